@@ -3,25 +3,25 @@
 from types import MappingProxyType
 
 from .._core.algorithm import Algorithm
-from .amalgam import AMaLGaM
-from .auto import Auto
-from .cem import CEM
-from .chaos_elitism import ChaosElitismEDA
-from .clustering import ClusteringEDA
-from .cmaes import CMAES
-from .eda import EDA
-from .eeda import EEDA
-from .emna import EMNA
-from .k2boa import K2BOA
-from .lseda import LSEDA
-from .niching import NichingEDA
-from .pbil import PBIL
-from .restarts import Restarts
-from .screening import ScreeningEDA
-from .srp import SRP
-from .step_size import StepSizeEDA, step_size_bounds
-from .umda import UMDA
-from .umdac import UMDAc
+from ._amalgam import AMaLGaM
+from ._auto import Auto
+from ._cem import CEM
+from ._chaos_elitism import ChaosElitismEDA
+from ._clustering import ClusteringEDA
+from ._cmaes import CMAES
+from ._eda import EDA
+from ._eeda import EEDA
+from ._emna import EMNA
+from ._k2boa import K2BOA
+from ._lseda import LSEDA
+from ._niching import NichingEDA
+from ._pbil import PBIL
+from ._restarts import Restarts
+from ._screening import ScreeningEDA
+from ._srp import SRP
+from ._step_size import StepSizeEDA, step_size_bounds
+from ._umda import UMDA
+from ._umdac import UMDAc
 
 __all__ = [
     "ALGORITHMS",

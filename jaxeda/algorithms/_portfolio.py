@@ -13,7 +13,7 @@ from ..kernels import random
 from ..kernels.reductions import choose, when
 from ..kernels.selection import arg_least
 from ..models._base import Params
-from . import _scan, cmaes
+from . import _cmaes, _scan
 from ._attempt import Attempt, fresh_attempt, is_over, observe
 
 _MULTIPLES = 1, 5, 26  # Of the first population; each is a phase.
@@ -44,7 +44,7 @@ _REFINE = len(_KINDS) - 1
 class Search(NamedTuple):
     phase: Array
     kind: Array
-    gaussian: cmaes.Search
+    gaussian: _cmaes.Search
     attempt: Attempt
     scan: _scan.Scan
     spent: Array  # By kind, with each scan charged to none.
@@ -150,7 +150,7 @@ class Portfolio(Algorithm, kw_only=True):
         point = jnp.where(
             jnp.asarray(from_best)[kind],
             search.scan.base,
-            cmaes.random_start(random.substream(key, 4), domain),
+            _cmaes.random_start(random.substream(key, 4), domain),
         )
         gaussian = self._level(domain, 0)._start_at(
             key, domain, point, jnp.exp(low + (high - low) * chances[0, 0])
@@ -168,11 +168,11 @@ class Portfolio(Algorithm, kw_only=True):
             restarts=search.restarts + 1,
         )
 
-    def _level(self, domain: Domain, level: int) -> cmaes.CMAES:
-        return cmaes.CMAES(self._widths(domain)[level])
+    def _level(self, domain: Domain, level: int) -> _cmaes.CMAES:
+        return _cmaes.CMAES(self._widths(domain)[level])
 
     def _widths(self, domain: Domain) -> tuple[int, ...]:
-        first = self.population_size or cmaes.CMAES()._default_population(domain.dim)
+        first = self.population_size or _cmaes.CMAES()._default_population(domain.dim)
         return *(first * multiple for multiple in _MULTIPLES), 2 * first
 
     def _phase(self, domain: Domain, search: Search) -> Array:

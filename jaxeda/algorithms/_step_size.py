@@ -16,7 +16,7 @@ from ..kernels.reductions import sum_rows
 from ..models._base import Model, Params
 from ..models._gaussian import DiagonalGaussian
 from ..selection import Selection, Truncation
-from .eda import ModelBased, in_lanes
+from ._eda import ModelBased, in_lanes
 
 _K_RANGE = 1e-4, 1e3
 _BISECTIONS = 12  # Leave k within 0.2%.

@@ -1,6 +1,6 @@
 from ..models import DiagonalGaussian, Model
 from ..selection import Selection
-from .eda import Selecting
+from ._eda import Selecting
 
 
 class UMDAc(Selecting):

@@ -1,7 +1,7 @@
 from .._core.struct import static
 from ..models import FullGaussian, Model
 from ..selection import Selection
-from .eda import Selecting, in_lanes
+from ._eda import Selecting, in_lanes
 
 
 def full_covariance_population(dim: int) -> int:

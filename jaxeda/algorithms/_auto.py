@@ -9,11 +9,11 @@ from .._core.state import Feedback
 from .._core.struct import static
 from ..models._base import Params
 from ..selection import Truncation
+from ._cmaes import CMAES
+from ._k2boa import K2BOA
 from ._portfolio import Portfolio
-from .cmaes import CMAES
-from .k2boa import K2BOA
-from .restarts import Staged
-from .umda import UMDA
+from ._restarts import Staged
+from ._umda import UMDA
 
 _LARGEST_NETWORK = 64
 

@@ -13,7 +13,7 @@ from ..kernels.reductions import count
 from ..kernels.selection import arg_least, best_indices, invert, take_columns, true_indices
 from ..models import FullGaussian
 from ..models._base import Params
-from .eda import in_lanes
+from ._eda import in_lanes
 
 _OVERSAMPLING = 6  # The first sample has this many times the candidates of a later generation.
 _SWITCHES = ("maximin_init", "threshold_truncation", "rank_weights", "repopulation")

@@ -4,7 +4,7 @@ from .._core import checks
 from ..models import Model
 from ..models._gaussian import SmoothedGaussian
 from ..selection import Selection, Truncation
-from .eda import Selecting
+from ._eda import Selecting
 
 
 class CEM(Selecting, kw_only=True):

@@ -2,7 +2,7 @@ from typing import Any
 
 from ..models import Marginals, Model
 from ..selection import Selection
-from .eda import Selecting
+from ._eda import Selecting
 
 
 class UMDA(Selecting, kw_only=True):

@@ -14,7 +14,7 @@ from ..kernels.selection import arg_least, best_mask, take_columns, true_indices
 from ..models._base import Model, Params
 from ..models._gaussian import FullGaussian
 from ..selection import Proportional, Selection, Truncation
-from .eda import ModelBased, in_lanes, usable_weights
+from ._eda import ModelBased, in_lanes, usable_weights
 
 
 class _Mixture(Model):

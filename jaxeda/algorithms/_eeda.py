@@ -5,8 +5,8 @@ from .._core.domain import Domain
 from ..kernels import repair
 from ..models import FullGaussian, Model
 from ..selection import Selection
-from .eda import Selecting
-from .emna import full_covariance_population
+from ._eda import Selecting
+from ._emna import full_covariance_population
 
 
 class _Stretched(FullGaussian):

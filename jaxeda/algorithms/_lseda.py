@@ -11,7 +11,7 @@ from ..kernels import random
 from ..models._base import Model, Params
 from ..models._gaussian import DiagonalGaussian
 from ..selection import Selection, Truncation
-from .eda import ModelBased
+from ._eda import ModelBased
 
 
 class _GaussianAndCauchy(DiagonalGaussian):

@@ -13,7 +13,7 @@ from ..kernels import random
 from ..kernels.reductions import choose, when
 from ..models._base import Params
 from ._attempt import Attempt, fresh_attempt, is_over, observe
-from .cmaes import CMAES
+from ._cmaes import CMAES
 
 
 class Search(NamedTuple):

@@ -15,7 +15,7 @@ from ..kernels.selection import best_index, best_indices, ranks
 from ..models._base import Params
 from ..models._gaussian import DiagonalGaussian
 from ..selection import Truncation
-from .eda import in_lanes, usable_weights
+from ._eda import in_lanes, usable_weights
 
 _SMALLEST_NICHE = 4
 

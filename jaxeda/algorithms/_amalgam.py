@@ -13,7 +13,7 @@ from ..kernels import linalg, moments, random
 from ..kernels.reductions import count
 from ..kernels.selection import best_index, best_mask
 from ..models._base import Params
-from .eda import usable_weights
+from ._eda import usable_weights
 
 _DECREASE = 0.9
 _LEAST_MULTIPLIER = 1e-10

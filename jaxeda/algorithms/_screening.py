@@ -12,7 +12,7 @@ from ..kernels import linalg, moments, random, screening
 from ..kernels.selection import best_indices, best_mask, take_columns
 from ..models._base import Params
 from ..models._gaussian import FullGaussian
-from .eda import usable_weights
+from ._eda import usable_weights
 
 _POPULATION, _EXPANSION = 0, 1
 

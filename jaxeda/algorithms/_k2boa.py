@@ -3,7 +3,7 @@ from typing import Any
 from .._core.struct import static
 from ..models import BayesianNetwork, Model
 from ..selection import Selection
-from .eda import Selecting, in_lanes
+from ._eda import Selecting, in_lanes
 
 
 class K2BOA(Selecting, kw_only=True):

@@ -13,7 +13,7 @@ from ..models._base import Model, Params
 from ..models._gaussian import SmoothedGaussian
 from ..schedules import Linear
 from ..selection import Selection, Truncation
-from .eda import ModelBased
+from ._eda import ModelBased
 
 
 class _Shifted(SmoothedGaussian):
