@@ -69,8 +69,9 @@ def _program(
 ) -> Callable[..., Any]:
     """`function(job, pool, ...)` compiled, with each device working on its own pool."""
 
+    whole, split = _placement(devices)
+
     def on_each_device(job: Job, pool: Pool, *more: Any) -> Any:
-        whole, split = _placement(devices)
         specs = whole.spec, split.spec, *(whole.spec for _ in more)
         return jax.shard_map(
             function, mesh=whole.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
@@ -79,6 +80,8 @@ def _program(
     return jax.jit(
         on_each_device if len(devices) > 1 else function,
         donate_argnums=1,
+        # Left to XLA, an empty array comes back replicated, and the next call compiles again.
+        out_shardings=split,
         compiler_options=dict(options),
     )
 
