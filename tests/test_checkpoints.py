@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
@@ -6,6 +8,10 @@ from helpers import assert_same_bits, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, minimize
+from jaxeda._core import storage
+from jaxeda._driver import checkpoint
+from jaxeda._driver.arguments import prepare
+from jaxeda._driver.execution import empty_pool
 
 BOX, EMNA = Box(-5, 5, shape=3), jaxeda.EMNA(30)
 
@@ -132,7 +138,7 @@ def test_a_larger_budget_takes_up_the_batch_that_was_cut(tmp_path):
         ({"seed": 1}, "its seed is"),
         (
             {"algorithm": jaxeda.EMNA(30, elites=1)},
-            "its algorithm is EMNA.*elites=0.*not EMNA.*elites=1",
+            r"is EMNA\(population_size=30\), not EMNA\(elites=1, population_size=30\)",
         ),
         ({"runs": 8}, "number of runs is 7, not 8"),
         ({"fun": lambda x: sphere(x - 0.1)}, "its objective is"),
@@ -145,6 +151,94 @@ def test_another_call_is_refused_and_the_file_kept(change, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         solve(tmp_path / "file", **change)
     assert (tmp_path / "file").read_bytes() == before
+
+
+def opened(path, fun=sphere, algorithm=EMNA, space=BOX, **settings):
+    """Open a checkpoint as `minimize` does, without compiling a run."""
+    call = prepare(fun, space, algorithm, maximize=False, keeps_states=True, **settings)
+    checkpoint.Checkpoint(path, call).restore(empty_pool(call.job, call.devices))
+
+
+def edit(path, changes):
+    arrays, notes = storage.read(path, "checkpoint")
+    for name, value in changes.items():
+        arrays[f"['runs'].{name}"][:] = value
+    storage.write(path, "checkpoint", arrays, notes)
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ({"args": "a"}, {"args": "b"}),
+        ({"args": True}, {"args": False}),
+        ({"args": Path("a")}, {"args": Path("b")}),
+        ({"args": {"a": 1}}, {"args": {"b": 1}}),
+        ({"args": np.full(9, 1j)}, {"args": np.full(9, 2j)}),
+        ({"constraints": np.sum}, {"constraints": jaxeda.Equality(np.sum)}),
+        ({"constraints": jaxeda.Equality(np.sum)}, {"constraints": jaxeda.Equality(np.sum, 1)}),
+        ({"space": BOX}, {"space": Box(-1, 1, shape=3)}),
+        (
+            {"fun": sphere, "constraints": lambda x: x[0] - 10},
+            {"fun": sphere, "constraints": lambda x: x[0] - 20},
+        ),
+    ],
+)
+def test_another_problem_is_refused_once_there_is_an_evaluation(old, new, tmp_path):
+    path, fun = tmp_path / "file", {"fun": jaxeda.host(print)}
+    opened(path, **fun | new)
+    opened(path, **fun | old)
+    edit(path, {"state.nfev": 1})
+    with pytest.raises(ValueError, match="checkpoint of another call"):
+        opened(path, **fun | new)
+
+
+def test_a_phase_that_does_not_exist_is_refused(tmp_path):
+    call = tmp_path / "file", jaxeda.host(print), jaxeda.ScreeningEDA(30)
+    opened(*call)
+    edit(call[0], {"state.nfev": 1, "state.search.phase": 9})
+    with pytest.raises(ValueError, match="counters are out of range"):
+        opened(*call)
+
+
+@pytest.mark.timeout(120, method="thread")  # A hang in compiled code takes no signal.
+def test_fuzzed_checkpoints_give_a_result_or_a_clear_error(tmp_path):
+    path, rng, outcomes = tmp_path / "file", np.random.default_rng(0), set()
+    solve(path, max_generations=10)
+    good = path.read_bytes()
+    junk = None, "x", 7, [], ["x"] * 3, [[1], 2, 3], [{}] * 3, {"a": 1}, [10**400] * 3
+
+    def pick(items):
+        return list(items)[rng.integers(len(items))]
+
+    for trial in range(350):
+        path.write_bytes(good)
+        (arrays, notes), kind = storage.read(path, "checkpoint"), trial % 7
+        name = pick(sorted(arrays))
+        if kind == 2:
+            key = pick([*notes, *["objective"] * 9])
+            notes = notes | {key: pick(junk)} if trial % 3 else pick(junk)
+        elif kind == 3:
+            old = arrays.pop(name)
+            shapes = old[0], old[None], old[:-1], old[:0], old.ravel()
+            arrays[name if trial % 5 else "other"] = np.array(pick(shapes))
+        elif kind == 4:
+            arrays[name] = np.ones_like(arrays[name], pick(["f2", "f8", "i1", "i8", "?"]))
+        elif kind > 4:
+            name = pick(sorted(key for key in arrays if arrays[key].dtype == np.int32))
+            arrays[name][rng.integers(7)] = pick([-(2**31), -1, 0, 5, 2**31 - 1])
+        storage.write(path, "checkpoint", arrays, notes)  # With a checksum that fits the edit.
+        if kind < 2:
+            data, place = bytearray(good), rng.integers(len(good))
+            data[place : place + 1 if kind else None] = [data[place] ^ 1 << trial % 8] * kind
+            path.write_bytes(data)
+        try:
+            result = solve(path)
+            assert result.nfev.min() > 0 and 0 <= result.nit.min() <= result.nit.max() <= 20
+            outcomes.add(True)
+        except ValueError as error:
+            assert str(error).startswith(str(path)), trial
+            outcomes.add(False)
+    assert outcomes == {True, False}
 
 
 def test_a_host_objective_that_raises_loses_one_batch_at_most(tmp_path):

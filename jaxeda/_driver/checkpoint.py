@@ -1,6 +1,7 @@
 """`minimize(checkpoint=...)`: every run's state, in run order, whatever the tiles and devices."""
 
-import dataclasses
+import functools
+import json
 import time
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core import storage
-from .._core.struct import PerRun, Struct, is_numeric, of_run
+from .._core.state import State
+from .._core.struct import Struct, of_run
 from .._result import History
 from .arguments import Call
+from .description import describe
 from .gather import in_run_order
 from .job import Job
 from .pool import Parked, Pool, Tally, records_of_parked
+from .probe import probe, values_agree
 
 _LEAST_SECONDS = 1.0
 _SHARE_OF_TIME = 0.05
+_NFEV = "['runs'].state.nfev"
 
 
 class Checkpoint:
@@ -28,11 +33,12 @@ class Checkpoint:
 
     def restore(self, pool: Pool) -> Pool:
         """The empty pool with the saved runs parked in it, if there is a file."""
-        if not self._path.exists():
+        arrays, saved = self._read() if self._path.exists() else ({_NFEV: np.zeros(0)}, {})
+        # A file without an evaluation binds nobody: a first try that failed may be corrected.
+        if _NFEV in arrays and not arrays[_NFEV].any():
             self.save(pool)  # A path that cannot be written should fail before any work.
             self._due = 0.0
             return pool
-        arrays, saved = storage.read(self._path, "checkpoint")
         complaint = f"{self._path} is the checkpoint of another call"
         for name, now in self._identity.items():
             if not (
@@ -46,10 +52,13 @@ class Checkpoint:
 
         plan, like = self._job.plan, self._contents(pool)
         for name in arrays if plan.every_generation else []:
-            if name.startswith("['history']"):  # Another budget leaves room for another length.
+            # Another budget leaves room for another length.
+            if name.startswith("['history']") and arrays[name].ndim == 2:
                 arrays[name] = np.pad(arrays[name], [(0, 0), (0, plan.history)])[:, : plan.history]
         contents = storage.fill(like, arrays, complaint)
         (states, whole), limits = contents["runs"], jax.tree.leaves(self._job.limits[:2])
+        if not _can_go_on(self._job, states, whole):
+            raise ValueError(f"{self._path} is damaged: its counters are out of range")
         if np.any(states.nfev > np.asarray(limits[0])) or np.any(
             states.nit > np.asarray(limits[1])
         ):
@@ -94,74 +103,54 @@ class Checkpoint:
             _LEAST_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME
         )
 
+    def _read(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        try:
+            arrays, saved = storage.read(self._path, "checkpoint")
+            return arrays, dict(saved.items())
+        except (KeyError, AttributeError, RecursionError, json.JSONDecodeError):
+            raise ValueError(f"{self._path} is damaged: its notes cannot be read") from None
+
     def _contents(self, pool: Pool) -> dict[str, Any]:
         return in_run_order(self._job.plan, {"runs": pool.parked, "history": pool.history})
 
 
-def _identity(call: Call) -> dict[str, Any]:
-    """What a resumed call must share with the saved one. Budget, target and tol may change."""
-    job, plan = call.job, call.job.plan
-    history = f"{plan.history} entries over {_describe(job.limits[:2])}" if plan.history else False
-    identity = {
-        "algorithm": _describe(call.algorithm),
-        "number of runs": plan.runs,
-        "dtype": str(job.domain.dtype),
-        "space": job.domain.describe(),
-        "box and start": _describe(jax.tree.leaves(job.domain)),
-        "seed": _describe(job.key),
-        "direction": "maximize" if call.objective.maximize else "minimize",
-        "history": plan.every_generation or history,
-        "number of constraints": len(call.objective.constraints),
-        "args": _describe(
-            [leaf for leaf in jax.tree.leaves(call.objective.args) if is_numeric(leaf)]
-        ),
-    }
-    # A host objective is called exactly nfev times, and may have been mended since.
-    return identity if job.objective is None else identity | {"objective": probe(job)}
-
-
-def _describe(value: Any) -> str:
-    if isinstance(value, jax.tree_util.Partial):
-        return f"schedule{[float(f'{float(value(jnp.int32(at))):.5g}') for at in (0, 10, 1000)]}"
-    if isinstance(value, Struct) and not isinstance(value, PerRun):
-        fields = (
-            f"{f.name}={_describe(getattr(value, f.name))}" for f in dataclasses.fields(value)
-        )
-        return f"{type(value).__name__}({', '.join(fields)})"
-    if value is None or isinstance(value, str | int | float):
-        return repr(value)
-    arrays = storage.named_arrays(jax.tree.leaves(value))
-    few = sum(array.size for array in arrays.values()) <= 4
-    return (
-        str([array.tolist() for array in arrays.values()])
-        if few
-        else f"#{storage.digest(arrays)[:12]}"
-    )
-
-
-def probe(job: Job) -> list[str]:
-    """The objective's values at a few fixed points, by which a changed one shows."""
-    return [f"{value:.9g}" for value in np.asarray(_probe(job.objective, job.domain))]
+def _can_go_on(job: Job, states: State, whole: Tally) -> bool:
+    """A run with a negative count, or in a phase that does not exist, would never end."""
+    ordered = (whole.nfev <= states.nfev) & (whole.nit <= states.nit)
+    if not np.all(ordered & (whole.nfev >= 0) & (whole.nit >= 0) & (states.flat_batches >= 0)):
+        return False
+    count = len(job.algorithm._widths(job.domain))
+    phases = np.asarray(_phases(job.algorithm, states) if count > 1 else 0)
+    return bool(np.all((states.nfev == 0) | ((phases >= 0) & (phases < count))))
 
 
 @jax.jit
-def _probe(objective: Any, domain: Any) -> jax.Array:
-    objective, domain = of_run((objective, domain), jnp.int32(0))
-    key, places = (
-        np.zeros(2, np.uint32),
-        np.sin(np.arange(1, 1 + 3 * domain.dim)).reshape(-1, 3) * 1.7,
-    )
-    points = domain.confine(
-        key, domain.start[:, None] + domain.scale[:, None] * places.astype(domain.dtype), "clip"
-    )
-    values = jax.vmap(lambda x: objective.one(x, key, domain.dtype))(domain.decode(points))
-    return jnp.concatenate(jax.tree.leaves(values))
+def _phases(algorithm: Any, states: State) -> jax.Array:
+    def one(run: jax.Array, state: State) -> jax.Array:
+        return of_run(algorithm, run)._phase(state.domain, state.search)
+
+    return jax.vmap(one)(jnp.arange(len(states.nfev)), states)
 
 
-def values_agree(old: Any, new: list[str]) -> bool:
-    """Up to the rounding of another processor or compiler."""
-    if not isinstance(old, list) or len(old) != len(new):
-        return False
-    return bool(
-        np.allclose(np.array(old, float), np.array(new, float), rtol=1e-5, atol=0, equal_nan=True)
-    )
+def _identity(call: Call) -> dict[str, Any]:
+    """What a resumed call must share with the saved one. Budget, target and tol may change."""
+    job, plan, objective = call.job, call.job.plan, call.objective
+    history = f"{plan.history} entries over {describe(job.limits[:2])}" if plan.history else False
+    identity = {
+        "algorithm": describe(call.algorithm),
+        "number of runs": plan.runs,
+        "dtype": str(job.domain.dtype),
+        "space": job.domain.describe(),
+        "box and start": describe(jax.tree.leaves(job.domain)),
+        "seed": describe(job.key),
+        "direction": "maximize" if objective.maximize else "minimize",
+        "history": plan.every_generation or history,
+        "list of constraints": describe(objective.constraints),
+        "args": describe(objective.args),
+    }
+    if job.objective is not None:
+        return identity | {"objective": probe(job)}
+    # A host objective is called exactly nfev times, and may have been mended since.
+    fun = objective.host.fun
+    has_data = isinstance(fun, functools.partial | Struct)
+    return identity | {"host objective": describe(fun) if has_data else None}

@@ -1,0 +1,44 @@
+"""A JAX objective's values at a few fixed points, by which a changed one shows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.struct import of_run
+from .job import Job
+
+
+def probe(job: Job) -> list[str]:
+    return [f"{value:.9g}" for value in np.asarray(_probe(job.objective, job.domain))]
+
+
+@jax.jit
+def _probe(objective: Any, domain: Any) -> jax.Array:
+    objective, domain = of_run((objective, domain), jnp.int32(0))
+    key = np.zeros(2, np.uint32)
+    places = np.sin(np.arange(1, 1 + 3 * domain.dim)).reshape(-1, 3) * 1.7
+    points = domain.confine(
+        key, domain.start[:, None] + domain.scale[:, None] * places.astype(domain.dtype), "clip"
+    )
+
+    def values(x: Any) -> Any:
+        # The violation is 0 wherever the constraints hold, so it alone would hide a change.
+        return objective.one(x, key, domain.dtype), [
+            jnp.sum(jnp.abs(jnp.asarray(item.fun(x, *item.args)).astype(domain.dtype)))
+            for item in objective.constraints
+        ]
+
+    return jnp.concatenate(jax.tree.leaves(jax.vmap(values)(domain.decode(points))))
+
+
+def values_agree(old: Any, new: list[str]) -> bool:
+    """Up to the rounding of another processor or compiler. `old` is from a file."""
+    try:
+        before = np.array(old, float)
+    except (TypeError, ValueError, OverflowError):
+        return False
+    return before.shape == (len(new),) and bool(
+        np.allclose(before, np.array(new, float), rtol=1e-5, atol=0, equal_nan=True)
+    )
