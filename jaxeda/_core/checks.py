@@ -58,6 +58,11 @@ def number_or_schedule(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> Any:
     """A number, or a function of the generation such as an optax schedule."""
+    from ..schedules import Linear  # Which imports this module.
+
+    if isinstance(value, Linear):
+        for end in "start", "end":
+            number(f"the {end} of {name}", getattr(value, end), low, high, above=above)
     if callable(value) and not jax.tree_util.all_leaves([value]):
         return value
     if callable(value):
