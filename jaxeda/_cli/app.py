@@ -32,9 +32,9 @@ def _root(
         raise typer.Exit()
 
 
-def main(command: typer.Typer = app, name: str = "jaxeda") -> None:
+def main() -> None:
     try:
-        sys.exit(command(prog_name=name, standalone_mode=False) or 0)
+        sys.exit(app(prog_name="jaxeda", standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):
         sys.exit(130)
     except BrokenPipeError:
@@ -42,7 +42,7 @@ def main(command: typer.Typer = app, name: str = "jaxeda") -> None:
     except Exception as error:
         if os.environ.get("JAXEDA_TRACEBACK"):
             raise
-        print(f"{name}: error: {_one_line(error)}", file=sys.stderr, flush=True)
+        print(f"jaxeda: error: {_one_line(error)}", file=sys.stderr, flush=True)
         if jax.distributed.is_initialized():
             os._exit(2)  # An orderly exit would wait minutes for the other hosts.
         sys.exit(2)

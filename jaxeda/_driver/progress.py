@@ -5,9 +5,7 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def progress_bar(
-    shown: bool, label: str, runs: int, done: int = 0
-) -> Iterator[Callable[[float], None]]:
+def progress_bar(shown: bool, label: str, runs: int) -> Iterator[Callable[[float], None]]:
     """Yields a function that takes the number of runs done."""
     if not shown:
         yield lambda _: None
@@ -26,6 +24,6 @@ def progress_bar(
     with progress.Progress(
         *columns, console=screen, refresh_per_second=4, redirect_stdout=False
     ) as bar:
-        task = bar.add_task(label, total=runs, completed=done)
+        task = bar.add_task(label, total=runs)
         yield lambda completed: bar.update(task, completed=completed)
         bar.update(task, completed=runs)
