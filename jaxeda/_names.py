@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import importlib.util
+import inspect
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,6 +13,7 @@ from . import schedules, selection
 from ._core import checks
 from ._core.algorithm import Algorithm
 from .algorithms import ALGORITHMS
+from .problems._posing import unwrapped
 
 _SELECTIONS = {
     name.lower(): getattr(selection, name) for name in selection.__all__ if name != "Selection"
@@ -33,16 +35,29 @@ def option_names(kind: type) -> list[str]:
     return [field.name for field in dataclasses.fields(kind)]
 
 
-def make_algorithm(name: Any, options: Mapping[str, Any]) -> Algorithm:
-    """Options may be values or their text, such as "0.3" or "sampled(tournament, 500)"."""
-    return _construct(ALGORITHMS[algorithm_name(name)], (), options)
+def make_algorithm(base: Any, options: Mapping[str, Any]) -> Algorithm:
+    """A named algorithm, or a copy of an object, with these options.
+
+    Options may be values or their text, such as "0.3" or "sampled(tournament, 500)".
+    """
+    if isinstance(base, Algorithm):
+        return base.replace(**_arguments(type(base), (), options)) if options else base
+    return _construct(ALGORITHMS[algorithm_name(base)], (), options)
 
 
 def _construct(kind: type, args: Any, options: Mapping[str, Any]) -> Any:
-    names = option_names(kind)
-    if len(args) > len(names):
-        raise ValueError(f"{kind.__name__} takes ({', '.join(names)}), got {len(args)} values")
-    given = dict(zip(names, args, strict=False))
+    return kind(**_arguments(kind, args, options))
+
+
+def _arguments(kind: type, args: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    names, parameters = option_names(kind), inspect.signature(kind).parameters.values()
+    positional = [item.name for item in parameters if item.kind is not item.KEYWORD_ONLY]
+    if len(args) > len(positional):
+        raise ValueError(
+            f"{kind.__name__} takes ({', '.join(positional)}) by position, got {len(args)} values"
+            + "; write the others as name=value" * (len(names) > len(positional))
+        )
+    given = dict(zip(positional, args, strict=False))
     for key, value in options.items():
         key = checks.one_of(f"option of {kind.__name__}", key, names)
         if key in given:
@@ -55,7 +70,7 @@ def _construct(kind: type, args: Any, options: Mapping[str, Any]) -> Any:
         if key == "algorithm" and isinstance(value, str):
             value = make_algorithm(value, {})
         given[key] = value
-    return kind(**given)
+    return given
 
 
 def parse_value(text: str) -> Any:
@@ -123,4 +138,4 @@ def load_function(reference: str, folder: Path = Path()) -> tuple[Callable[..., 
         raise ValueError(f"{str(path)!r} defines no function")
     name = name if name in functions else checks.one_of(f"function of {path.name}", name, functions)
     function = getattr(module, name)
-    return function, getattr(function, "space", getattr(module, "space", None)), name
+    return function, getattr(unwrapped(function), "space", getattr(module, "space", None)), name

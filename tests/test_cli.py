@@ -1,8 +1,10 @@
 import json
 
+import numpy as np
 import pytest
 
 import jaxeda
+from jaxeda._cli.summary import summarize
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -42,6 +44,27 @@ def test_own_functions(cli):
     assert json.loads(text)["best"]["x"] == pytest.approx([1, 1], abs=1e-4)
     _, text, _ = cli("run own.py:simulator -a umdac -d 2 --x0 0.5 --host --target 1e-4 --json")
     assert json.loads(text)["success_rate"] == 1
+
+
+def test_what_minimize_is_given(cli, monkeypatch, tmp_path):
+    calls = []
+
+    def record(fun, *_, target, **__):
+        calls.append((fun, target))
+        raise ValueError
+
+    monkeypatch.setattr("jaxeda._driver.optimize.minimize", record)
+    (tmp_path / "many.py").write_text("import jaxeda\nf = jaxeda.host(sum, vectorized=True)")
+    cli("run many.py:f -d 2 --x0 1 --host --workers 2")
+    cli("run schwefel --lower -1000 --upper 1000")
+    (fun, _), (_, target) = calls
+    assert (fun.fun, fun.workers, fun.vectorized, target) == (sum, 2, True, None)
+
+
+def test_a_failed_run_ranks_worst_when_maximizing():
+    fun, ones = np.array([1, 2, np.nan]), np.ones(3, int)
+    result = jaxeda.Result(fun, fun, ones, ones, ones, ones, 0 * ones, fun, {}, None, True)
+    assert summarize(result, 1.0)["fun"]["median"] == 1
 
 
 def test_list_names_everything(cli):

@@ -106,3 +106,9 @@ def test_circle_optima():
     assert problems.get("circle_packing", 32)(grid) == pytest.approx(-1 / 3)
     optima = [problems.get("circle_packing", 2 * n).optimum for n in range(2, 22)]
     assert optima[14] == -1 / 3 and optima[-1] is None and (np.diff(optima[:-1]) > 0).all()
+
+
+def test_other_bounds_keep_the_optimum_only_where_it_holds():
+    assert problems.get("schwefel", 2, bounds=(-1000, 1000)).optimum is None
+    assert problems.get("circle_packing", 4, bounds=(0, 2)).optimum is None
+    assert problems.get("rosenbrock", 2, bounds=(0.5, 30)).optimum == 0

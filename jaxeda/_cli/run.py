@@ -10,15 +10,12 @@ from typer import Option
 
 from .. import _names, problems
 from .._core import checks
-from .._core.host import host as on_host
 from .._core.objective import UntraceableError
 from .._driver import optimize
 from .._result import Status
-from .._spaces import Box
+from ..problems._posing import PRECISION, Posed, hosted, implied_dim, pose
 from .setup import use_every_core, use_precision
 from .summary import print_json, print_summary, summarize
-
-_PRECISION = 1e-8
 
 
 def run(
@@ -67,24 +64,18 @@ def run(
         name: _vector(name, text)
         for name, text in {"lower": lower, "upper": upper, "x0": x0, "scale": scale}.items()
     }
-    fun, space = _problem(problem, dim, vectors)
-    start = vectors["x0"]
-    if start is not None and start.ndim == 0 and isinstance(space, Box):
-        start = np.full(np.shape(space.lower), start)
-    if target is None and not maximize and getattr(fun, "optimum", None) is not None:
-        target = float(fun.optimum) + max(
-            _PRECISION, 4 * float(np.finfo(dtype).eps) * abs(float(fun.optimum))
-        )
+    fun, posed = _problem(problem, dim, vectors, maximize)
+    target = posed.target(PRECISION, dtype) if target is None else target
 
     began = time.perf_counter()
     try:
         result = (optimize.maximize if maximize else optimize.minimize)(
-            on_host(fun, workers) if host or workers != 1 else fun,
-            space,
+            hosted(fun, host, workers),
+            posed.space,
             chosen,
             runs=runs,
             seed=seed,
-            x0=start,
+            x0=None if posed.x0 is None else np.asarray(posed.x0),
             scale=vectors["scale"],
             dtype=dtype,
             max_evals=max_evals,
@@ -142,36 +133,19 @@ def _vector(name: str, text: str | None) -> np.ndarray | None:
     return np.array(numbers if len(numbers) > 1 else numbers[0])
 
 
-def _problem(problem: str, dim: int | None, vectors: dict[str, Any]) -> tuple[Any, Any]:
-    if dim is None:
-        dim = next((vector.size for vector in vectors.values() if np.ndim(vector)), None)
-    lower, upper = vectors["lower"], vectors["upper"]
+def _problem(
+    problem: str, dim: int | None, vectors: dict[str, Any], maximize: bool
+) -> tuple[Any, Posed]:
+    dim = implied_dim(vectors.values()) if dim is None else dim
+    lower, upper, x0 = vectors["lower"], vectors["upper"], vectors["x0"]
     fun: Any
     if _names.names_file(problem):
         fun, space, _ = _names.load_function(problem)
     else:
         fun = problems.get(problem, 10 if dim is None else dim)
-        space, dim = fun.space, fun.dim
-    if (
-        space is not None
-        and lower is None
-        and upper is None
-        and not (dim and isinstance(space, Box))
-    ):
-        return fun, space
-    if space is not None and not isinstance(space, Box):
-        raise ValueError(f"{problem} has a space of its own that takes no --lower or --upper")
-    if space is None and (
-        dim is None or ((lower is None or upper is None) and vectors["x0"] is None)
-    ):
+        space = fun.space
+    if space is None and (dim is None or ((lower is None or upper is None) and x0 is None)):
         raise ValueError(
             f"{problem} needs --dim with --lower and --upper (or --x0), or a `space` in its file"
         )
-    usual = space or Box()
-    shape = np.shape(usual.lower) if dim is None else dim
-    return fun, Box(
-        usual.lower if lower is None else lower,
-        usual.upper if upper is None else upper,
-        shape,
-        usual.log,
-    )
+    return fun, pose(fun, space, dim, lower, upper, x0, maximize)

@@ -5,6 +5,8 @@ import os
 
 import jax
 
+from ..problems._posing import default_dtype
+
 
 def use_every_core() -> None:
     """One CPU device a core, unless the user has chosen. Works only before JAX's first array."""
@@ -18,7 +20,6 @@ def use_every_core() -> None:
 
 
 def use_precision(dtype: str | None) -> str:
-    """Float64 by default, where the device has it."""
-    dtype = dtype or ("float32" if jax.default_backend() == "tpu" else "float64")
+    dtype = dtype or default_dtype()
     jax.config.update("jax_enable_x64", dtype == "float64")
     return dtype

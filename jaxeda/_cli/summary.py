@@ -13,8 +13,9 @@ _QUANTILES = {"min": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "max": 1}
 
 
 def summarize(result: Result, seconds: float) -> dict[str, Any]:
-    def quantiles(values: np.ndarray) -> dict[str, Any]:
-        order = np.sort(values)  # NaN last, and no arithmetic on infinities.
+    def quantiles(values: np.ndarray, maximize: bool = False) -> dict[str, Any]:
+        # NaN at the worse end, and no arithmetic on infinities.
+        order = -np.sort(-values)[::-1] if maximize else np.sort(values)
         return {name: order[round(share * (len(order) - 1))] for name, share in _QUANTILES.items()}
 
     best, evaluations = result.best(), int(np.sum(result.nfev, dtype=np.int64))
@@ -23,7 +24,7 @@ def summarize(result: Result, seconds: float) -> dict[str, Any]:
         "runs": len(result.fun),
         "success_rate": float(np.mean(result.success)),
         "status": {Status(code).name: count for code, count in zip(codes, counts, strict=True)},
-        "fun": quantiles(result.fun),
+        "fun": quantiles(result.fun, result._maximize),
         "nfev": quantiles(result.nfev),
         "best": {"fun": best.fun, "x": best.x},
         "evaluations": evaluations,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core import checks
@@ -52,11 +53,23 @@ class Entry(NamedTuple):
     least_dim: int = 1
     dim_step: int = 1
     has_instances: bool = False
+    minimizer: float | None = 0.0  # Each variable at the optimum; None for anywhere in `bounds`.
+    lower_outside: bool = False  # Whether values below the optimum may lie beyond `bounds`.
+
+    def keeps_optimum(self, lower: Any, upper: Any) -> bool:
+        """Whether `optimum` is sure to be the least value within these other bounds."""
+        assert self.bounds is not None
+        low, high = self.bounds if self.minimizer is None else (self.minimizer,) * 2
+        holds_it = np.all(lower <= low) and np.all(high <= upper)
+        is_inside = np.all(self.bounds[0] <= lower) and np.all(upper <= self.bounds[1])
+        return bool(holds_it and (is_inside or not self.lower_outside))
 
 
 CATALOG = {
     "sphere": Entry(functions.sphere, (-100, 100), "sum of squares"),
-    "rosenbrock": Entry(functions.rosenbrock, (-10, 10), "a narrow curved valley", least_dim=2),
+    "rosenbrock": Entry(
+        functions.rosenbrock, (-10, 10), "a narrow curved valley", least_dim=2, minimizer=1
+    ),
     "ackley": Entry(functions.ackley, (-32, 32), "a rippled funnel"),
     "griewank": Entry(functions.griewank, (-600, 600), "a bowl with fine ripples"),
     "rastrigin": Entry(functions.rastrigin, (-5.12, 5.12), "a grid of local minima"),
@@ -65,6 +78,8 @@ CATALOG = {
         (-500, 500),
         "the best minimum is far from the next",
         lambda dim: dim * functions.SCHWEFEL_MINIMUM,
+        minimizer=420.968746,
+        lower_outside=True,
     ),
     "ellipsoid": Entry(functions.ellipsoid, (-10, 5), "quadratic, condition 1e6"),
     "cigar": Entry(functions.cigar, (-10, 5), "quadratic, one long axis"),
@@ -83,6 +98,7 @@ CATALOG = {
         (-2, 2),
         "without the factor 100",
         least_dim=2,
+        minimizer=1,
     ),
     "ackley_30": Entry(
         functools.partial(functions.ackley, divisor=30),
@@ -104,6 +120,8 @@ CATALOG = {
         _circles.optimum,
         least_dim=4,
         dim_step=2,
+        minimizer=None,
+        lower_outside=True,
     ),
     "onemax": Entry(_bits.onemax, None, "the number of ones", lambda dim: -float(dim)),
     "trap5": Entry(
@@ -132,6 +150,7 @@ CATALOG |= {
         data=functools.partial(_bbob.instance_data, index),
         least_dim=2,
         has_instances=True,
+        minimizer=None,
     )
     for index, title in enumerate(_bbob.TITLES)
 }
@@ -143,8 +162,8 @@ def get(
 ) -> Problem:
     """The problem `name` in `dim` variables; `NAMES` lists the names.
 
-    `bounds` replaces the usual range of every variable, and `optimum` stays that of the usual
-    one. `instance` picks among the random forms of a problem that has them.
+    `bounds` replaces the usual range of every variable; `optimum` is then None unless it is sure
+    to hold there too. `instance` picks among the random forms of a problem that has them.
     """
     name = checks.one_of("problem", name, CATALOG)
     entry = CATALOG[name]
@@ -160,4 +179,6 @@ def get(
         box = Box(*chosen, shape=())
         chosen = float(box.lower), float(box.upper)
     data = entry.data(dim, checks.whole("instance", instance, 0))
-    return Problem(name, dim, entry.optimum(dim, *data), chosen, entry.function, data)
+    known = chosen is None or bounds is None or entry.keeps_optimum(*chosen)
+    optimum = entry.optimum(dim, *data) if known else None
+    return Problem(name, dim, optimum, chosen, entry.function, data)

@@ -1,0 +1,90 @@
+"""A function with the bounds, start and direction that a command or a spec gives it."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._core import checks
+from .._core.host import Host, host
+from .._spaces import Box
+from ._catalog import CATALOG, MAX_DIM, Problem
+
+PRECISION = 1e-8
+
+
+class Posed(NamedTuple):
+    space: Any
+    x0: Any
+    optimum: float | None  # The best value in this space and direction, if it is known.
+    maximize: bool
+
+    def target(self, precision: float, dtype: str) -> float | None:
+        """This near the optimum, or as near as the dtype can tell."""
+        if self.optimum is None:
+            return None
+        margin = max(precision, 4 * float(np.finfo(dtype).eps) * abs(self.optimum))
+        return self.optimum + (-margin if self.maximize else margin)
+
+
+def default_dtype() -> str:
+    """Float64, where the device has it."""
+    return "float32" if jax.default_backend() == "tpu" else "float64"
+
+
+def implied_dim(vectors: Iterable[Any]) -> int | None:
+    """The length of the first bound, start or scale that has one."""
+    return next((len(vector) for vector in vectors if np.ndim(vector) == 1), None)
+
+
+def unwrapped(fun: Any) -> Any:
+    return fun.fun if isinstance(fun, Host) else fun
+
+
+def hosted(fun: Any, on_host: bool, workers: int) -> Any:
+    """The function as `minimize` takes it. One that is wrapped already keeps its settings."""
+    if isinstance(fun, Host):
+        return host(fun.fun, fun.workers if workers == 1 else workers, fun.vectorized)
+    return host(fun, workers) if on_host or workers != 1 else fun
+
+
+def pose(
+    fun: Any, usual: Any, dim: int | None, lower: Any, upper: Any, x0: Any, maximize: bool
+) -> Posed:
+    """`usual` is the function's own space, or None."""
+    space = _space(usual, dim, lower, upper)
+    if isinstance(space, Box) and x0 is not None and np.ndim(x0) == 0:
+        x0 = np.full(np.shape(space.lower), x0).tolist()
+    return Posed(space, x0, _optimum(unwrapped(fun), usual, space, maximize), maximize)
+
+
+def _space(usual: Any, dim: int | None, lower: Any, upper: Any) -> Any:
+    if usual is not None and not isinstance(usual, Box):
+        if lower is not None or upper is not None:
+            raise ValueError("this problem's space takes no lower or upper")
+        return usual
+    usual = usual or Box()
+    shape = np.shape(usual.lower) or usual.shape
+    return Box(
+        usual.lower if lower is None else lower,
+        usual.upper if upper is None else upper,
+        shape=shape if dim is None else checks.whole("dim", dim, 1, MAX_DIM),
+        log=usual.log,
+    )
+
+
+def _optimum(fun: Any, usual: Any, space: Any, maximize: bool) -> float | None:
+    optimum = getattr(fun, "optimum", None)
+    if optimum is None or (maximize and isinstance(fun, Problem)):  # A Problem knows its least.
+        return None
+    if isinstance(usual, Box) and not _same_bounds(usual, space):
+        entry = CATALOG.get(fun.name) if isinstance(fun, Problem) else None
+        if entry is None or not entry.keeps_optimum(space.lower, space.upper):
+            return None
+    return float(optimum)
+
+
+def _same_bounds(first: Box, second: Box) -> bool:
+    old, new = (jax.tree.leaves((box.lower, box.upper)) for box in (first, second))
+    return len(old) == len(new) and all(np.all(a == b) for a, b in zip(old, new, strict=True))
