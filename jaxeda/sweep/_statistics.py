@@ -47,6 +47,11 @@ def measure(rows: pd.DataFrame) -> str:
     return "error" if rows["error"].notna().any() else "fun"
 
 
+def worst(rows: pd.DataFrame, column: str) -> float:
+    """What a failed run counts as in a median or a quartile."""
+    return -np.inf if column == "fun" and rows["maximize"].any() else np.inf
+
+
 def losses(rows: pd.DataFrame, column: str) -> np.ndarray:
     """Less is better, NaN is worst, and all runs that reached the target are equal."""
     fun, sign = rows["fun"].to_numpy(), np.where(rows["maximize"], -1, 1)
@@ -78,7 +83,8 @@ def summarize(table: pd.DataFrame) -> pd.DataFrame:
     """A row for each problem and configuration, pooled over instances.
 
     The statistics are `of` the error, or of the value where no optimum is known. `ert`, the
-    expected running time, is all evaluations over the runs that reached the target.
+    expected running time, is all evaluations over the runs that reached the target. A failed run
+    ranks worst in the median.
     """
     lines = []
     for problem, dim, rows in by_problem(table):
@@ -96,7 +102,7 @@ def summarize(table: pd.DataFrame) -> pd.DataFrame:
                 line |= {
                     "mean": values.mean(skipna=False),
                     "std": values.std(skipna=False),
-                    "median": values.median(),
+                    "median": values.fillna(worst(own, column)).median(),
                 }
                 line["success_rate"] = hits / len(own) if aimed else np.nan
                 line["ert"] = own["nfev"].sum() / np.float64(hits) if aimed else np.nan

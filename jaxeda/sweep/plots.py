@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from .._core.algorithm import Algorithm
 from .._core.numeric import precision
 from .._spaces import Box
-from ._statistics import by_configuration, measure, ranking
+from ._statistics import by_configuration, measure, ranking, worst
 
 __all__ = ["convergence", "ecdf", "heatmap", "population", "violins"]
 
@@ -57,6 +57,10 @@ def _floor(rows: pd.DataFrame) -> float | None:
     return values[values > 0].min(initial=_ZERO if (values <= 0).any() else 1.0)
 
 
+def _final(rows: pd.DataFrame, column: str) -> pd.Series:
+    return rows[column].fillna(worst(rows, column))
+
+
 def _quantity(rows: pd.DataFrame) -> str:
     return "error" if measure(rows) == "error" else "value"
 
@@ -76,14 +80,12 @@ def convergence(rows: pd.DataFrame, ax: Any = None) -> Any:
     for own in groups.values():
         best, spent = np.stack(own["history_fun"]), np.stack(own["history_nfev"])
         if measure(rows) == "error":
-            best = np.abs(best - own["fun"].to_numpy()[:, None]) + own["error"].to_numpy()[:, None]
-        bands = np.quantile(
-            best if floor is None else np.maximum(best, floor),
-            [0.25, 0.5, 0.75],
-            axis=0,
-            method="nearest",
-        )
+            with np.errstate(invalid="ignore"):
+                best = np.abs(best - own[["fun"]].to_numpy()) + own[["error"]].to_numpy()
+        best = np.where(np.isnan(best), worst(own, measure(rows)), best)
+        bands = np.quantile(best, [0.25, 0.5, 0.75], axis=0, method="nearest")
         bands, spent = np.where(np.isfinite(bands), bands, np.nan), spent.max(axis=0)
+        bands = bands if floor is None else np.maximum(bands, floor)
         lines += ax.plot(spent, bands[1], marker="o", markersize=2)
         ax.fill_between(
             spent, bands[0], bands[2], color=lines[-1].get_color(), alpha=0.2, linewidth=0
@@ -102,16 +104,18 @@ def violins(rows: pd.DataFrame, ax: Any = None) -> Any:
     """The density of the final values, with a dot at the median."""
     ax, groups, floor = _axes(ax), _shown(rows), _floor(rows)
     for place, own in enumerate(groups.values()):
-        values = own[measure(rows)].to_numpy()
-        values = values[np.isfinite(values)]
-        values = values if floor is None else np.log10(np.maximum(values, floor))
+        every = _final(own, measure(rows)).to_numpy(float)
+        finite = np.isfinite(every)
+        if floor is not None:
+            every = np.where(finite, np.log10(np.maximum(every, floor)), every)
+        values = every[finite]
         if values.size and values.std() > 1e-9 * np.abs(values).max():
             (body,) = ax.violinplot(
                 values, [place], orientation="horizontal", showextrema=False, widths=0.8
             )["bodies"]
             body.set(facecolor=f"C{place}", alpha=0.5)
         if values.size:
-            ax.plot(np.median(values), place, "o", color=f"C{place}", markeredgecolor="black")
+            ax.plot(np.median(every), place, "o", color=f"C{place}", markeredgecolor="black")
     ax.set_yticks(
         range(len(groups)), [textwrap.fill(name, 32) for name in groups], fontsize="x-small"
     )
@@ -129,12 +133,14 @@ def ecdf(rows: pd.DataFrame, ax: Any = None) -> Any:
     timed = (rows["status"] == "TARGET").any()
     floor = 1 if timed else _floor(rows)
     column = "nfev" if timed else measure(rows)
+    falls = worst(rows, column) < 0  # So that a higher curve is always the better.
     finite = rows[column][np.isfinite(rows[column])].clip(lower=floor)
     for own in groups.values():
         values = own[column][own["status"] == "TARGET" if timed else np.isfinite(own[column])]
         steps = [finite.min(), *np.sort(values.clip(lower=floor)), finite.max()]
+        passed = np.minimum(np.arange(len(steps)), len(values))
         lines += ax.step(
-            steps, np.minimum(np.arange(len(steps)), len(values)) / len(own), where="post"
+            steps, (len(values) - passed if falls else passed) / len(own), where="post"
         )
     ax.set(
         xscale="linear" if floor is None or not finite.max() > 100 * finite.min() else "log",
@@ -142,7 +148,7 @@ def ecdf(rows: pd.DataFrame, ax: Any = None) -> Any:
     )
     ax.set(
         xlabel="evaluations" if timed else f"final {_quantity(rows)}",
-        ylabel="share at the target" if timed else "share at or below",
+        ylabel="share at the target" if timed else f"share at or {'above' if falls else 'below'}",
     )
     if ax.get_xscale() == "linear":
         ax.ticklabel_format(axis="x", scilimits=(-3, 4))
@@ -154,11 +160,13 @@ def heatmap(rows: pd.DataFrame, x: str, y: str, ax: Any = None) -> Any:
     """Over the options `x` and `y`: the median final value, or evaluations if most runs succeed."""
     ax, timed = _axes(ax), (rows["status"] == "TARGET").mean() > 0.75
     values = (
-        rows["nfev"].where(rows["status"] == "TARGET", np.inf) if timed else rows[measure(rows)]
+        rows["nfev"].where(rows["status"] == "TARGET", np.inf)
+        if timed
+        else _final(rows, measure(rows))
     )
     grid = values.groupby([rows[y], rows[x]]).median().unstack()
     floor = 1 if timed else _floor(rows)
-    shown = np.ma.masked_invalid(grid.clip(lower=floor).to_numpy(float))
+    shown = np.ma.masked_invalid(grid.where(np.isfinite(grid)).clip(lower=floor).to_numpy(float))
     wide = floor is not None and shown.count() and shown.max() > 10 * shown.min()
     image = ax.imshow(
         shown,

@@ -94,6 +94,25 @@ def test_direction_failures_and_ties():
     assert tied["rank"].tolist() == [1]
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_medians_rank_a_failed_run_worst_and_plots_keep_the_users_sign(sign):
+    values = sign * np.array([1, 2, 3, np.nan, np.nan])
+    rows = table_of(a=values).assign(
+        maximize=sign < 0,
+        status="MAX_EVALS",
+        history_fun=[np.array([2 * value, value]) for value in values],
+        history_nfev=[np.array([10, 20])] * 5,
+        p=1,
+        q=1,
+    )
+    assert sweep.summarize(rows)["median"].tolist() == [3 * sign]
+    assert plots.convergence(rows).lines[0].get_ydata().tolist() == [6 * sign, 3 * sign]
+    assert plots.violins(rows).lines[0].get_xdata()[0] == 3 * sign
+    assert plots.heatmap(rows, "p", "q").images[0].get_array()[0, 0] == 3 * sign
+    steps, shares = plots.ecdf(rows).lines[0].get_data()
+    assert steps[::sign][-1] == 3 * sign and shares[::sign][[0, -1]].tolist() == [0, 0.6]
+
+
 def test_from_spec_to_page_with_users_text_kept_as_text(cli, tmp_path):
     (tmp_path / "spec.toml").write_text(SPEC)
     code, text, _ = cli("sweep spec.toml --out out --dry-run")
