@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import json
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,16 +11,15 @@ import jax
 import numpy as np
 
 from .._core import checks, memory
-from .._core.host import host
 from .._core.numeric import key_words, precision
 from .._core.objective import UntraceableError
 from .._core.struct import PerRun
 from .._driver.arguments import Call, default_budget, local_devices, prepare
-from .._driver.checkpoint import probe
 from .._driver.planning import natural_tile
+from .._driver.probe import probe
 from ..kernels import random
-from ..problems import Problem
 from ..problems._catalog import CATALOG
+from ..problems._posing import unwrapped
 from ._spec import Cell
 
 # Rounding can depend on shapes, so a device's are the same whatever the runs, devices and hosts.
@@ -35,6 +35,12 @@ def _one_instance(x: Any, instances: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[index], instances)(x)
 
 
+def _in_precision(dtype: str, fun: Any, x: Any, *args: Any) -> Any:
+    """A named problem is JAX code, which on the host would round to the global precision."""
+    with precision(np.dtype(dtype)):
+        return np.asarray(fun(x, *args))
+
+
 @jax.jit
 def _run_keys(seeds: jax.Array, runs: jax.Array) -> jax.Array:
     return jax.vmap(random.fold_in)(seeds, runs)
@@ -46,6 +52,7 @@ class Batch:
     program: int  # Batches with the same number share their compilation.
     capacity: int = 1  # The most runs of one call.
     tile: int = 1
+    fewest: int = 1  # The runs of one call that keep its devices or workers busy.
     devices: int = 1
     bytes: int = 0
 
@@ -66,15 +73,17 @@ class Batch:
                 )
             )
 
-        fun = first.fun
+        fun = unwrapped(first.fun)
         args: tuple[Any, ...] = ()
-        if first.workers:
-            fun = host(fun, first.workers)
-        elif _has_instances(first):
+        if not first.own and CATALOG[first.name].has_instances:
             stacked = jax.tree.map(
-                lambda *leaves: np.stack(leaves), *(item.task.fun for item in self.cells)
+                lambda *leaves: np.stack(leaves), *(unwrapped(item.task.fun) for item in self.cells)
             )
             fun, args = _one_instance, (stacked, PerRun(cell.astype(np.int32)))
+        if first.on_host:
+            if not first.own:
+                fun = functools.partial(_in_precision, first.settings["dtype"], fun)
+            fun = dataclasses.replace(first.fun, fun=fun)
         seeds = key_words(setting("seed", lambda _: 0).values, batch=1)
         settings = first.settings
         call = prepare(
@@ -97,10 +106,6 @@ class Batch:
         return call._replace(job=call.job.replace(count=np.int32(count)))
 
 
-def _has_instances(task: Any) -> bool:
-    return isinstance(task.fun, Problem) and not task.code and CATALOG[task.name].has_instances
-
-
 def make_batches(cells: Sequence[Cell]) -> list[Batch]:
     """Also refuses any cell that cannot run."""
     programs: dict[Any, dict[str, list[Cell]]] = collections.defaultdict(
@@ -112,14 +117,14 @@ def make_batches(cells: Sequence[Cell]) -> list[Batch]:
         given = tuple(settings[name] is None for name in ("target", "tol", "x0", "scale"))
         shapes = (
             task.dim,
-            task.workers,
+            (task.fun.workers, task.fun.vectorized) if task.on_host else None,
             task.tile_size,
             *(settings[name] for name in _SHAPE_SETTINGS),
         )
         key = (
             structure,
             tuple(map(type, leaves)),
-            id(task.fun) if task.code else task.name,
+            id(unwrapped(task.fun)) if task.own else task.name,
             shapes,
             given,
         )
@@ -142,12 +147,16 @@ def _size(batch: Batch) -> None:
     task, zero = batch.cells[0].task, np.zeros(1, int)
     job, devices = batch.call(zero, zero).job, local_devices(None)
     largest = _LARGEST_TILE.get(
-        "host" if task.workers else devices[0].platform, _LARGEST_ACCELERATOR_TILE
+        "host" if task.on_host else devices[0].platform, _LARGEST_ACCELERATOR_TILE
     )
     batch.tile = task.tile_size or min(
         largest, natural_tile(job.algorithm, job.domain, devices[:1], False)
     )
-    batch.devices = 1 if task.workers else len(devices)
+    batch.devices = 1 if task.on_host else len(devices)
+    batch.fewest = batch.tile * batch.devices
+    if task.on_host:  # An empty slot costs Python nothing.
+        points = job.algorithm._fewest_evaluations(job.domain)
+        batch.fewest = min(batch.tile, -(-task.fun.workers // points))
     full = job.algorithm._footprint(job.domain) >= task.dim**2  # Its model may hold a matrix.
     result_bytes = 8 * (8 * task.dim + task.dim**2 * full + 3 * task.settings["history"])
     rows = min(_MOST_ROWS, int(_RESULT_BYTES / result_bytes))
@@ -159,7 +168,7 @@ def _size(batch: Batch) -> None:
 def fingerprint(cell: Cell) -> list[str] | None:
     """Values of a user's JAX objective, which show a change in its data or its imports."""
     task = cell.task
-    if not task.code or task.workers:
+    if not task.own or task.on_host:
         return None
     start = {name: task.settings[name] for name in ("x0", "scale", "dtype")}
     job = prepare(task.fun, task.space, cell.method.algorithm, maximize=False, **start).job

@@ -10,13 +10,7 @@ from .. import _names
 from .._core import checks
 from ._source import Source
 
-_ALIASES = {
-    "dim": "dims",
-    "dimensions": "dims",
-    "seeds": "runs",
-    "algorithm": "algorithms",
-    "problem": "problems",
-}
+_SINGULARS = {"dim": "dims", "algorithm": "algorithms", "problem": "problems"}
 
 
 def optional(check: Callable[..., Any], *limits: Any) -> Callable[[str, Any], Any]:
@@ -63,7 +57,7 @@ def checked_keys(
 ) -> dict[str, Any]:
     """The entry with its keys in their one spelling."""
     aliases = {
-        alias: name for alias, name in _ALIASES.items() if name in known and alias not in known
+        alias: name for alias, name in _SINGULARS.items() if name in known and alias not in known
     }
     checked: dict[str, Any] = {}
     for key, value in entry.items():
@@ -72,7 +66,7 @@ def checked_keys(
             name = aliases.get(name, name)
             if name in checked:
                 raise ValueError(f"{name} is given twice")
-            if isinstance(value, list | tuple) and not value:
+            if isinstance(value, list | tuple | range | np.ndarray) and listed(value) == []:
                 raise ValueError(f"{name} is an empty list")
             checked[name] = value
     return checked

@@ -19,13 +19,14 @@ from .._driver.progress import progress_bar
 from .._driver.supervision import see_through
 from .._result import Result, Status
 from ._batches import Batch, fingerprint, make_batches
+from ._code import algorithm_code
 from ._methods import options_text
 from ._source import read_source
 from ._spec import Cell, read_cells
 from ._store import Store, read
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
-_SECONDS_A_PART = 5.0  # About as much work as a kill can cost.
+_SECONDS_A_PART = 5.0
 _SECONDS_TO_START = 120.0
 
 
@@ -130,14 +131,16 @@ def complete(spec: Spec, out: Path, progress: bool) -> list[Cell]:
 def _describe(cells: list[Cell]) -> dict[str, dict[str, Any]]:
     probes = {id(cell.task): cell for cell in cells}
     values = {key: fingerprint(cell) for key, cell in probes.items()}
+    algorithms = {id(cell.method): cell.method.algorithm for cell in cells}
+    methods = {key: algorithm_code(algorithm) for key, algorithm in algorithms.items()}
     descriptions = {}
     for cell in cells:
         task = cell.task
-        settings = task.settings | {"name": "your function" if task.code else task.name}
         descriptions[cell.key] = cell.identity | {
-            "settings": settings,
+            "settings": task.stored_settings,
             "code": task.code,
             "probe": values[id(task)],
+            "algorithm_code": methods[id(cell.method)],
         }
     return descriptions
 
@@ -166,10 +169,9 @@ def _after(done: int, show: Callable[[float], None]) -> Callable[[float], None]:
 def _parts(
     batch: Batch, runs: list[np.ndarray], show: Callable[[float], None]
 ) -> Iterator[dict[str, Any]]:
-    """The rows of `runs[i]` for each cell i, a few seconds' worth at a time."""
+    """The rows of `runs[i]` for each cell i, a part at a time."""
     cell, run = np.repeat(np.arange(len(runs)), [len(own) for own in runs]), np.concatenate(runs)
-    start, full = 0, batch.tile * batch.devices
-    size = full
+    start, size = 0, batch.fewest
     while start < len(run):
         part = slice(start, start + min(size, batch.capacity))
         began, count = time.monotonic(), len(run[part])
@@ -180,9 +182,17 @@ def _parts(
             run[part],
             jax.tree.map(operator.itemgetter(slice(count)), result),
         )
-        # The first call's time is mostly compiling, so a short job's second part is larger anyway.
-        pace = max(_SECONDS_A_PART / (time.monotonic() - began), 1 if start else 4)
-        start, size = start + count, full * int(count * min(pace, 64) / full + 1)
+        start, size = start + count, _next_size(batch, count, time.monotonic() - began, not start)
+
+
+def _next_size(batch: Batch, count: int, seconds: float, was_first: bool) -> int:
+    """The runs of the next part, after `count` took `seconds`."""
+    pace = min(_SECONDS_A_PART / seconds, 64)
+    if batch.cells[0].task.on_host:
+        return batch.fewest * max(1, int(count * pace / batch.fewest))
+    # Slots idle while a part's last runs end, so these parts never shrink. The first call's time
+    # is mostly compiling.
+    return batch.fewest * int(count * max(pace, 4 if was_first else 1) / batch.fewest + 1)
 
 
 def _columns(

@@ -9,7 +9,7 @@ from .._core import checks
 from ._fields import at, checked_keys, entries, listed
 from ._methods import Method, options_text, read_methods
 from ._source import Source
-from ._tasks import MAX_RUNS, PROBLEM_KEYS, SETTINGS, Task, read_tasks
+from ._tasks import MAX_RUNS, PROBLEM_KEYS, SETTINGS, Task, changed_setting, read_tasks
 
 VERSION = 1
 MAX_CELLS = 10_000
@@ -69,11 +69,17 @@ def read_cells(source: Source) -> list[Cell]:
     all_methods = [
         m for index, entry in enumerate(method_entries) for m in read_methods(source, index, entry)
     ]
-    all_tasks = [
-        task
-        for index, keys in enumerate(task_keys)
-        for task in read_tasks(source, index, keys, top)
-    ]
+    all_tasks: list[Task] = []
+    pooled: dict[tuple[str, int], Task] = {}
+    for index, keys in enumerate(task_keys):
+        for task in read_tasks(source, index, keys, top):
+            first = pooled.setdefault((task.label, task.dim), task)
+            if name := changed_setting(first.stored_settings, task.stored_settings, False):
+                raise ValueError(
+                    f"{source.place('problems', index)}: {task.label} {task.dim}-D comes twice "
+                    f"with another {name}; give each a label of its own"
+                )
+            all_tasks.append(task)
     labels, cells = [task.label for task in all_tasks], {}
     names: dict[str, str] = {}
     for method in all_methods:

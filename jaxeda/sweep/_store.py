@@ -18,11 +18,23 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from .. import __version__
 from .._core.files import UNFINISHED, atomic_write
-from .._driver.checkpoint import values_agree
+from .._driver.probe import values_agree
+from ._tasks import changed_setting
 
 VERSION = 1
 MANIFEST = "sweep.json"
+_CELL_KEYS = {
+    "options",
+    "algorithm_code",
+    "problem",
+    "dim",
+    "instance",
+    "settings",
+    "code",
+    "probe",
+}
 COLUMNS = {
     "cell": pa.string(),
     "algorithm": pa.string(),
@@ -82,7 +94,7 @@ def read(folder: str | os.PathLike[str], details: bool = False) -> pd.DataFrame:
 
 def _option_columns(cell: dict[str, Any]) -> dict[str, Any]:
     return {
-        f"{name}_option" if name in COLUMNS else name: value
+        f"{name}_option" if name in (*COLUMNS, *DETAILS, "maximize", "target") else name: value
         for name, value in cell["options"].items()
     }
 
@@ -94,14 +106,17 @@ def _parts(folder: Path) -> list[Path]:
 def _read_part(path: Path, columns: Sequence[str]) -> pa.Table:
     try:
         with pq.ParquetFile(path, page_checksum_verification=True) as file:
-            version = (file.schema_arrow.metadata or {}).get(b"jaxeda.version")
-            if version != str(VERSION).encode():
-                raise ValueError(f"its format is {version!r}")
-            return file.read(list(columns), use_threads=False).replace_schema_metadata()
+            version = int((file.schema_arrow.metadata or {}).get(b"jaxeda.version", b""))
+            if version == VERSION:
+                return file.read(list(columns), use_threads=False).replace_schema_metadata()
     except (pa.ArrowException, OSError, ValueError) as error:
+        # Arrow's complaints about the content have no errno; the system's say nothing of the file.
+        if isinstance(error, MemoryError) or getattr(error, "errno", None):
+            raise
         raise ValueError(
             f"{path} is damaged ({error}); delete it, and the sweep will redo its rows"
         ) from None
+    raise ValueError(f"{path} has format {version}, which needs a newer jaxeda")
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -113,7 +128,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads(path.read_bytes())
         if manifest["version"] == VERSION and not all(
-            {"settings", "options", "code"} <= set(c) for c in manifest["cells"].values()
+            set(c) >= _CELL_KEYS for c in manifest["cells"].values()
         ):
             raise KeyError("settings")
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -124,19 +139,24 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 def contradiction(old: dict[str, Any], new: dict[str, Any]) -> str | None:
-    """How two descriptions of one problem differ, if they do."""
-    for name, value in new["settings"].items():
-        if old["settings"].get(name) != value:
-            return f"{name} was {old['settings'].get(name)} and is now {value}"
+    """How two descriptions of one problem differ, if they do. Reports pool its instances."""
+    same_instance = old["instance"] == new["instance"]
+    if name := changed_setting(old["settings"], new["settings"], same_instance):
+        return f"{name} was {old['settings'].get(name)} and is now {new['settings'][name]}"
+    if not same_instance:
+        return None
     if old["code"] != new["code"]:
-        lines = difflib.ndiff(old["code"].splitlines(), new["code"].splitlines())
-        return "its code changed: " + "; ".join(
-            [" ".join(line.split()) for line in lines if line[0] in "+-"][:6]
-        )
+        return _code_change(old["code"], new["code"])
     if old["probe"] and new["probe"] and not values_agree(old["probe"], new["probe"]):
         before, now = (", ".join(cell["probe"]) for cell in (old, new))
         return f"its values at fixed points were {before} and are now {now}"
     return None
+
+
+def _code_change(old: str, new: str) -> str:
+    lines = difflib.ndiff(old.splitlines(), new.splitlines())
+    changes = [" ".join(line.split()) for line in lines if line[0] in "+-"]
+    return f"its code changed: {'; '.join(changes[:6])}"
 
 
 class Store:
@@ -146,9 +166,10 @@ class Store:
         self.folder, self._spec_text = folder, spec_text
         self._seen: set[Path] = set()
         self._done: dict[str, list[np.ndarray]] = collections.defaultdict(list)
-        names = "jaxeda", "jax", "jaxlib", "numpy", "pyarrow"
+        names = "jax", "jaxlib", "numpy", "pyarrow"
         self._versions = {name: importlib.metadata.version(name) for name in names} | {
-            "python": platform.python_version()
+            "jaxeda": __version__,
+            "python": platform.python_version(),
         }
 
     def check(self, cells: dict[str, dict[str, Any]]) -> dict[str, Any]:
@@ -160,8 +181,16 @@ class Store:
         by_problem = {
             (cell["problem"], cell["dim"], cell["instance"]): cell for cell in known.values()
         }
-        for new in cells.values():
-            old = by_problem.get((new["problem"], new["dim"], new["instance"]), new)
+        by_label = {(cell["problem"], cell["dim"]): cell for cell in known.values()}
+        for key, new in cells.items():
+            if (code := known.get(key, new)["algorithm_code"]) != new["algorithm_code"]:
+                raise ValueError(
+                    f"the spec contradicts {self.folder} on {new['algorithm']}: "
+                    f"{_code_change(code, new['algorithm_code'])}; "
+                    "use another folder, or give the algorithm a new label"
+                )
+            label = new["problem"], new["dim"]
+            old = by_problem.get((*label, new["instance"]), by_label.get(label, new))
             if difference := contradiction(old, new):
                 raise ValueError(
                     f"the spec contradicts {self.folder} on {new['problem']} {new['dim']}-D: "

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .. import _names, problems
@@ -12,10 +11,10 @@ from .._core import checks
 from .._core.flatten import flatten
 from .._core.host import Host
 from .._core.numeric import precision
-from .._spaces import Box
 from ..problems._catalog import CATALOG
+from ..problems._posing import PRECISION, default_dtype, hosted, implied_dim, pose, unwrapped
+from ._code import file_code, function_code
 from ._fields import at, checked_text, listed, optional, scalar
-from ._objectives import essential_source
 from ._source import Source
 
 MAX_RUNS = 50_000_000
@@ -27,7 +26,7 @@ SETTINGS: dict[str, tuple[Any, Callable[[str, Any], Any]]] = {
     "max_generations": (None, optional(checks.whole)),
     "target": (None, optional(checks.number)),
     "precision": (
-        1e-8,
+        PRECISION,
         lambda name, value: None if value is False else checks.number(name, scalar(name, value), 0),
     ),
     "tol": (None, optional(checks.number, 0)),
@@ -59,59 +58,33 @@ PROBLEM_KEYS = (
 class Task(NamedTuple):
     label: str
     name: str
-    fun: Any
+    fun: Any  # A `Host`, if Python evaluates it.
+    own: bool  # Whether the user gave the function, rather than a name from the catalog.
     space: Any
     dim: int
     instance: int
     runs: int
     settings: dict[str, Any]  # All that a result depends on, beside the algorithm and the code.
-    workers: int  # 0 for a JAX objective.
     tile_size: int | None
     code: str
     optimum: float | None
 
-    @classmethod
-    def of(
-        cls,
-        label: str,
-        name: str,
-        fun: Any,
-        space: Any,
-        instance: int,
-        runs: int,
-        settings: dict[str, Any],
-        workers: int,
-        tile_size: int | None,
-        code: str,
-    ) -> "Task":
-        settings, sign = dict(settings), -1 if settings["maximize"] else 1
-        if isinstance(fun, Host):
-            fun, workers = fun.fun, max(workers, fun.workers)
-        if isinstance(space, Box) and settings["x0"] is not None and np.ndim(settings["x0"]) == 0:
-            settings["x0"] = np.full(np.shape(space.lower), settings["x0"]).tolist()
-        dim = flatten(
-            space, settings["x0"], settings["scale"], np.dtype(settings["dtype"]), False
-        ).dim
-        optimum = getattr(fun, "optimum", None) if code or sign > 0 else None
-        optimum, margin = None if optimum is None else float(optimum), settings.pop("precision")
-        if settings["target"] is None and optimum is not None and margin is not None:
-            settings["target"] = optimum + sign * max(
-                margin, 4 * float(np.finfo(settings["dtype"]).eps) * abs(optimum)
-            )
-        return cls(
-            label,
-            name,
-            fun,
-            space,
-            dim,
-            instance,
-            runs,
-            settings,
-            workers,
-            tile_size,
-            code,
-            optimum,
-        )
+    @property
+    def on_host(self) -> bool:
+        return isinstance(self.fun, Host)
+
+    @property
+    def stored_settings(self) -> dict[str, Any]:
+        return self.settings | {"name": "your function" if self.own else self.name}
+
+
+def changed_setting(old: dict[str, Any], new: dict[str, Any], same_instance: bool) -> str | None:
+    """The first stored setting that differs. A target from `precision` goes with the instance."""
+    for name, value in new.items():
+        follows_optimum = name == "target" and not same_instance and new["precision"] is not None
+        if old.get(name) != value and not follows_optimum:
+            return name
+    return None
 
 
 def read_tasks(
@@ -141,13 +114,12 @@ def read_tasks(
         )
 
     settings = {name: checked(name, *rule) for name, rule in SETTINGS.items()}
-    settings["dtype"] = settings["dtype"] or (
-        "float32" if jax.default_backend() == "tpu" else "float64"
-    )
-    settings |= {name: checked(name, None, vector) for name in ("lower", "upper", "x0", "scale")}
+    settings["dtype"] = settings["dtype"] or default_dtype()
+    vectors = {name: checked(name, None, vector) for name in ("lower", "upper", "x0", "scale")}
+    settings |= vectors
     settings["maximize"] = checked("maximize", False, checks.switch)
     workers = checked("workers", 1, checks.whole)
-    host = checked("host", False, checks.switch) or workers > 1
+    host = checked("host", False, checks.switch)
     runs, tile = settings.pop("runs"), settings.pop("tile_size")
     given, label = (
         keys["name"],
@@ -157,48 +129,47 @@ def read_tasks(
     own = space = None
     with at(source, "problems", index, given):
         if callable(given):
-            own, plain = given, given.fun if isinstance(given, Host) else given
+            own, plain = hosted(given, host, workers), unwrapped(given)
             name = getattr(plain, "__name__", getattr(plain, "name", "function"))
             space = getattr(plain, "space", None)
-            code = essential_source(given)
+            code = function_code(plain, with_data=isinstance(own, Host))
         elif _names.names_file(name := checked_text("name", given)):
             # Arrays that the file makes as it loads must have the sweep's precision.
             with precision(np.dtype(settings["dtype"])):
-                own, space, found = _names.load_function(name, source.folder)
-            code = essential_source(_names.split_reference(name, source.folder)[0], found)
+                loaded, space, found = _names.load_function(name, source.folder)
+            own = hosted(loaded, host, workers)
+            code = file_code(_names.split_reference(name, source.folder)[0], found)
         else:
             name, code = checks.one_of("problem", name, problems.NAMES), ""
     dims = [None] if space is not None and "dims" not in keys else checked("dims", None, numbers)
     for dim, instance in itertools.product(dims, checked("instances", [1], instances)):
         with at(source, "problems", index, given):
+            dim = implied_dim(vectors.values()) if dim is None else dim
             if dim is None and space is None:
                 raise ValueError(f"{name} needs dims, here or at the top of the spec")
-            fun = problems.get(name, dim, instance=instance) if own is None else own
-            chosen = _space(getattr(fun, "space", space), dim, settings)
-            yield Task.of(
-                label or name,
-                name,
-                fun,
-                chosen,
-                instance,
-                runs,
-                settings,
-                workers * host,
-                tile,
-                code,
+            fun, usual = own, space
+            if own is None:
+                assert dim is not None
+                named = problems.get(name, dim, instance=instance)
+                fun, usual = hosted(named, host, workers), named.space
+            posed = pose(
+                fun, usual, dim, *(settings[key] for key in ("lower", "upper", "x0", "maximize"))
             )
-
-
-def _space(usual: Any, dim: int | None, settings: dict[str, Any]) -> Any:
-    lower, upper = settings["lower"], settings["upper"]
-    if usual is not None and not isinstance(usual, Box):
-        if lower is not None or upper is not None:
-            raise ValueError("this problem's space takes no lower or upper")
-        return usual
-    usual = usual or Box()
-    bounds = usual.lower if lower is None else lower, usual.upper if upper is None else upper
-    return Box(
-        *bounds,
-        shape=usual.shape if dim is None else checks.whole("dims", dim, 1, 10**6),
-        log=usual.log,
-    )
+            margin, dtype = settings["precision"], settings["dtype"]
+            aim: dict[str, Any] = {"precision": None}
+            if settings["target"] is None and margin is not None and posed.optimum is not None:
+                aim = {"target": posed.target(margin, dtype)}
+            yield Task(
+                label=label or name,
+                name=name,
+                fun=fun,
+                own=own is not None,
+                space=posed.space,
+                dim=flatten(posed.space, posed.x0, settings["scale"], np.dtype(dtype), False).dim,
+                instance=instance,
+                runs=runs,
+                settings=settings | aim | {"x0": posed.x0},
+                tile_size=tile,
+                code=code,
+                optimum=posed.optimum,
+            )

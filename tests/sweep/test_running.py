@@ -13,7 +13,10 @@ from helpers import python
 import jaxeda
 from experiments.sweeps import kill_and_resume
 from jaxeda import sweep
-from jaxeda.sweep import _store
+from jaxeda.sweep import _runner, _store
+from jaxeda.sweep._batches import make_batches
+from jaxeda.sweep._source import read_source
+from jaxeda.sweep._spec import read_cells
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -77,6 +80,46 @@ def test_instances_share_a_batch(tmp_path):
     assert table["fun"].tolist() == optima and len(list((tmp_path / "parts").iterdir())) == 1
 
 
+def batches(spec):
+    return make_batches(read_cells(read_source(spec)))
+
+
+def host_values(batch, points):
+    """What a batch's host objective gives for point i in the first run of cell i."""
+    rows = np.arange(len(points))
+    found = batch.call(rows, 0 * rows).objective.evaluate(points, rows, None, rows)
+    return np.hstack([value for _, value, _ in found]).tolist()
+
+
+def test_named_problems_on_the_host_keep_their_instances_and_precision():
+    problem = {"name": "ising", "dims": 20, "instances": [1, 2, 3], "host": True}
+    (batch,) = batches({"algorithms": "umda", "problems": [problem]})
+    points = np.ones((3, 20), np.int32)
+    expected = [jaxeda.problems.get("ising", 20, instance=i)(points[0]) for i in (1, 2, 3)]
+    assert host_values(batch, points) == expected and np.ptp(expected) > 0
+    (batch,) = batches(spec(problems=[{"name": "sphere", "host": True}]))
+    assert host_values(batch, np.full((1, 3), 0.1)) == pytest.approx([0.03], abs=1e-15)
+
+
+def test_a_host_stays_vectorized_and_a_slow_one_has_parts_of_one_run():
+    fun = jaxeda.host(lambda x: x.sum(axis=1), vectorized=True)
+    (batch,) = batches(spec(problems=[{"name": fun, "lower": 0, "upper": 1}]))
+    assert host_values(batch, np.ones((2, 3))) == [3, 3]
+    assert batch.fewest == _runner._next_size(batch, 8, 600.0, True) == 1
+    assert _runner._next_size(batch, 1, 0.5, False) == 10
+
+
+def test_a_part_that_cannot_be_opened_is_not_called_damaged(tmp_path, monkeypatch):
+    def denied(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr(pq, "ParquetFile", denied)
+    with pytest.raises(PermissionError):
+        _store._read_part(tmp_path / "part", ["run"])
+    monkeypatch.setattr(_store, "__version__", "9.9")
+    assert _store.Store(tmp_path, "")._versions["jaxeda"] == "9.9"
+
+
 def test_own_functions_and_what_contradicts_a_folder(tmp_path):
     file = tmp_path / "own.py"
     file.write_text(OWN)
@@ -89,6 +132,8 @@ def test_own_functions_and_what_contradicts_a_folder(tmp_path):
     )
     table = run(both, tmp_path / "out")
     assert table["fun"].between(-1, 0).all() and table["error"].isna().all()
+    curve = sweep.plots.convergence(table[table["problem"] == "hill"]).lines[0].get_ydata()
+    assert curve[-1] in set(table["fun"]) and np.nanmin(curve) < curve[-1] < 0
 
     file.write_text(f"# A comment\n{OWN}\ndef other(x):\n    return 0\n")
     assert run(both, tmp_path / "out").equals(table)

@@ -1,7 +1,9 @@
 import random
 
+import numpy as np
 import pytest
 
+import jaxeda
 from jaxeda import sweep
 from jaxeda.sweep._source import read_source
 from jaxeda.sweep._spec import read_cells
@@ -43,7 +45,7 @@ def cells(tmp_path):
         SPEC.replace("\n", "\r"),
         SPEC.upper(),
         SPEC.replace("1000", "1e3").replace("20,", "2e1,").replace("1.0", "1"),
-        SPEC.replace("1000", '"1_000"').replace("max_evals", "Max-Evals").replace("runs", "seeds"),
+        SPEC.replace("1000", '"1_000"').replace("max_evals", "Max-Evals").replace("dims", "dim"),
         SPEC.replace('"cem"', "\u201ccem\u201d").replace(" = ", "\xa0= "),
         SPEC.replace('[[algorithms]]\nname = "umdac"', "[algorithms.UMDAc]").replace(
             '[[algorithms]]\nname = "cem"', "[algorithms.cem]"
@@ -86,12 +88,68 @@ def test_reads_as_the_clean_file_does(typed, cells):
             "the limit is 10,000",
         ),
         ("# A study", "#" * 1_000_001, "the limit for a spec"),
+        ('name = "cem"', "name = []", "line 12: name is an empty list"),
+        ("runs", "seeds", "unknown key 'seeds'"),
+        ("[0.5, 1.0]", '"linear(5, -3, 10)"', "the start of smoothing must be a number in"),
+        ('"cem"\nsmoothing = [0.5, 1.0]', '"restarts"\nalgorithm = "emna(20, 1)"', "by position"),
+        (
+            '["sphere"]',
+            '[{name = "sphere"}, {name = "sphere", instances = [2], max_evals = 9}]',
+            "sphere 2-D comes twice with another max_evals",
+        ),
     ],
-    ids=range(20),
+    ids=range(25),
 )
 def test_refused_with_the_place_and_the_cause(old, new, message, cells):
     with pytest.raises(ValueError, match=message):
         cells(SPEC.replace(old, new))
+
+
+def cell_of(problem="sphere", algorithm="umdac", **top):
+    spec = {"dims": 2, "problems": [problem], "algorithms": [algorithm]} | top
+    (cell,) = read_cells(read_source(spec))
+    return cell
+
+
+@pytest.mark.parametrize(
+    ("problem", "known"),
+    [
+        ({"name": "schwefel", "lower": -1000, "upper": 1000}, False),
+        ({"name": "schwefel", "lower": 0}, True),
+        ({"name": "sphere", "lower": [-1, 1]}, False),
+        ({"name": "sphere", "lower": -600, "upper": 600}, True),
+        ({"name": jaxeda.problems.get("rosenbrock", 2), "upper": 0.5}, False),
+        ({"name": jaxeda.problems.get("sphere", 2), "maximize": True}, False),
+    ],
+)
+def test_an_optimum_is_kept_only_where_it_holds(problem, known):
+    task = cell_of(problem).task
+    assert (task.optimum is not None) == (task.settings["target"] is not None) == known
+
+
+def test_bounds_give_the_dimension():
+    assert cell_of({"name": "sphere", "lower": [-1, -2, -3]}, dims=None).task.dim == 3
+
+
+def test_a_cells_key_holds_no_default_of_a_part():
+    cell = cell_of(algorithm={"name": "restarts", "algorithm": "emna(20, elites=0)"})
+    assert cell.method.options == {"algorithm": "emna(population_size=20)"}
+    nested = cell_of(algorithm={"name": "restarts", "algorithm": "restarts(emna)"})
+    assert nested.method.options == {"algorithm": "restarts(algorithm=emna())"}
+
+
+def test_an_algorithm_object_has_a_key_by_its_settings():
+    class Ranked(jaxeda.selection.Selection):
+        decay: object = 0.9
+
+    named = cell_of(algorithm={"name": "cem", "population_size": 20})
+    assert cell_of(algorithm=jaxeda.CEM(20)).key == named.key
+    own = cell_of(algorithm={"name": jaxeda.EDA(selection=Ranked()), "elites": 2}).method
+    assert own.options == {"selection": "ranked(decay=0.9)", "elites": 2}
+    assert own.algorithm.elites == 2
+    parts = Ranked(np.ones(9)), Ranked(np.ones(9)), Ranked(np.zeros(9))
+    a, b, c = (cell_of(algorithm=jaxeda.EDA(selection=part)).key for part in parts)
+    assert a == b != c
 
 
 def test_a_cell_that_cannot_run_is_refused_before_anything_does(tmp_path):
