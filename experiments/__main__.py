@@ -1,7 +1,7 @@
 import typer
 
 from .bbob import bbob
-from .bench.standard import bench
+from .bench.command import bench
 from .papers.reproduce import reproduce
 from .sweeps import sweeps
 

@@ -75,6 +75,14 @@ def pinned(values: Array) -> Array:
     )
 
 
+def apart(values: _T) -> _T:
+    """The same values, kept out of their consumers' kernels where XLA heeds the request.
+
+    XLA compiles equal kernels once. Without the arithmetic that led here, many are equal.
+    """
+    return lax.optimization_barrier(values)
+
+
 def fold_blocks(visit: Callable[[Array, Array, _T], _T], items: Array, size: int, value: _T) -> _T:
     """`value = visit(start, block, value)` over the last axis of `items`, a multiple of `size`.
 

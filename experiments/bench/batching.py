@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from .measure import Setting, Workload
-
-Call = Callable[[int], tuple[Any, int]]  # From a seed to each run's best value, and evaluations.
-LIMIT = 5.0
+from .measure import Call, Setting, Workload
 
 
 def rosenbrock(x: jax.Array) -> jax.Array:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 import jaxeda
 
-from .batching import LIMIT, Call, rosenbrock
-from .measure import Setting, Workload
+from .batching import rosenbrock
+from .measure import LIMIT, Call, Setting, Workload
 from .ours import minimize_call
 
 

@@ -6,11 +6,23 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..common import peak_megabytes
 
+Call = Callable[[int], tuple[Any, int]]  # From a seed to each run's best value, and evaluations.
+LIMIT = 5.0
+_FAMILIES = {
+    "ours": "jaxeda",
+    "with_evosax": "evosax",
+    "with_numpy": "",
+    "plain": "plain JAX",
+    "floor": "floor:",
+}
 _REPEAT_SECONDS = 1.0
 _MOST_REPEATS = 7
 
@@ -23,6 +35,9 @@ class Workload(NamedTuple):
     population: int = 128
     generations: int = 50
     dtype: str = "float32"
+
+    def __str__(self) -> str:
+        return f"{self.runs} x {self.population} points in {self.dim}-D, {self.dtype}"
 
 
 class Setting(NamedTuple):
@@ -44,6 +59,30 @@ class Timing(NamedTuple):
     platform: str
 
 
+class Row(NamedTuple):
+    workload: Workload
+    setting: Setting
+    timing: Timing
+
+
+def label(contender: str) -> str:
+    family, name = contender.split(":")
+    return f"{_FAMILIES[family]} {name}".strip()
+
+
+def fastest(
+    contender: str, workload: Workload, settings: Sequence[Setting], timeout: float
+) -> Row | None:
+    rows = []
+    for setting in settings:
+        timing = measure(contender, workload, setting, timeout)
+        outcome = timing if isinstance(timing, str) else f"{timing.nanoseconds:,.1f} ns"
+        print(f"{label(contender)}, {workload}, {setting}: {outcome}", file=sys.stderr, flush=True)
+        if isinstance(timing, Timing):
+            rows.append(Row(workload, setting, timing))
+    return min(rows, key=lambda row: row.timing.nanoseconds, default=None)
+
+
 def measure(contender: str, workload: Workload, setting: Setting, timeout: float) -> Timing | str:
     """`contender` is `module:name`. Returns the timing, or why there is none."""
     request = json.dumps([contender, workload, setting])
@@ -52,6 +91,8 @@ def measure(contender: str, workload: Workload, setting: Setting, timeout: float
         "JAX_ENABLE_X64": str(workload.dtype == "float64"),
         "JAX_ENABLE_COMPILATION_CACHE": "false",
     }
+    if contender.startswith("with_numpy") and setting.devices > 1:
+        environment |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     try:
         done = subprocess.run(
             [sys.executable, "-m", __name__, request],
@@ -69,12 +110,9 @@ def measure(contender: str, workload: Workload, setting: Setting, timeout: float
 
 
 def _time_here(contender: str, workload: Workload, setting: Setting) -> Timing:
-    import jax
-    import numpy as np
-
     module, name = contender.split(":")
-    platform = jax.default_backend()
     call = importlib.import_module(f"{__package__}.{module}").prepare(name, workload, setting)
+    platform = sys.modules["jax"].default_backend() if "jax" in sys.modules else "cpu"
 
     def timed(seed: int) -> tuple[float, Any, int]:
         began = time.perf_counter()

@@ -6,17 +6,23 @@ import numpy as np
 
 import jaxeda
 
-from .batching import LIMIT, Call, devices, rosenbrock
-from .measure import Setting, Workload
+from .batching import devices, rosenbrock
+from .measure import LIMIT, Call, Setting, Workload
 
 ON_BITS = ("umda", "k2boa", "pbil")  # These run on traps, with three bits for each dimension.
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "iamalgam": ("amalgam", {"incremental": True}),
+    "cmaes": ("cmaes", {"separable": False}),
     "sep_cmaes": ("cmaes", {"separable": True}),
 }
 
 
 def prepare(name: str, workload: Workload, setting: Setting) -> Call:
+    return minimize_call(*setup(name, workload), workload, setting)
+
+
+def setup(name: str, workload: Workload) -> tuple[Any, Any, Any]:
+    """The objective, its space and the algorithm."""
     name, options = VARIANTS.get(name, (name, {}))
     algorithm = jaxeda.ALGORITHMS[name](population_size=workload.population, **options)
     fun: Any = rosenbrock
@@ -24,7 +30,7 @@ def prepare(name: str, workload: Workload, setting: Setting) -> Call:
     if name in ON_BITS:
         fun = jaxeda.problems.get("trap5", 5 * -(-3 * workload.dim // 5))
         space = fun.space
-    return minimize_call(fun, space, algorithm, workload, setting)
+    return fun, space, algorithm
 
 
 def minimize_call(

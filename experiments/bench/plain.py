@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .batching import LIMIT, Call, batched, rosenbrock
-from .measure import Setting, Workload
+from .batching import batched, rosenbrock
+from .measure import LIMIT, Call, Setting, Workload
 
 _RESAMPLING_RATE = 3
 

@@ -1,17 +1,10 @@
-"""`python -m experiments bench`: the standard workload, for every contender."""
+"""The standard workload, for every contender."""
 
 import json
-import sys
 from pathlib import Path
-from typing import Annotated, NamedTuple
-
-from typer import BadParameter, Option
-
-import jaxeda
 
 from ..common import cores, machine, markdown_table
-from .measure import Setting, Timing, Workload, measure
-from .ours import VARIANTS
+from .measure import Row, Setting, Workload, fastest, label
 
 PAIRS = [
     ("ours:umdac", "with_evosax:Sep_CMA_ES"),
@@ -26,18 +19,6 @@ PAIRS = [
 FLOOR = "floor:sampling"
 # These are timed on a sixteenth of the runs; the cost of a run is the same.
 _SLOW = dict.fromkeys(["plain:srp", "ours:k2boa", "ours:clustering", "ours:eeda"], 16)
-_FAMILIES = {"ours": "jaxeda", "with_evosax": "evosax", "plain": "plain JAX", "floor": "floor:"}
-
-
-class Row(NamedTuple):
-    workload: Workload
-    setting: Setting
-    timing: Timing
-
-
-def label(contender: str) -> str:
-    family, name = contender.split(":")
-    return f"{_FAMILIES[family]} {name}"
 
 
 def settings_for(contender: str, workload: Workload) -> list[Setting]:
@@ -50,36 +31,10 @@ def settings_for(contender: str, workload: Workload) -> list[Setting]:
     return [Setting(count) for count in counts] + [Setting(counts[-1], tile) for tile in tiles]
 
 
-def fastest(
-    contender: str, workload: Workload, settings: list[Setting], timeout: float
-) -> Row | None:
-    rows = []
-    for setting in settings:
-        timing = measure(contender, workload, setting, timeout)
-        outcome = timing if isinstance(timing, str) else f"{timing.nanoseconds:,.1f} ns"
-        print(f"{label(contender)}, {setting}: {outcome}", file=sys.stderr, flush=True)
-        if isinstance(timing, Timing):
-            rows.append(Row(workload, setting, timing))
-    return min(rows, key=lambda row: row.timing.nanoseconds, default=None)
-
-
-def bench(
-    only: Annotated[
-        str | None, Option(help="Algorithms to time, with commas; their peers follow.")
-    ] = None,
-    runs: Annotated[int, Option(min=1)] = 1024,
-    many_runs: Annotated[
-        int, Option(min=0, help="Runs of the memory check; 0 skips it.")
-    ] = 100_000,
-    peers: bool = True,
-    timeout: Annotated[float, Option(help="Seconds for one contender in one setting.")] = 60,
-    out: Path = Path("results/bench.json"),
-) -> None:
-    """Time the standard workload, beside evosax and plain JAX."""
-    known = [*jaxeda.ALGORITHMS, *VARIANTS]
-    names = known if only is None else [name.strip().lower() for name in only.split(",")]
-    if unknown := set(names) - set(known):
-        raise BadParameter(f"unknown algorithm {unknown.pop()!r}; choose from {', '.join(known)}")
+def standard(
+    names: list[str], runs: int, many_runs: int, peers: bool, timeout: float, out: Path
+) -> str:
+    """Measure the algorithms in `names`, and write the figures."""
     pairs = [pair for pair in PAIRS if peers and pair[0].split(":")[1] in names]
     contenders = dict.fromkeys(
         [FLOOR, *(f"ours:{name}" for name in names), *(peer for _, peer in pairs)]
@@ -97,13 +52,14 @@ def bench(
                 f"ours:{name}", workload, settings, 10 * timeout
             )
 
-    out.parent.mkdir(parents=True, exist_ok=True)
     saved = {
         name: row and {key: part._asdict() for key, part in row._asdict().items()}
         for name, row in rows.items()
     }
-    out.write_text(json.dumps({"machine": machine("evosax"), "rows": saved}, indent=1))
-    print(_report(rows, pairs))
+    (out / "bench.json").write_text(
+        json.dumps({"machine": machine("evosax"), "rows": saved}, indent=1)
+    )
+    return _report(rows, pairs)
 
 
 def _report(rows: dict[str, Row | None], pairs: list[tuple[str, str]]) -> str:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..kernels import random
 from ..kernels.feasibility import feasible_first
-from ..kernels.reductions import choose, count, first_true, least
+from ..kernels.reductions import apart, choose, count, first_true, least
 from ..kernels.selection import order_keys
 from . import checks, memory
 from .domain import Domain
@@ -189,9 +189,10 @@ class Algorithm(Struct):
         best = first_true(is_best)
         improved = (evaluated > 0) & ((state.nfev == 0) | (keys[best] < order_keys(best_cost)))
         violation = jnp.zeros_like(best_cost) if violations is None else violations[best]
+        improved, found = apart((improved, (points[:, best], values[best], violation, cost[best])))
         best_point, best_fun, best_violation, best_cost = choose(
             improved,
-            (points[:, best], values[best], violation, cost[best]),
+            found,
             (state.best_point, state.best_fun, state.best_violation, best_cost),
         )
 
@@ -223,7 +224,7 @@ class Algorithm(Struct):
         state = State(
             key, state.domain, search, best_point, best_fun, best_violation, nfev, nit, flat_batches
         )
-        return state, values[best]
+        return state, found[1]
 
 
 def _check_unchanged_types(old: Any, new: Any) -> None:

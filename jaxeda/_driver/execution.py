@@ -31,7 +31,11 @@ def compiler_options(
     """Those of our choices that this version of XLA knows."""
     # XLA keeps to 256-bit vectors unless told otherwise; 512 doubles the generator's speed.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if not small:
+    options["xla_backend_optimization_level"] = 1  # Compiles sooner, and runs as fast.
+    if jax.__version_info__ < (0, 11):
+        # The first pass would drop our barriers before fusion, and the second cannot take them.
+        options["xla_disable_hlo_passes"] = "cse_barrier_expander,small-while-loop-hoisting"
+    elif not small:
         # JAX 0.12 turns whole loops into one kernel: a gain for tiny arrays, a fourfold loss here.
         options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
     if on_host:

@@ -17,7 +17,7 @@ from .._core.objective import noise_keys
 from .._core.state import State
 from .._core.struct import of_run
 from .._result import History, Status
-from ..kernels.reductions import choose, count, first_true, running_count, when
+from ..kernels.reductions import apart, choose, count, first_true, running_count, when
 from .job import Job
 
 _RUNNING = int(Status.RUNNING)
@@ -166,6 +166,7 @@ def refill(job: Job, pool: Pool) -> Pool:
         # Slots that never get a run borrow a row, so that even their points are valid.
         unused = (slots.taken[0] == 0) & ~takes
         row = jnp.where(takes, slots.taken[0] + place, jnp.where(unused, job.plan.rows, slots.row))
+        row, takes, changes = apart((row, takes, takes | unused))
         run = runs(job, slots._replace(row=row))
         fresh, running = _each(job, job.start)(run), takes
         if pool.parked is not None:
@@ -181,7 +182,7 @@ def refill(job: Job, pool: Pool) -> Pool:
             taken=slots.taken + count(takes),
             row=row,
             running=slots.running | running,
-            states=_each(job, choose)(takes | unused, fresh, slots.states),
+            states=_each(job, choose)(changes, fresh, slots.states),
         )
 
     slots = pool._replace(records=None, history=None, parked=None)
@@ -197,7 +198,7 @@ def offer(job: Job, pool: Pool, phase: int) -> Offer:
         points, wanted = algorithm._propose(state.key, state.domain, state.search, phase)
         left = jnp.where(active, limits.max_evals - state.nfev, 0)
         position = lax.iota(jnp.int32, wanted.shape[0]) - first_true(wanted)
-        return Offer(points, wanted & (position < left), active & (count(wanted) <= left))
+        return Offer(points, wanted & (position < left), apart(active & (count(wanted) <= left)))
 
     return _each(job, one)(runs(job, pool), pool.states, _active(job, pool, phase))
 
@@ -221,6 +222,7 @@ def accept(
     def one(run: Array, state: State, offered: Offer, *told: Any) -> tuple[State, Array]:
         points, mask, complete = offered
         state, _ = of_run(job.algorithm, run)._absorb(state, points, mask, *told, phase, complete)
+        state = apart(state)
         return state, job.status(run, state) == _RUNNING
 
     states, going = _each(job, one)(runs(job, pool), pool.states, offered, values, violations)

@@ -1,0 +1,57 @@
+"""`python -m experiments bench`."""
+
+import enum
+import subprocess
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, BadParameter, Option
+
+import jaxeda
+
+from . import uneven
+from .ours import VARIANTS
+from .scaling import scaling
+from .standard import standard
+
+_TIME_IMPORT = "import jax, timeit; print(timeit.timeit('import jaxeda', number=1))"
+
+
+class Part(enum.StrEnum):
+    standard = enum.auto()
+    scaling = enum.auto()
+    uneven = enum.auto()
+
+
+def bench(
+    part: Annotated[Part, Argument()] = Part.standard,
+    only: Annotated[
+        str | None, Option(help="Algorithms to time, with commas; their peers follow.")
+    ] = None,
+    runs: Annotated[int, Option(min=1, help="Runs of the standard and uneven parts.")] = 1024,
+    many_runs: Annotated[
+        int, Option(min=0, help="Runs of the memory check; 0 skips it.")
+    ] = 100_000,
+    peers: Annotated[bool, Option(help="Whether the standard part times the peers.")] = True,
+    timeout: Annotated[float, Option(help="Seconds for one contender in one setting.")] = 60,
+    out: Annotated[Path, Option(help="The folder for figures and plots.")] = Path("results"),
+) -> None:
+    """Time the standard workload, its scaling, or batches whose runs stop at uneven times."""
+    known = list(dict.fromkeys([*jaxeda.ALGORITHMS, *VARIANTS]))
+    names = known if only is None else [name.strip().lower() for name in only.split(",")]
+    if unknown := set(names) - set(known):
+        raise BadParameter(f"unknown algorithm {unknown.pop()!r}; choose from {', '.join(known)}")
+    out.mkdir(parents=True, exist_ok=True)
+    if part is Part.standard:
+        print(standard(names, runs, many_runs, peers, timeout, out))
+        print(f"\n`import jaxeda` adds {_import_seconds():.2f} s to `import jax`.")
+    elif part is Part.scaling:
+        print(scaling(names, timeout, out))
+    else:
+        print(uneven.table(names if only else ["umdac", "emna", "cmaes"], runs))
+
+
+def _import_seconds() -> float:
+    command = [sys.executable, "-c", _TIME_IMPORT]
+    return min(float(subprocess.check_output(command)) for _ in range(3))
