@@ -18,6 +18,7 @@ Call = Callable[[int], tuple[Any, int]]  # From a seed to each run's best value,
 LIMIT = 5.0
 _FAMILIES = {
     "ours": "jaxeda",
+    "under_jit": "jaxeda under jit",
     "with_evosax": "evosax",
     "with_numpy": "",
     "plain": "plain JAX",

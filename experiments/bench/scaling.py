@@ -35,21 +35,19 @@ _AXES = {
     "population": (16, 128, 1280, 2000),
 }
 _CORNERS = (1, 2, 16), (10_000, 2, 16), (1, 1000, 16), (1, 1000, 2000)
+_TINY = 2000
 _DTYPES = "float32", "float64"
 _PACKAGES = "evosax", "cma", "pypop7"
 
 Rows = dict[tuple[str, Workload], Row | None]
 
 
-def _sized(**sizes: Any) -> Workload:
-    workload = _BASE._replace(**sizes)
-    return workload._replace(generations=10) if workload.dim >= 1000 else workload
-
-
 def workloads() -> list[Workload]:
     sizes = [{axis: value} for axis, values in _AXES.items() for value in values]
     sizes += [dict(zip(_AXES, corner, strict=True)) for corner in _CORNERS]
-    return list(dict.fromkeys(_sized(**size, dtype=dtype) for size in sizes for dtype in _DTYPES))
+    return list(
+        dict.fromkeys(_BASE._replace(**size, dtype=dtype) for size in sizes for dtype in _DTYPES)
+    )
 
 
 def scaling(names: list[str], timeout: float, out: Path) -> str:
@@ -63,7 +61,7 @@ def scaling(names: list[str], timeout: float, out: Path) -> str:
         (contender, workload): _row(contender, workload, timeout)
         for workload in workloads()
         for ours, peers in kinds.values()
-        for contender in ours + peers
+        for contender in ours + peers + _under_jit(ours, workload)
     }
     saved = [
         {"contender": contender, **workload._asdict(), **(row.timing._asdict() if row else {})}
@@ -76,8 +74,16 @@ def scaling(names: list[str], timeout: float, out: Path) -> str:
     return f"{machine(*_PACKAGES)}\n\n{table(rows, kinds)}"
 
 
+def _under_jit(ours: list[str], workload: Workload) -> list[str]:
+    """A tiny job is timed under `jit` too, since a plain call's time is then mostly Python's."""
+    tiny = workload.runs * workload.dim * workload.population <= _TINY
+    return [one.replace("ours", "under_jit") for one in ours if tiny]
+
+
 def _row(contender: str, workload: Workload, timeout: float) -> Row | None:
     devices = min(cores(), workload.runs)
+    if workload.dim >= 1000 and any(contender in group for group in KINDS["full"]):
+        workload = workload._replace(generations=10)
     tiles: list[int | None] = [None]
     if contender.startswith("with_numpy"):
         workload = workload._replace(runs=devices, dtype="float64")
@@ -96,12 +102,16 @@ def table(rows: Rows, kinds: dict[str, Any]) -> str:
     def cells(workload: Workload, ours: list[str], peers: list[str]) -> list[str]:
         times = {
             contender: row.timing.nanoseconds
-            for contender in ours + peers
-            if (row := rows[contender, workload])
+            for (contender, size), row in rows.items()
+            if row and size == workload
         }
         rival = min((peer for peer in peers if peer in times), key=times.__getitem__, default=None)
+
+        def ratio(one: str) -> str:
+            return f"{times[rival] / times[one]:.1f}" if rival and one in times else "no result"
+
         ratios = [
-            f"{times[rival] / times[one]:.1f}" if rival and one in times else "no result"
+            ratio(one) + "".join(f" ({ratio(jitted)})" for jitted in _under_jit([one], workload))
             for one in ours
         ]
         return [*ratios, label(rival).split()[0] if rival else "none"]
@@ -131,7 +141,9 @@ def plot(rows: Rows, kinds: dict[str, Any], field: str, title: str, path: Path) 
         for panel, (axis, values) in zip(panels, _AXES.items(), strict=True):
             for index, contender in enumerate(ours + peers):
                 for dtype in _DTYPES[contender.startswith("with_numpy") :]:
-                    found = [rows[contender, _sized(**{axis: v}, dtype=dtype)] for v in values]
+                    found = [
+                        rows[contender, _BASE._replace(**{axis: v}, dtype=dtype)] for v in values
+                    ]
                     panel.loglog(
                         values,
                         [getattr(row.timing, field) if row else float("nan") for row in found],

@@ -58,6 +58,7 @@ def prepare(
     count = 1 if runs is None else checks.whole("runs", runs, 1, 2**30)
     kind: Any = HostObjective if on_host else Objective
     objective = kind.of(fun, args, constraints, maximize)
+    traceable = None if on_host else objective
     optimizer = checked_optimizer(polish, objective, on_host)
     used = local_devices(devices)[: 1 if traced or on_host else count]
     if space is None:
@@ -74,13 +75,21 @@ def prepare(
         key = PerRun(key_words(seed.values, batch=1)) if by_run else key_words(seed)
         _check_per_run((algorithm, domain, limits, key, objective.per_run), runs)
         plan = make_plan(
-            algorithm, domain, limits, count, used, history, tile_size, lockstep or on_host
+            algorithm,
+            domain,
+            traceable,
+            limits,
+            count,
+            used,
+            history,
+            tile_size,
+            lockstep or on_host,
         )
     plan = plan._replace(keeps_states=keeps_states)
     job = Job(
         algorithm,
         domain,
-        None if on_host else objective,
+        traceable,
         limits,
         key,
         np.int32(count),

@@ -22,11 +22,13 @@ from .polish import polish
 from .pool import Pool
 
 _SMALL_TILE = 1024  # Array entries, up to which the cost of launching kernels dominates.
+_VECTOR = 16
+_SMALL_ARRAY = 4096
 _SECONDS_A_CALL = 0.25  # Between two looks at Ctrl-C and the progress bar.
 
 
 def compiler_options(
-    platform: str, small: bool, on_host: bool = False
+    platform: str, small: bool, narrow: bool
 ) -> tuple[tuple[str, Any], ...]:
     """Those of our choices that this version of XLA knows."""
     # XLA keeps to 256-bit vectors unless told otherwise; 512 doubles the generator's speed.
@@ -38,8 +40,8 @@ def compiler_options(
     elif not small:
         # JAX 0.12 turns whole loops into one kernel: a gain for tiny arrays, a fourfold loss here.
         options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
-    if on_host:
-        # The older code generator compiles faster, and beside a Python objective runs fast enough.
+    if narrow:
+        # The older code generator compiles faster, and runs short rows up to three times as fast.
         options["xla_cpu_use_fusion_emitters"] = False
     return tuple(filter(_is_known, options.items())) if platform == "cpu" else ()
 
@@ -69,14 +71,17 @@ def _advance(job: Job, pool: Pool, generations: jax.Array) -> tuple[Pool, jax.Ar
 
 @functools.cache
 def _program(
-    function: Callable[..., Any], devices: tuple[Any, ...], options: tuple[Any, ...]
+    function: Callable[..., Any],
+    devices: tuple[Any, ...],
+    options: tuple[Any, ...],
+    extras: int = 0,
 ) -> Callable[..., Any]:
-    """`function(job, pool, ...)` compiled, with each device working on its own pool."""
+    """`function(job, pool, *extras)` compiled, with each device working on its own pool."""
 
     whole, split = _placement(devices)
 
     def on_each_device(job: Job, pool: Pool, *more: Any) -> Any:
-        specs = whole.spec, split.spec, *(whole.spec for _ in more)
+        specs = whole.spec, split.spec, *[whole.spec] * extras
         return jax.shard_map(
             function, mesh=whole.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
         )(job, pool, *more)
@@ -84,20 +89,16 @@ def _program(
     return jax.jit(
         on_each_device if len(devices) > 1 else function,
         donate_argnums=1,
+        in_shardings=(whole, split, *[whole] * extras),
         # Left to XLA, an empty array comes back replicated, and the next call compiles again.
         out_shardings=split,
         compiler_options=dict(options),
     )
 
 
-@jax.jit
-def _zeros(job: Job) -> Pool:
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), pools.blank(job))
-
-
 def empty_pool(job: Job, devices: tuple[Any, ...]) -> Pool:
     """The devices' pools, joined, in NumPy arrays."""
-    shapes = _zeros.eval_shape(job.replace(objective=None, polish=None))
+    shapes = pools.blank(job)
     check_fit(job.plan, shapes, devices[0])
     pool = jax.tree.map(
         lambda a: np.zeros((len(devices) * a.shape[0], *a.shape[1:]), a.dtype), shapes
@@ -107,7 +108,8 @@ def empty_pool(job: Job, devices: tuple[Any, ...]) -> Pool:
 
 def run_traced(job: Job) -> Pool:
     """The whole job as part of the caller's program."""
-    pool = pools.advance(job, _zeros(job.replace(objective=None, polish=None)), None)
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), pools.blank(job))
+    pool = pools.advance(job, zeros, None)
     return pool if job.polish is None else polish(job, pool)
 
 
@@ -138,15 +140,25 @@ class Execution:
 
     def __init__(self, call: Call, pool: Pool) -> None:
         self.devices, self.dtype = call.devices, call.job.domain.dtype
-        whole, split = _placement(call.devices)
-        entries = call.job.plan.tile * call.job.algorithm._footprint(call.job.domain)
-        self._options = compiler_options(call.devices[0].platform, small=entries <= _SMALL_TILE)
+        whole = _placement(call.devices)[0]
+        algorithm, domain = call.job.algorithm, call.job.domain
+        self._options = compiler_options(call.devices[0].platform, small=call.job.plan.tile * algorithm._footprint(domain) <= _SMALL_TILE, narrow=min(algorithm._widths(domain)) < _VECTOR)
+
+        def place(leaf: Any) -> Any:
+            # One device's program copies a small array ten times as fast as `device_put` does.
+            small = not isinstance(leaf, jax.Array) and np.size(leaf) <= _SMALL_ARRAY
+            return leaf if small and len(call.devices) == 1 else jax.device_put(leaf, whole)
+
         with precision(self.dtype):
-            self.job, self.pool = jax.device_put(call.job, whole), jax.device_put(pool, split)
+            self.job, self.pool = jax.tree.map(place, call.job), pool
 
     def run(self, every_generation: bool) -> Iterator[float]:
         """Advance to the end, yielding the number of runs done now and then."""
-        program, generations, unfinished = _program(_advance, self.devices, self._options), 1, True
+        program, generations, unfinished = (
+            _program(_advance, self.devices, self._options, 1),
+            1,
+            True,
+        )
         while unfinished:
             began = time.perf_counter()
             with precision(self.dtype), uninterrupted():

@@ -14,7 +14,7 @@ from . import pool as pools
 from .arguments import Call
 from .bundle import Bundle, Layout
 from .execution import compiler_options, uninterrupted
-from .job import Job
+from .job import Job, Outline
 from .pool import Offer, Pool
 
 _SEEN, _VALUE, _VIOLATION = range(3)
@@ -42,16 +42,15 @@ def _request(job: Job, pool: Pool, phase: int, noisy: bool) -> Request:
 class _Programs:
     """The programs of all jobs of one structure. Each phase compiles when it is first reached."""
 
-    def __init__(
-        self, structure: Any, shapes: tuple[Any, ...], noisy: bool, constrained: bool, platform: str
-    ) -> None:
-        self._structure, self._noisy, self._constrained = structure, noisy, constrained
-        self._job = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+    def __init__(self, outline: Outline, noisy: bool, constrained: bool, platform: str) -> None:
+        self._structure, self._noisy, self._constrained = outline.structure, noisy, constrained
+        self._job = outline.job()
         self._shapes, self._dtype = pools.blank(self._job), self._job.domain.dtype
         self._jit = functools.partial(
             jax.jit,
             donate_argnums=3,
-            compiler_options=dict(compiler_options(platform, small=True, on_host=True)),
+            # Beside a Python objective, compile time matters more than the kernels' speed.
+            compiler_options=dict(compiler_options(platform, small=True, narrow=True)),
         )
         self.layout = Layout(self._shapes, self._dtype)
         self.refill = self._jit(self._refill)
@@ -102,14 +101,14 @@ class HostExecution:
             job.domain.dtype,
             devices[0],
         )
-        leaves, structure = jax.tree.flatten(job)
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with precision(self._dtype):
             self._programs = _programs(
-                structure, shapes, objective.noisy, bool(objective.constraints), devices[0].platform
+                job.outline(), objective.noisy, bool(objective.constraints), devices[0].platform
             )
             bundle = self._programs.layout.pack(pool, np)
-            self._leaves, self._bundle = jax.device_put((leaves, bundle), self._device)
+            self._leaves, self._bundle = jax.device_put(
+                (jax.tree.leaves(job), bundle), self._device
+            )
         self._pending: tuple[Any, ...] | None = None
 
     @property

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,6 +42,16 @@ class Plan(NamedTuple):
         return -(-self.runs // self.devices)
 
 
+class Outline(NamedTuple):
+    """All of a job but its numbers, as a key for caches."""
+
+    structure: Any
+    shapes: tuple[Any, ...]
+
+    def job(self) -> "Job":
+        return self.structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in self.shapes)
+
+
 class Job(Struct, eq=False):
     algorithm: Algorithm
     domain: Domain
@@ -50,6 +61,14 @@ class Job(Struct, eq=False):
     count: Any  # The runs to do: the first so many of `plan.runs`.
     plan: Plan = static()
     polish: Any = static()  # An optax optimizer, or None.
+
+    def outline(self) -> Outline:
+        leaves, structure = jax.tree.flatten(self)
+        return Outline(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def run_at(self, row: Array, device: Array) -> Array:
+        """The run in a device's row; past the last run, that one again."""
+        return jnp.minimum(row * self.plan.devices + device, self.count - 1)
 
     def start(self, run: Array) -> State:
         algorithm, domain, key = of_run((self.algorithm, self.domain, self.key), run)

@@ -10,10 +10,15 @@ import numpy as np
 from .._core import checks, memory
 from .._core.algorithm import Algorithm
 from .._core.domain import Domain
+from .._core.objective import Objective
 from .job import Limits, Plan
+from .work import operations
 
 _CPU_TILE_BYTES = 256 * 1024  # The largest array of a tile; a few of them fit the L2 cache.
 _LARGEST_CPU_TILE = 256
+_TILES_A_QUEUE = 32
+_SMALL_TILE, _SMALL_TILE_BYTES = 8, 16 * 1024  # Below either, launching kernels dominates.
+_TILE_OPERATIONS = 2_000_000  # Of the objective; past this, more runs in a tile gain nothing.
 _SHARE_OF_MEMORY = 0.25  # For the algorithm's arrays; the objective needs room too.
 _SHORTEST_HISTORY = 64
 
@@ -21,6 +26,7 @@ _SHORTEST_HISTORY = 64
 def make_plan(
     algorithm: Algorithm,
     domain: Domain,
+    objective: Objective | None,
     limits: Limits,
     runs: int,
     devices: Sequence[Any],
@@ -32,7 +38,10 @@ def make_plan(
     memory.check_run(algorithm, domain, devices[0])
     if tile_size is None:
         rows = -(-runs // len(devices))
-        tiles = -(-rows // natural_tile(algorithm, domain, devices, lockstep))
+        tile = natural_tile(algorithm, domain, devices, lockstep)
+        if devices[0].platform == "cpu" and not lockstep and objective is not None and rows > 1:
+            tile = min(tile, _thrifty_tile(algorithm, domain, objective, rows))
+        tiles = -(-rows // tile)
         tile_size = -(-rows // tiles)  # Equal tiles, so that the last is not mostly empty.
     if history is True:
         entries = _generations(algorithm, domain, limits)
@@ -52,6 +61,19 @@ def natural_tile(
         largest = algorithm._footprint(domain) * domain.dtype.itemsize
         tile = min(tile, _CPU_TILE_BYTES // largest, _LARGEST_CPU_TILE)
     return max(tile, 1)
+
+
+def _thrifty_tile(algorithm: Algorithm, domain: Domain, objective: Objective, rows: int) -> int:
+    """A small share of the queue, since the last tile idles until its slowest run stops.
+
+    Only a cheap run needs company to spread the cost of launching kernels.
+    """
+    if algorithm._restarts and len(algorithm._widths(domain)) > 1:
+        return 1  # Its runs drift into different phases, and a tile steps one phase at a time.
+    largest = algorithm._footprint(domain) * domain.dtype.itemsize
+    tile = max(rows // _TILES_A_QUEUE, _SMALL_TILE_BYTES // largest, _SMALL_TILE)
+    work = operations(objective, domain) * min(algorithm._widths(domain))
+    return max(1, min(tile, _TILE_OPERATIONS // max(work, 1)))
 
 
 def _generations(algorithm: Algorithm, domain: Domain, limits: Limits) -> int:

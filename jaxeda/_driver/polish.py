@@ -48,9 +48,7 @@ def checked_optimizer(polish: Any, objective: Any, on_host: bool) -> Any:
 
 def polish(job: Job, pool: Pool) -> Pool:
     plan = job.plan
-    runs = jnp.minimum(
-        jnp.arange(plan.rows, dtype=jnp.int32) * plan.devices + pool.device[0], plan.runs - 1
-    )
+    runs = job.run_at(jnp.arange(plan.rows, dtype=jnp.int32), pool.device[0])
     one = functools.partial(_polish_run, job)
     records = lax.map(
         lambda item: one(*item),

@@ -18,7 +18,7 @@ from .._core.state import State
 from .._core.struct import of_run
 from .._result import History, Status
 from ..kernels.reductions import apart, choose, count, first_true, running_count, when
-from .job import Job
+from .job import Job, Outline
 
 _RUNNING = int(Status.RUNNING)
 
@@ -80,6 +80,12 @@ class Offer(NamedTuple):
 
 def blank(job: Job) -> Pool:
     """The shapes of one device's pool."""
+    return _blank(job.replace(objective=None, polish=None).outline(), jax.config.jax_enable_x64)
+
+
+@functools.lru_cache(maxsize=256)
+def _blank(outline: Outline, x64: bool) -> Pool:
+    job = outline.job()
     plan = job.plan
 
     def index(shape: tuple[int, ...], dtype: Any = jnp.int32) -> Any:
@@ -253,16 +259,14 @@ def harvest(job: Job, pool: Pool) -> Pool:
 def records_of_parked(job: Job, pool: Pool) -> Record:
     """The records of the parked states of all devices."""
     place = jnp.arange(job.plan.rows * job.plan.devices, dtype=jnp.int32)
-    run = jnp.minimum(
-        place % job.plan.rows * job.plan.devices + place // job.plan.rows, job.count - 1
-    )
+    run = job.run_at(place % job.plan.rows, place // job.plan.rows)
     records = jax.vmap(functools.partial(_record, job))(run, pool.parked.state)
     return jax.vmap(choose)(records.nfev > 0, records, pool.records)
 
 
 def runs(job: Job, pool: Pool) -> Array:
     """Which run each slot holds. (tile,)."""
-    return jnp.minimum(pool.row * job.plan.devices + pool.device[0], job.count - 1)
+    return job.run_at(pool.row, pool.device[0])
 
 
 def phases(job: Job, pool: Pool) -> Array:
@@ -286,12 +290,14 @@ def _evaluate(job: Job, pool: Pool, offered: Offer) -> tuple[Array, Array | None
 
 
 def _waiting(job: Job, pool: Pool) -> Array:
-    plan = job.plan
-    return (job.count - pool.device[0] + plan.devices - 1) // plan.devices - pool.taken[0]
+    devices = jnp.int32(job.plan.devices)
+    return lax.div(job.count - pool.device[0] + devices - 1, devices) - pool.taken[0]
 
 
 def wants_refill(job: Job, pool: Pool) -> Array:
-    return (_waiting(job, pool) > 0) & (count(~pool.running) >= max(1, job.plan.tile // 4))
+    # With several phases, runs that start together stay in step, so it pays to wait for more.
+    share = 8 if len(job.algorithm._widths(job.domain)) == 1 else 4
+    return (_waiting(job, pool) > 0) & (count(~pool.running) >= max(1, job.plan.tile // share))
 
 
 def _record(job: Job, run: Array, state: State) -> Record:
