@@ -11,6 +11,7 @@ from .measure import LIMIT, Call, Setting, Workload
 
 ON_BITS = ("umda", "k2boa", "pbil")  # These run on traps, with three bits for each dimension.
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
+    "default": ("auto", {"population_size": None}),
     "iamalgam": ("amalgam", {"incremental": True}),
     "cmaes": ("cmaes", {"separable": False}),
     "sep_cmaes": ("cmaes", {"separable": True}),
@@ -24,7 +25,7 @@ def prepare(name: str, workload: Workload, setting: Setting) -> Call:
 def setup(name: str, workload: Workload) -> tuple[Any, Any, Any]:
     """The objective, its space and the algorithm."""
     name, options = VARIANTS.get(name, (name, {}))
-    algorithm = jaxeda.ALGORITHMS[name](population_size=workload.population, **options)
+    algorithm = jaxeda.ALGORITHMS[name](**{"population_size": workload.population} | options)
     fun: Any = rosenbrock
     space: Any = jaxeda.Box(-LIMIT, LIMIT, shape=workload.dim)
     if name in ON_BITS:
@@ -45,7 +46,7 @@ def minimize_call(
             seed=seed,
             max_generations=workload.generations,
             tol=0,
-            devices=devices(setting),
+            devices=devices(setting) if setting.devices == 1 else None,
             tile_size=setting.tile,
         )
         return result.fun, int(np.sum(np.asarray(result.nfev), dtype=np.int64))

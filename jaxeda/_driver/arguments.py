@@ -81,9 +81,7 @@ def prepare(
             limits,
             count,
             used,
-            history,
-            tile_size,
-            lockstep or on_host,
+            history, tile_size, lockstep=lockstep or on_host, all_devices=devices is not None,
         )
     plan = plan._replace(keeps_states=keeps_states)
     job = Job(
@@ -96,7 +94,7 @@ def prepare(
         plan,
         optimizer,
     )
-    return Call(job, given, objective, used, runs is not None)
+    return Call(job, given, objective, used[: plan.devices], runs is not None)
 
 
 def _checked_algorithm(algorithm: Any) -> Algorithm:

@@ -17,7 +17,8 @@ from .work import operations
 _CPU_TILE_BYTES = 256 * 1024  # The largest array of a tile; a few of them fit the L2 cache.
 _LARGEST_CPU_TILE = 256
 _TILES_A_QUEUE = 32
-_SMALL_TILE, _SMALL_TILE_BYTES = 8, 16 * 1024  # Below either, launching kernels dominates.
+# Below these, the cost of launching a tile's kernels dominates.
+_SMALL_TILE, _SMALL_TILE_BYTES, _SMALL_TILE_OPERATIONS = 8, 16 * 1024, 100_000
 _TILE_OPERATIONS = 2_000_000  # Of the objective; past this, more runs in a tile gain nothing.
 _SHARE_OF_MEMORY = 0.25  # For the algorithm's arrays; the objective needs room too.
 _SHORTEST_HISTORY = 64
@@ -32,22 +33,31 @@ def make_plan(
     devices: Sequence[Any],
     history: bool | int,
     tile_size: int | None,
+    *,
     lockstep: bool,
+    all_devices: bool,
 ) -> Plan:
-    """With `lockstep`, as many runs as memory allows advance together."""
+    """With `lockstep`, as many runs as memory allows advance together.
+
+    Without `all_devices`, a job too small to gain from a second device keeps to the first.
+    """
     memory.check_run(algorithm, domain, devices[0])
+    count = len(devices)
     if tile_size is None:
-        rows = -(-runs // len(devices))
         tile = natural_tile(algorithm, domain, devices, lockstep)
-        if devices[0].platform == "cpu" and not lockstep and objective is not None and rows > 1:
-            tile = min(tile, _thrifty_tile(algorithm, domain, objective, rows))
-        tiles = -(-rows // tile)
-        tile_size = -(-rows // tiles)  # Equal tiles, so that the last is not mostly empty.
+        if devices[0].platform == "cpu" and objective is not None and runs > 1 and not lockstep:
+            work = max(1, operations(objective, domain) * min(algorithm._widths(domain)))
+            tile = min(tile, _thrifty_tile(algorithm, domain, runs // count, work))
+            small = min(tile, _SMALL_TILE_BYTES // _bytes(algorithm, domain))
+            if runs <= min(small, _SMALL_TILE_OPERATIONS // work) and not all_devices:
+                count = 1
+        rows = -(-runs // count)
+        tile_size = -(-rows // -(-rows // tile))  # Equal, so that the last is not mostly empty.
     if history is True:
         entries = _generations(algorithm, domain, limits)
     else:
         entries = 0 if history is False or history is None else checks.whole("history", history, 0)
-    return Plan(runs, len(devices), checks.whole("tile_size", tile_size), entries, history is True)
+    return Plan(runs, count, checks.whole("tile_size", tile_size), entries, history is True)
 
 
 def natural_tile(
@@ -58,22 +68,20 @@ def natural_tile(
     available = _SHARE_OF_MEMORY * memory.device_bytes(devices[0]) / (len(devices) if on_cpu else 1)
     tile = int(available / memory.run_bytes(algorithm, domain))
     if on_cpu and not lockstep:
-        largest = algorithm._footprint(domain) * domain.dtype.itemsize
-        tile = min(tile, _CPU_TILE_BYTES // largest, _LARGEST_CPU_TILE)
+        tile = min(tile, _CPU_TILE_BYTES // _bytes(algorithm, domain), _LARGEST_CPU_TILE)
     return max(tile, 1)
 
 
-def _thrifty_tile(algorithm: Algorithm, domain: Domain, objective: Objective, rows: int) -> int:
-    """A small share of the queue, since the last tile idles until its slowest run stops.
-
-    Only a cheap run needs company to spread the cost of launching kernels.
-    """
+def _thrifty_tile(algorithm: Algorithm, domain: Domain, rows: int, work: int) -> int:
+    """A small share of the queue, since the last tile idles until its slowest run stops."""
     if algorithm._restarts and len(algorithm._widths(domain)) > 1:
         return 1  # Its runs drift into different phases, and a tile steps one phase at a time.
-    largest = algorithm._footprint(domain) * domain.dtype.itemsize
-    tile = max(rows // _TILES_A_QUEUE, _SMALL_TILE_BYTES // largest, _SMALL_TILE)
-    work = operations(objective, domain) * min(algorithm._widths(domain))
-    return max(1, min(tile, _TILE_OPERATIONS // max(work, 1)))
+    tile = max(rows // _TILES_A_QUEUE, _SMALL_TILE_BYTES // _bytes(algorithm, domain), _SMALL_TILE)
+    return max(1, min(tile, _TILE_OPERATIONS // work))
+
+
+def _bytes(algorithm: Algorithm, domain: Domain) -> int:
+    return algorithm._footprint(domain) * domain.dtype.itemsize
 
 
 def _generations(algorithm: Algorithm, domain: Domain, limits: Limits) -> int:
