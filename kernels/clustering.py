@@ -1,5 +1,7 @@
 """Clusters by rival-penalized competitive learning (Xu, Krzyżak and Oja, 1993)."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +12,7 @@ from .selection import arg_least
 
 WINNER_RATE, RIVAL_RATE = 0.05, 0.002
 LEAST_SHARE = 0.05
-_GROUP = 16  # Points presented together: 16 steps of 0.05 cannot overshoot.
+_GROUP = 64  # Points presented together; one at a time would starve an accelerator.
 _PRESENTATIONS = 512
 
 
@@ -40,9 +42,12 @@ def rival_penalized(points: Array, used: Array) -> Array:
         winner = _least_of(scores)
         rival = _least_of(jnp.where(winner, jnp.inf, scores)) & ~winner
         winner, rival = winner.astype(points.dtype), rival.astype(points.dtype)
-        rates = WINNER_RATE * winner - RIVAL_RATE * rival
+        # k pulls in a row would cover 1 - (1 - rate) ** k of the way, so k at once do too.
+        won = jnp.sum(winner, axis=1)
+        pull = -jnp.expm1(won * math.log1p(-WINNER_RATE)) / jnp.maximum(won, 1)
+        rates = pull[:, None] * winner - RIVAL_RATE * rival
         centres += matmul(group, rates.T) - centres * jnp.sum(rates, axis=1)[None, :]
-        return (centres, wins + jnp.sum(winner, axis=1)), None
+        return (centres, wins + won), None
 
     start = points[:, jnp.arange(used.shape[0]) % n], jnp.ones(used.shape, points.dtype)
     return lax.scan(present, start, groups)[0][0]

@@ -90,13 +90,24 @@ def cholesky(matrix: Array) -> Array:
     diagonal = jnp.eye(matrix.shape[0], dtype=bool)
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        ridge = state[1]
-        return _cholesky(jnp.where(diagonal, 1 + ridge, scaled)), 16 * ridge + 4 * limits.eps
+        ridge = state[1]  # LAPACK reads by columns, so the transpose saves it a copy.
+        return _cholesky(jnp.where(diagonal, 1 + ridge, scaled).T), 16 * ridge + 4 * limits.eps
 
     # Past a ridge of 2 D the matrix is diagonally dominant, so this ends.
     start = jnp.full_like(matrix, jnp.nan), jnp.zeros((), matrix.dtype)
     factor, _ = lax.while_loop(lambda state: ~(state[0][-1, -1] > 0), attempt, start)
     return lengths[:, None] * factor
+
+
+def root_of_identity_plus(columns: Array) -> Array:
+    """R with `R @ R.T = I + columns @ columns.T`, in O(D^2 n). (D, n) -> (D, D).
+
+    The square-root update of Andrews, "A square root formulation of the Kalman covariance
+    equations", 1968.
+    """
+    large, small = (jnp.eye(size, dtype=columns.dtype) for size in columns.shape)
+    inner = small + cholesky(small + matmul(columns.T, columns))
+    return large + matmul(columns, solve_lower(inner, columns.T))
 
 
 def solve_lower(factor: Array, right: Array) -> Array:

@@ -4,16 +4,24 @@ Maximin gives rank 1 to the point farthest from a reference set, adds it to that
 (Valdez, Hernández and Botello, "Repairing normal EDAs with selective repopulation", 2014,
 Algorithm 1). Distances are squared, and summed from differences, since the usual
 |a|^2 + |b|^2 - 2ab cancels once points have converged away from the origin.
+
+A CPU takes few points in each step of a loop. An accelerator, which starves in long loops, takes
+many; both ways give the same ranks.
 """
 
+import functools
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .reductions import count, first_true, fold_blocks, greatest, sum_rows
-from .selection import best_mask, order_keys
+from .reductions import count, first_true, fold_blocks, greatest, running_count, sum_rows
+from .selection import arg_least, best_mask, order_keys
 
 _REFERENCES_A_PASS = 4
 _RANKS_A_CHECK = 16
+_WIDE_PASS = 64  # Points that an accelerator takes at once.
 
 
 def squared_distances(points: Array, point: Array) -> Array:
@@ -26,21 +34,14 @@ def nearest(points: Array, references: Array, size: Array | int) -> tuple[Array,
 
     (D, n), (D, m), () -> (n,), (n,) int32.
     """
-    n, block = points.shape[1], _REFERENCES_A_PASS
     used = lax.iota(jnp.int32, references.shape[1])[None, :] < size
     references = jnp.where(used, references, references[:, :1])
-    references = jnp.pad(references, [(0, 0), (0, -references.shape[1] % block)], mode="edge")
-
-    def visit(start: Array, group: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        distance, index = best
-        for offset in range(block):
-            trial = squared_distances(points, group[:, offset])
-            index = jnp.where(trial < distance, start + offset, index)
-            distance = jnp.where(trial < distance, trial, distance)
-        return distance, index
-
-    none = jnp.full(n, jnp.inf, points.dtype), jnp.zeros(n, jnp.int32)
-    return fold_blocks(visit, references, block, none)
+    return lax.platform_dependent(
+        points,
+        references,
+        cpu=functools.partial(_nearest, _nearer_in_turn, _REFERENCES_A_PASS),
+        default=functools.partial(_nearest, _nearer_at_once, _WIDE_PASS),
+    )
 
 
 def maximin_ranks(points: Array, distances: Array, size: int) -> Array:
@@ -48,8 +49,16 @@ def maximin_ranks(points: Array, distances: Array, size: int) -> Array:
 
     `distances` are those from `nearest`. (D, n), (n,) -> (n,) int32.
     """
-    slate = _rank_more(points, order_keys(distances), size)
-    return jnp.maximum(-slate, 0).astype(jnp.int32)
+
+    def in_waves(slate: Array) -> Array:
+        wanted = min(size, slate.shape[0])
+        return lax.while_loop(
+            lambda slate: count(slate < 0) < wanted, functools.partial(_rank_wave, points), slate
+        )
+
+    in_turn = functools.partial(_rank_more, points, steps=size)
+    slate = lax.platform_dependent(order_keys(distances), cpu=in_turn, default=in_waves)
+    return jnp.where((slate < 0) & (slate >= -size), -slate, 0).astype(jnp.int32)
 
 
 def maximin_choice(points: Array, distances: Array, weights: Array, size: Array | int) -> Array:
@@ -68,10 +77,49 @@ def maximin_choice(points: Array, distances: Array, weights: Array, size: Array 
         sure = count(order_keys(scores(slate)) > greatest(order_keys(hopes)))
         return (sure < size) & (ranked < slate.shape[0])
 
-    slate = lax.while_loop(
-        undecided, lambda slate: _rank_more(points, slate, _RANKS_A_CHECK), order_keys(distances)
-    )
+    def rank_more(slate: Array) -> Array:
+        in_turn = functools.partial(_rank_more, steps=_RANKS_A_CHECK)
+        return lax.platform_dependent(points, slate, cpu=in_turn, default=_rank_wave)
+
+    slate = lax.while_loop(undecided, rank_more, order_keys(distances))
     return best_mask(-scores(slate), size)
+
+
+_Nearest = tuple[Array, Array]
+
+
+def _nearest(
+    visit: Callable[..., _Nearest], block: int, points: Array, references: Array
+) -> _Nearest:
+    n, block = points.shape[1], min(block, references.shape[1])
+    references = jnp.pad(references, [(0, 0), (0, -references.shape[1] % block)], mode="edge")
+    none = jnp.full(n, jnp.inf, points.dtype), jnp.zeros(n, jnp.int32)
+    return fold_blocks(functools.partial(visit, points), references, block, none)
+
+
+def _nearer_in_turn(points: Array, start: Array, group: Array, best: _Nearest) -> _Nearest:
+    for offset in range(group.shape[1]):
+        best = _nearer(best, squared_distances(points, group[:, offset]), start + offset)
+    return best
+
+
+def _nearer_at_once(points: Array, start: Array, group: Array, best: _Nearest) -> _Nearest:
+    trials = _all_distances(points, group)
+    return _nearer(best, jnp.min(trials, axis=0), start + arg_least(trials))
+
+
+def _nearer(best: _Nearest, distance: Array, index: Array) -> _Nearest:
+    nearer = distance < best[0]
+    return jnp.where(nearer, distance, best[0]), jnp.where(nearer, index, best[1])
+
+
+def _all_distances(points: Array, others: Array) -> Array:
+    """(D, n), (D, m) -> (m, n)."""
+    return jax.vmap(squared_distances, (None, 1))(points, others)
+
+
+def _as_keys(distances: Array, slate: Array) -> Array:
+    return lax.bitcast_convert_type(distances, slate.dtype) & jnp.iinfo(slate.dtype).max
 
 
 def _rank_more(points: Array, slate: Array, steps: int) -> Array:
@@ -91,9 +139,28 @@ def _rank_more(points: Array, slate: Array, steps: int) -> Array:
 
     def rank_next(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         slate, farthest, point = carry
-        bits = lax.bitcast_convert_type(squared_distances(points, point), slate.dtype)
-        bits = jnp.minimum(slate, bits & jnp.iinfo(slate.dtype).max)
+        bits = jnp.minimum(slate, _as_keys(squared_distances(points, point), slate))
         rank = (first_rank + step).astype(slate.dtype)
         return with_farthest(jnp.where((index == farthest) & (slate >= 0), -rank, bits))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(steps), rank_next, with_farthest(slate))[0]
+
+
+def _rank_wave(points: Array, slate: Array) -> Array:
+    """Rank those of the farthest points whose turn is certain, which is at least one.
+
+    A leader that no earlier leader is near keeps its distance, and is next unless an earlier one
+    that lost some of its distance is still as far.
+    """
+    width, top = min(_WIDE_PASS, slate.shape[0]), jnp.iinfo(slate.dtype).max
+    order = lax.sort((-slate, lax.iota(jnp.int32, slate.shape[0])), num_keys=2)[1][:width]
+    keys, place = slate[order], lax.iota(jnp.int32, width)
+    apart = _as_keys(_all_distances(points, points[:, order]), slate)
+    among, earlier = apart[:, order], place[:, None] < place[None, :]
+    clear = ~jnp.any(earlier & (among < keys[None, :]), axis=0)
+    left = jnp.min(jnp.where(earlier & clear[:, None], among, top), axis=0)
+    rival = lax.cummax(jnp.where(clear, -1, jnp.minimum(keys, left)))
+    taken = clear & (keys > rival)
+    ranks = (count(slate < 0) + running_count(taken)).astype(slate.dtype)
+    slate = jnp.minimum(slate, jnp.min(jnp.where(taken[:, None], apart, top), axis=0))
+    return slate.at[jnp.where(taken, order, slate.shape[0])].set(-ranks, mode="drop")

@@ -24,8 +24,13 @@ def weighted_std(points: Array, weights: Array, mean: Array, unit: Array) -> Arr
 
 def weighted_covariance(points: Array, weights: Array, mean: Array, unit: Array) -> Array:
     """The covariance of `points / unit` about `mean / unit`. -> (D, D)."""
-    scaled = _offsets(points, mean, unit) * jnp.sqrt(weights)[None, :]
+    scaled = weighted_offsets(points, weights, mean, unit)
     return matmul(scaled, scaled.T)
+
+
+def weighted_offsets(points: Array, weights: Array, mean: Array, unit: Array) -> Array:
+    """Columns whose outer products add up to that covariance. -> (D, n)."""
+    return _offsets(points, mean, unit) * jnp.sqrt(weights)[None, :]
 
 
 def _offsets(points: Array, mean: Array, unit: Array) -> Array:

@@ -7,12 +7,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxeda
+
+DIM = 4
 ROOT = Path(__file__).parents[1]
 KEY = np.array([7, 11], np.uint32)
 
 
 def sphere(x):
     return jnp.sum(x * x)
+
+
+def bowl(x, centre=0.0):
+    return jnp.sum(jnp.square(x.astype(jnp.float32) - centre))
+
+
+def space_for(algorithm, low=-2, high=2):
+    kind = jaxeda.Integer if algorithm._discrete else jaxeda.Box
+    return kind(low, high, shape=DIM)
 
 
 def one_device():

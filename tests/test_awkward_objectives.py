@@ -67,7 +67,8 @@ def test_awkward_objectives(algorithm):
         assert found.history.fun[-1] == found.fun
     assert run["bowl"].fun < 0.01 and run["half_infinite"].fun < 0.05 and run["plateaus"].fun == 0
     assert run["nan_in_places"].fun < 1
-    assert run["constant"].status in (Status.FLAT, Status.CONVERGED, Status.MAX_EVALS)
+    reasons = [Status.MAX_EVALS] if algorithm._restarts else [Status.FLAT, Status.CONVERGED]
+    assert run["constant"].status in reasons
 
     # A failing neighbour changes nothing.
     healthy = solve(algorithm, ["bowl"] * len(OBJECTIVES))
@@ -95,7 +96,7 @@ def test_awkward_objectives(algorithm):
 
 
 @every_algorithm
-def test_one_dimension_from_a_start_in_float64(algorithm):
+def test_one_dimension_from_a_start_in_float64(algorithm, quick_compiler):
     def hill(x):
         return 5 - jnp.square(x[0].astype(jnp.float64) - 3)
 

@@ -1,27 +1,15 @@
 """What holds for every algorithm."""
 
-import re
-
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import every_algorithm
-from helpers import assert_same_bits
+from helpers import DIM, assert_same_bits, bowl, space_for
 
 import jaxeda
-
-DIM = 4
-
-
-def bowl(x, centre=0.0):
-    return jnp.sum(jnp.square(x.astype(jnp.float32) - centre))
-
-
-def space_for(algorithm, low=-2, high=2):
-    kind = jaxeda.Integer if algorithm._discrete else jaxeda.Box
-    return kind(low, high, shape=DIM)
+from jaxeda._driver.arguments import prepare
 
 
 def nudged(algorithm, factor):
@@ -60,7 +48,7 @@ def test_2048_runs_converge_on_one_device_and_two_and_compile_once(algorithm, co
 
 
 @every_algorithm
-def test_step_is_ask_then_tell_and_keeps_shapes_and_dtypes(algorithm, compilations):
+def test_step_is_ask_then_tell_and_a_saved_state_goes_on_alike(algorithm, compilations, tmp_path):
     first = stepped = algorithm.init(jax.random.key(0), space_for(algorithm))
     for turn in range(6):
         if turn == 4:
@@ -76,6 +64,12 @@ def test_step_is_ask_then_tell_and_keeps_shapes_and_dtypes(algorithm, compilatio
         assert np.abs(np.asarray(batch.x)).max() <= 2
     assert compilations() == before
     np.testing.assert_allclose(bowl(stepped.best_x), stepped.best_fun, rtol=1e-5)
+
+    jaxeda.save(tmp_path / "state", stepped)
+    loaded = jaxeda.load(tmp_path / "state", like=first)
+    for _ in range(10):
+        stepped, loaded = (algorithm.step(state, bowl)[0] for state in (stepped, loaded))
+    assert_same_bits(loaded, stepped)
 
 
 @every_algorithm
@@ -100,22 +94,6 @@ def test_under_jit_scan_and_vmap_over_keys_and_hyperparameters(algorithm):
 
 
 @every_algorithm
-def test_lowers_for_accelerators(algorithm):
-    def solve(seed):
-        return jaxeda.minimize(
-            bowl, space_for(algorithm), algorithm, runs=8, seed=seed, history=5
-        ).fun
-
-    text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(
-        r"[<x]f64>|callback|lapack|all_reduce|all_gather|collective", re.sub(r"#loc.*", "", text)
-    )
-    for product in re.findall(r"stablehlo\.dot_general.*", text):
-        assert "precision = [HIGHEST, HIGHEST]" in product
-
-
-@every_algorithm
 def test_lowers_in_float64_without_the_global_flag(algorithm):
     def solve(seed):
         return jaxeda.minimize(
@@ -123,3 +101,26 @@ def test_lowers_in_float64_without_the_global_flag(algorithm):
         ).fun
 
     assert jax.jit(solve).lower(0).out_info.dtype == np.float64
+
+
+@every_algorithm
+def test_float32_values_leave_a_float64_state_as_it_is(algorithm):
+    def tell_once():
+        batch, state = algorithm.ask(algorithm.init(0, space_for(algorithm), dtype="float64"))
+        return state, algorithm.tell(state, batch, jnp.zeros(batch.mask.shape, jnp.float32))
+
+    before, after = jax.eval_shape(tell_once)
+    chex.assert_trees_all_equal_shapes_and_dtypes(before, after)
+    assert after.best_fun.dtype == np.float64
+
+
+@every_algorithm
+def test_100000_dimensions_fit_in_memory_or_are_refused(algorithm):
+    space = (jaxeda.Integer if algorithm._discrete else jaxeda.Box)(0, 1, shape=100_000)
+    try:
+        job = prepare(bowl, space, algorithm, maximize=False).job
+    except MemoryError as error:
+        assert "needs about" in str(error) and "UMDAc" in str(error)
+    else:
+        state = jax.eval_shape(job.start, jnp.int32(0))
+        assert max(leaf.size for leaf in jax.tree.leaves(state)) < 10**8

@@ -10,7 +10,7 @@ from typer import Argument, BadParameter, Option
 
 import jaxeda
 
-from . import uneven
+from . import steps, uneven
 from .ours import VARIANTS
 from .scaling import scaling
 from .standard import standard
@@ -22,6 +22,7 @@ class Part(enum.StrEnum):
     standard = enum.auto()
     scaling = enum.auto()
     uneven = enum.auto()
+    steps = enum.auto()
 
 
 def bench(
@@ -37,7 +38,7 @@ def bench(
     timeout: Annotated[float, Option(help="Seconds for one contender in one setting.")] = 60,
     out: Annotated[Path, Option(help="The folder for figures and plots.")] = Path("results"),
 ) -> None:
-    """Time the standard workload, its scaling, or batches whose runs stop at uneven times."""
+    """Time the standard workload, its scaling or uneven batches, or count sequential steps."""
     known = list(dict.fromkeys([*jaxeda.ALGORITHMS, *VARIANTS]))
     names = known if only is None else [name.strip().lower() for name in only.split(",")]
     if unknown := set(names) - set(known):
@@ -48,6 +49,8 @@ def bench(
         print(f"\n`import jaxeda` adds {_import_seconds():.2f} s to `import jax`.")
     elif part is Part.scaling:
         print(scaling(names, timeout, out))
+    elif part is Part.steps:
+        print(steps.table(names))
     else:
         print(uneven.table(names if only else ["umdac", "emna", "cmaes"], runs))
 

@@ -81,7 +81,10 @@ def prepare(
             limits,
             count,
             used,
-            history, tile_size, lockstep=lockstep or on_host, all_devices=devices is not None,
+            history,
+            tile_size,
+            lockstep=lockstep or on_host,
+            all_devices=devices is not None,
         )
     plan = plan._replace(keeps_states=keeps_states)
     job = Job(

@@ -27,9 +27,7 @@ _SMALL_ARRAY = 4096
 _SECONDS_A_CALL = 0.25  # Between two looks at Ctrl-C and the progress bar.
 
 
-def compiler_options(
-    platform: str, small: bool, narrow: bool
-) -> tuple[tuple[str, Any], ...]:
+def compiler_options(platform: str, small: bool, narrow: bool) -> tuple[tuple[str, Any], ...]:
     """Those of our choices that this version of XLA knows."""
     # XLA keeps to 256-bit vectors unless told otherwise; 512 doubles the generator's speed.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
@@ -142,7 +140,11 @@ class Execution:
         self.devices, self.dtype = call.devices, call.job.domain.dtype
         whole = _placement(call.devices)[0]
         algorithm, domain = call.job.algorithm, call.job.domain
-        self._options = compiler_options(call.devices[0].platform, small=call.job.plan.tile * algorithm._footprint(domain) <= _SMALL_TILE, narrow=min(algorithm._widths(domain)) < _VECTOR)
+        self._options = compiler_options(
+            call.devices[0].platform,
+            small=call.job.plan.tile * algorithm._footprint(domain) <= _SMALL_TILE,
+            narrow=min(algorithm._widths(domain)) < _VECTOR,
+        )
 
         def place(leaf: Any) -> Any:
             # One device's program copies a small array ten times as fast as `device_put` does.

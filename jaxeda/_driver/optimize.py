@@ -68,7 +68,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             checkpoint: a file to save to as the runs go, and to resume from if it exists.
             callback: gets the result so far after each generation; returning True stops all runs.
             progress: whether to show a bar on standard error.
-            devices: the devices to share the runs; by default all local ones, unless the job is tiny.
+            devices: those to share the runs; by default all local ones, unless the job is tiny.
             tile_size: runs that a device steps at once. Lower it for a memory-hungry objective.
         """
         traced = _inside_transformation()

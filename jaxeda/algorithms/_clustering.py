@@ -52,7 +52,7 @@ class ClusteringEDA(ModelBased, kw_only=True):
     `max_parents` parents a variable. `result.model` has `shares`, `centres` and `factors`, and its
     `mean` is the centre of the cluster with most offspring.
 
-    Our choices: rival-penalized learning sees 16 points at a time, in units of each coordinate's
+    Our choices: rival-penalized learning sees 64 points at a time, in units of each coordinate's
     first deviation; a cluster's offspring are in proportion to its mean fitness, counted from the
     worst selected value; networks are learned greedily in the variables' own order.
     """

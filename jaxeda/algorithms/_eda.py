@@ -66,6 +66,8 @@ class ModelBased(Algorithm, kw_only=True):
             self._check_elites(self.population_size)
         # The model checks the arguments that it shares with the algorithm.
         model = self._parts()[1]
+        if model._discrete and self.bound_rule != "clip":
+            raise ValueError("a discrete model never leaves its space, so it takes no bound_rule")
         self._set(**{name: value for name, value in vars(model).items() if name in vars(self)})
 
     def _parts(self) -> tuple[Selection, Model]:

@@ -1,19 +1,26 @@
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from .._core.domain import Domain
 from ..kernels import repair
 from ..models import FullGaussian, Model
+from ..models._base import Params
 from ..selection import Selection
 from ._eda import Selecting
 from ._emna import full_covariance_population
 
 
 class _Stretched(FullGaussian):
-    def _root(self, covariance: Array, domain: Domain) -> Array:
+    def fit(
+        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
+    ) -> Params:
+        mean, covariance = self._estimate(params, points, weights, domain)
         # A fixed variable would always be the shortest axis, so it gets a long one to be clipped.
         fixed = jnp.where(domain.scale > 0, 0, jnp.max(jnp.diagonal(covariance)))
-        return repair.stretch_shortest(covariance + jnp.diag(fixed))
+        root = repair.stretch_shortest(covariance + jnp.diag(fixed))
+        return self._parameters(mean, covariance, root, domain)
 
 
 class EEDA(Selecting):

@@ -11,6 +11,7 @@ from ..kernels import linalg, moments, repair, sampling
 from ..kernels.reductions import count
 from ._base import Model, Params
 
+_FEW = 4  # Dimensions a point, from which the factor is cheaper to build from the points.
 _REPAIRS = {
     "shrink": linalg.cholesky,
     "cmr": repair.cmr,
@@ -71,8 +72,10 @@ class FullGaussian(Model):
     def fit(
         self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
     ) -> Params:
+        if self.repair == "shrink" and _FEW * points.shape[1] <= domain.dim:
+            return _fit_to_few(params, points, weights, domain)
         mean, covariance = self._estimate(params, points, weights, domain)
-        return self._parameters(mean, covariance, self._root(covariance, domain), domain)
+        return self._parameters(mean, covariance, _REPAIRS[self.repair](covariance), domain)
 
     def sample(self, params: Params, key: Array, n: int, domain: Domain) -> Array:
         return sampling.full_gaussian(key, params["mean"], params["factor"], n)
@@ -85,11 +88,8 @@ class FullGaussian(Model):
         covariance = moments.weighted_covariance(points, weights, mean, domain.unit)
         if self.repair != "shrink":
             return mean, covariance
-        spanned = jnp.minimum((count(weights > 0) - 1).astype(domain.dtype) / domain.dim, 1)
-        return mean, covariance * jnp.where(jnp.eye(domain.dim, dtype=bool), 1, spanned)
-
-    def _root(self, covariance: Array, domain: Domain) -> Array:
-        return _REPAIRS[self.repair](covariance)
+        shrinkage = jnp.where(jnp.eye(domain.dim, dtype=bool), 1, _spanned(weights, domain))
+        return mean, covariance * shrinkage
 
     def _parameters(self, mean: Array, covariance: Array, root: Array, domain: Domain) -> Params:
         std = domain.unit * jnp.sqrt(jnp.diagonal(covariance))
@@ -97,3 +97,21 @@ class FullGaussian(Model):
 
     def _footprint(self, domain: Domain, n: int) -> int:
         return domain.dim * max(n, domain.dim)
+
+
+def _spanned(weights: Array, domain: Domain) -> Array:
+    return jnp.minimum((count(weights > 0) - 1).astype(domain.dtype) / domain.dim, 1)
+
+
+def _fit_to_few(params: Params, points: Array, weights: Array, domain: Domain) -> Params:
+    """The same shrunk estimate, as a diagonal plus a part of low rank."""
+    diagonal, spanned = (
+        DiagonalGaussian().fit(params, points, weights, domain, None),
+        _spanned(weights, domain),
+    )
+    std = diagonal["std"]
+    # A deviation that has underflowed to 0 leaves its row 0, whatever the unit.
+    unit = jnp.where(std > 0, std, domain.unit)
+    standard = moments.weighted_offsets(points, weights, diagonal["mean"], unit)
+    root = linalg.root_of_identity_plus(standard * jnp.sqrt(spanned / (1 - spanned)))
+    return diagonal | {"factor": (jnp.sqrt(1 - spanned) * std)[:, None] * root}

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from helpers import rtol
 
+import jaxeda
 from jaxeda.kernels import linalg, moments
 
 
@@ -75,3 +76,22 @@ def test_two_large_independent_batches_do_not_hang():
     factor, values, _ = jax.jit(jax.vmap(both))(first, second)
     np.testing.assert_allclose(factor, np.linalg.cholesky(first), atol=1e-3)
     np.testing.assert_allclose(values, np.linalg.eigvalsh(second), rtol=1e-3)
+
+
+@pytest.mark.parametrize("n", [6, 30])
+def test_few_points_give_the_shrunk_covariance_by_either_route(n, dtype):
+    rng = np.random.default_rng(n)
+    points, weights = (
+        rng.normal(size=(40, n)).astype(dtype),
+        rng.dirichlet(np.ones(n)).astype(dtype),
+    )
+    points[3] = 0
+    model, domain = (
+        jaxeda.models.FullGaussian(),
+        jaxeda.EMNA().init(0, jaxeda.Box(-5, 5, shape=40)).domain,
+    )
+    factor = np.asarray(
+        jax.jit(model.fit)(model.start(domain), points, weights, domain, 0)["factor"]
+    )
+    expected = np.cov(points, aweights=weights, bias=True) * np.where(np.eye(40), 1, (n - 1) / 40)
+    np.testing.assert_allclose(factor @ factor.T, expected, atol=rtol(dtype))

@@ -4,6 +4,7 @@ import pytest
 from helpers import rtol
 from scipy.spatial.distance import cdist
 
+from experiments.bench.steps import run_as_on
 from jaxeda.kernels import maximin
 
 
@@ -18,7 +19,8 @@ def algorithm_1(points, references):
 
 
 @pytest.mark.parametrize(("dim", "n", "offset"), [(1, 9, 0), (3, 150, 1000), (40, 70, 0)])
-def test_against_the_paper(dim, n, offset, dtype):
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_against_the_paper(dim, n, offset, dtype, platform):
     rng = np.random.default_rng(n)
     # Multiples of 1/8 make every distance exact in both precisions, and give ties.
     points = (offset + np.round(8 * rng.normal(size=(5, n, dim))) / 8).astype(dtype)
@@ -26,7 +28,6 @@ def test_against_the_paper(dim, n, offset, dtype):
     references = (offset + np.round(8 * rng.normal(size=(5, 7, dim))) / 8).astype(dtype)
     used, wanted = np.array([7, 1, 3, 5, 7], np.int32), np.array([n // 3, 1, n, 4, 5], np.int32)
 
-    @jax.jit
     @jax.vmap
     def compute(points, references, used, wanted):
         distances, neighbour = maximin.nearest(points.T, references.T, used)
@@ -39,7 +40,8 @@ def test_against_the_paper(dim, n, offset, dtype):
             maximin.maximin_choice(points.T, distances, weights, wanted),
         )
 
-    results = map(np.asarray, compute(points, references, used, wanted))
+    program = jax.jit(lambda *args: run_as_on(platform, compute, *args)[0])
+    results = map(np.asarray, program(points, references, used, wanted))
     for case, (distances, neighbour, ranks, chosen) in enumerate(zip(*results, strict=True)):
         mine = references[case, : used[case]]
         apart, rank = cdist(points[case], mine, "sqeuclidean"), algorithm_1(points[case], mine)

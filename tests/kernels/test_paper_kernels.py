@@ -102,14 +102,14 @@ def test_eigenvalue_repairs(dtype):
 def test_rival_penalized_learning_against_loops():
     points = np.random.default_rng(0).normal(size=(2, 512))
     centres, wins = points[:, :3].copy(), np.ones(3)
-    for group in points.T.reshape(-1, 16, 2):
-        move, won = np.zeros_like(centres), np.zeros(3)
+    for group in points.T.reshape(-1, 64, 2):
+        move, pull, won = np.zeros_like(centres), np.zeros_like(centres), np.zeros(3)
         for x in group:
             winner, rival = np.argsort(wins * np.sum((centres - x[:, None]) ** 2, axis=0))[:2]
-            move[:, winner] += 0.05 * (x - centres[:, winner])
+            pull[:, winner] += x - centres[:, winner]
             move[:, rival] -= 0.002 * (x - centres[:, rival])
             won[winner] += 1
-        centres, wins = centres + move, wins + won
+        centres, wins = centres + move + pull / won * (1 - 0.95**won), wins + won
     with jax.enable_x64(True):
         found = np.asarray(jax.jit(clustering.rival_penalized)(points, np.arange(4) < 3))
     np.testing.assert_allclose(found[:, :3], centres, atol=1e-10)

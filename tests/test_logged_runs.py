@@ -1,0 +1,58 @@
+"""Every algorithm on a host objective, which sees each point, value and key."""
+
+import numpy as np
+import pytest
+from cases import every_algorithm
+from helpers import assert_same_bits
+
+import jaxeda
+
+BUDGET = 1501
+
+
+class Logged:
+    def __init__(self, fails_at=None):
+        self.points, self.values, self.keys, self.fails_at = [], [], [], fails_at
+
+    def __call__(self, x, key):
+        if len(self.values) == self.fails_at:
+            raise KeyboardInterrupt
+        self.points.append(x)
+        self.keys.append(tuple(key))
+        self.values.append(
+            np.sum(np.sqrt(x["near"] - np.float64(0.1))) + np.sum(x["sign"] ** 2) + key[0] / 2**40
+        )
+        return self.values[-1]
+
+
+@every_algorithm
+def test_a_logged_run_broken_off_and_resumed(algorithm, tmp_path, compilations):
+    # More dimensions than are selected; neither 0.1 nor 0.7 is a float32.
+    near = jaxeda.Integer(1, 2, shape=2) if algorithm._discrete else jaxeda.Box(0.1, 0.7, shape=22)
+    space = {"near": near, "sign": jaxeda.Integer(-1, 1, shape=2)}
+    algorithm = algorithm.replace(population_size=16)
+
+    def solve(fun, name):
+        settings = {
+            "max_evals": BUDGET,
+            "tol": 0,
+            "dtype": "float32",
+            "checkpoint": tmp_path / name,
+        }
+        return jaxeda.minimize(jaxeda.host(fun), space, algorithm, **settings)
+
+    log = Logged()
+    result = solve(log, "whole")
+    assert len(log.values) == len(set(log.keys)) == result.nfev == BUDGET
+    assert result.fun == np.float32(min(log.values)) < log.values[0]
+    near = np.array([x["near"] for x in log.points], np.float64)
+    assert algorithm._discrete or (near.min() >= 0.1 and near.max() <= 0.7)
+    assert set(np.ravel([x["sign"] for x in log.points]).tolist()) == {-1, 0, 1}
+    assert all(np.isfinite(value).all() for value in result.model.values())
+
+    before = compilations()
+    broken = Logged(fails_at=BUDGET // 2)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        solve(broken, "broken")
+    assert stop.value.result.fun == np.float32(min(broken.values)) and compilations() == before
+    assert_same_bits(solve(Logged(), "broken"), result)
