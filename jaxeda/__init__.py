@@ -3,13 +3,13 @@
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from . import models, problems, schedules, selection
+from . import kernels, models, problems, schedules, selection
 from ._constraints import Equality, Inequality
 from ._core.algorithm import Algorithm
 from ._core.host import host
 from ._core.state import Batch, Info, State
 from ._core.storage import load, save
-from ._core.struct import per_run
+from ._core.struct import per_run, static
 from ._driver.optimize import maximize, minimize
 from ._result import History, Result, Status
 from ._scipy import scipy_method
@@ -75,6 +75,7 @@ __all__ = [
     "StepSizeEDA",
     "UMDAc",
     "host",
+    "kernels",
     "load",
     "maximize",
     "minimize",
@@ -85,6 +86,7 @@ __all__ = [
     "schedules",
     "scipy_method",
     "selection",
+    "static",
     "step_size_bounds",
 ]
 

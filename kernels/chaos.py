@@ -8,6 +8,8 @@ from jax import Array
 
 from . import random
 
+__all__ = ["MAPS", "iterate"]
+
 MAPS = {
     "logistic": lambda z: 4 * z * (1 - z),
     "cube": lambda z: z * (4 * z * z - 3),

@@ -9,6 +9,8 @@ from jax.scipy.special import gammainc, ndtri
 from . import random
 from .reductions import sum_rows
 
+__all__ = ["DISTRIBUTIONS", "default_step_size", "norm_quantile", "sample"]
+
 DISTRIBUTIONS = ("gaussian", "isotropic_gaussian", "isotropic_cauchy")
 
 

@@ -9,6 +9,8 @@ from jax import Array, lax
 
 from .reductions import sum_rows
 
+__all__ = ["cholesky", "matmul"]
+
 # jaxlib 0.10 spreads a LAPACK batch of 200,000 operations or more over the thread pool that is
 # running it, and waits: with every thread waiting so, the program hangs for good.
 _OPERATIONS_A_CALL = 150_000

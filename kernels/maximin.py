@@ -19,6 +19,8 @@ from jax import Array, lax
 from .reductions import count, first_true, fold_blocks, greatest, running_count, sum_rows
 from .selection import arg_least, best_mask, order_keys
 
+__all__ = ["maximin_choice", "maximin_ranks", "nearest"]
+
 _REFERENCES_A_PASS = 4
 _RANKS_A_CHECK = 16
 _WIDE_PASS = 64  # Points that an accelerator takes at once.

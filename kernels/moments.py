@@ -10,6 +10,8 @@ from jax import Array
 
 from .linalg import matmul
 
+__all__ = ["weighted_covariance", "weighted_mean", "weighted_std"]
+
 
 def weighted_mean(points: Array, weights: Array, near: Array) -> Array:
     """The mean; `near` is any (D,) point close to it, such as the previous mean. -> (D,)."""

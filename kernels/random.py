@@ -16,6 +16,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from .elementary import log, sin_quarter_turns
 
+__all__ = ["cauchy", "fold_in", "normal", "uniform"]
+
 _U32 = np.uint32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 

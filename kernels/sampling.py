@@ -6,6 +6,8 @@ from jax import Array
 from . import random
 from .linalg import transform
 
+__all__ = ["diagonal_gaussian", "full_gaussian", "uniform_box"]
+
 
 def uniform_box(key: Array, lower: Array, upper: Array, n: int) -> Array:
     """Uniform in a finite box. lower, upper: (D,)."""

@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from .reductions import count, first_true, fold_blocks, least, pinned, running_count
 
+__all__ = ["best_indices", "best_mask", "ranks"]
+
 _MAX_PAIRWISE = 2048  # Beyond this size, sorting beats comparing all pairs.
 _MIN_BISECTED = 64  # Below this size, comparing all pairs beats bisection.
 _BLOCK = 16

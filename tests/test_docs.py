@@ -31,8 +31,7 @@ def test_examples(page, tmp_path, monkeypatch, lenient):
 
 def test_specs(tmp_path):
     specs = [spec for page in PAGES for spec in blocks(page, "toml")]
-    assert (ROOT / "examples/sweep.toml").read_text() in specs
-    for spec in specs:
+    for spec in [*specs, (ROOT / "examples/sweep.toml").read_text()]:
         (tmp_path / "spec.toml").write_text(spec)
         assert sweep.plan(tmp_path / "spec.toml").runs > 0
 
@@ -52,9 +51,11 @@ def test_links():
 
 def test_the_reference_names_the_whole_interface():
     words = set(re.findall(r"\w+", (ROOT / "docs/reference.md").read_text(encoding="utf-8")))
+    modules = [sweep, jaxeda.models, jaxeda.problems, jaxeda.schedules, jaxeda.selection]
+    modules += [getattr(jaxeda.kernels, name) for name in jaxeda.kernels.__all__]
     assert {
         *jaxeda.__all__,
-        *sweep.__all__,
+        *(name for module in modules for name in module.__all__),
         *inspect.signature(jaxeda.minimize).parameters,
     } <= words
     choices = (ROOT / "docs/algorithms.md").read_text(encoding="utf-8")

@@ -113,3 +113,25 @@ def test_empirical_beats_sampled_on_the_50d_sphere(selection, population):
         ).fun.mean()
 
     assert mean_best(selection) < mean_best(Sampled(selection, 500))
+
+
+def test_a_users_discrete_model_with_a_static_field(quick_compiler):
+    class Copies(jaxeda.models.Model):
+        """The best point, with its first few variables drawn anew."""
+
+        free: int = jaxeda.static(default=1)
+        discrete = True
+
+        def fit(self, params, points, weights, domain, generation):
+            return params | {"mean": points[:, weights.argmax()]}
+
+        def sample(self, params, key, n, domain):
+            levels = domain.to_levels(params["mean"][:, None].repeat(n, 1))
+            drawn = jax.random.randint(key, (self.free, n), 0, domain.levels)
+            return domain.from_levels(levels.at[: self.free].set(drawn))
+
+    algorithm = jaxeda.EDA(8, model=Copies(free=3), selection=jaxeda.selection.Truncation(0.1))
+    result = jaxeda.minimize(sum, jaxeda.Integer(2, 5, shape=3), algorithm, max_evals=999, tol=0)
+    assert result.x.tolist() == [2, 2, 2]
+    with pytest.raises(TypeError, match="for a Box use a continuous one"):
+        algorithm.init(0, jaxeda.Box(0, 1, shape=3))

@@ -28,8 +28,7 @@ _T = TypeVar("_T")
 class Algorithm(Struct):
     """A frozen pytree of settings. `minimize` runs it; the methods here are for your own loop.
 
-    A subclass keeps its memory in a pytree, the search, and fills in the hooks below the public
-    methods. One whose batches differ in width numbers the widths as phases, each compiled apart.
+    For an algorithm of your own, give `EDA` a selection and a model: the hooks here are private.
     """
 
     population_size: int | None = static(default=None)
@@ -49,7 +48,7 @@ class Algorithm(Struct):
         with precision(dtype):
             domain = self._domain(space, x0, scale, dtype)
             memory.check_run(self, domain)
-            return _initial(cast(self, dtype), key_words(key, "key"), domain)
+            return first_state(cast(self, dtype), key_words(key, "key"), domain)
 
     def ask(self, state: State) -> tuple[Batch, State]:
         """The next points. Asking again before `tell` gives the same ones."""
@@ -88,7 +87,8 @@ class Algorithm(Struct):
         with precision(dtype):
             return self._in_phase(state, take_turn)
 
-    # Hooks.
+    # Hooks. A subclass keeps its memory in a pytree, the search. One whose batches differ in width
+    # numbers the widths as phases, each compiled apart.
 
     def _default_population(self, dim: int) -> int:
         raise NotImplementedError
@@ -151,9 +151,6 @@ class Algorithm(Struct):
         domain = flatten(space, x0, scale, dtype, self._discrete)
         self._check(domain)
         return domain
-
-    def _initial(self, key: Array, domain: Domain) -> State:
-        return _initial(self, key, domain)
 
     def _in_phase(self, state: State, act: Callable[[int], _T]) -> _T:
         phases = range(len(self._widths(state.domain)))
@@ -250,7 +247,7 @@ def _one_a_row(name: str, values: Any, rows: int, dtype: np.dtype) -> Any:
 
 
 @jax.jit
-def _initial(algorithm: Algorithm, key: Array, domain: Domain) -> State:
+def first_state(algorithm: Algorithm, key: Array, domain: Domain) -> State:
     zero = jnp.zeros((), jnp.int32)
     search = algorithm._start(key, domain)
     # A weakly typed leaf would make the second step compile again.

@@ -1,5 +1,6 @@
 """States on disk: a safetensors file with a format version, notes in JSON, and a checksum."""
 
+import contextlib
 import hashlib
 import json
 import os
@@ -40,7 +41,10 @@ def load(path: str | os.PathLike[str], like: _T) -> _T:
         )
 
     # Whether there was an x0 is static, yet it belongs to the run and not to `like`.
-    warm = iter(notes["warm"])
+    flags = notes.get("warm")
+    if not isinstance(flags, list) or list(map(type, flags)) != [bool] * len(_domains(like)):
+        raise ValueError(f"{path} is damaged: its notes cannot be read")
+    warm = iter(flags)
     like = jax.tree.map(
         lambda node: node.replace(warm=next(warm)) if _is_domain(node) else node,
         like,
@@ -143,4 +147,7 @@ def read(path: Path, kind: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         )
     if header.get("sha256") != digest(arrays, header.get("notes", "")):
         raise ValueError(f"{path} is damaged: its checksum is wrong")
-    return arrays, json.loads(header["notes"])
+    with contextlib.suppress(KeyError, ValueError, RecursionError):
+        if isinstance(notes := json.loads(header["notes"]), dict):
+            return arrays, notes
+    raise ValueError(f"{path} is damaged: its notes cannot be read")

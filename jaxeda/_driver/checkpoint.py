@@ -1,7 +1,6 @@
 """`minimize(checkpoint=...)`: every run's state, in run order, whatever the tiles and devices."""
 
 import functools
-import json
 import time
 from pathlib import Path
 from typing import Any
@@ -33,7 +32,11 @@ class Checkpoint:
 
     def restore(self, pool: Pool) -> Pool:
         """The empty pool with the saved runs parked in it, if there is a file."""
-        arrays, saved = self._read() if self._path.exists() else ({_NFEV: np.zeros(0)}, {})
+        arrays, saved = (
+            storage.read(self._path, "checkpoint")
+            if self._path.exists()
+            else ({_NFEV: np.zeros(0)}, {})
+        )
         # A file without an evaluation binds nobody: a first try that failed may be corrected.
         if _NFEV in arrays and not arrays[_NFEV].any():
             self.save(pool)  # A path that cannot be written should fail before any work.
@@ -102,13 +105,6 @@ class Checkpoint:
         self._due = time.monotonic() + max(
             _LEAST_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME
         )
-
-    def _read(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        try:
-            arrays, saved = storage.read(self._path, "checkpoint")
-            return arrays, dict(saved.items())
-        except (KeyError, AttributeError, RecursionError, json.JSONDecodeError):
-            raise ValueError(f"{self._path} is damaged: its notes cannot be read") from None
 
     def _contents(self, pool: Pool) -> dict[str, Any]:
         return in_run_order(self._job.plan, {"runs": pool.parked, "history": pool.history})

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.numeric import precision
-from . import pool as pools
+from . import stepping
 from .arguments import Call
 from .bundle import Bundle, Layout
-from .execution import compiler_options, uninterrupted
+from .compiling import compiler_options
+from .interrupts import uninterrupted
 from .job import Job, Outline
-from .pool import Offer, Pool
+from .pool import Pool, blank
+from .stepping import Offer
 
 _SEEN, _VALUE, _VIOLATION = range(3)
 
@@ -33,10 +35,14 @@ class Request(NamedTuple):
 
 
 def _request(job: Job, pool: Pool, phase: int, noisy: bool) -> Request:
-    offered = pools.offer(job, pool, phase)
-    x, keys = pools.decode(job, pool, offered, noisy)
-    status = pools.phases(job, pool), pools.progress(job, pool)[0], pools.wants_refill(job, pool)
-    return Request(offered, x, keys, pools.runs(job, pool), *status)
+    offered = stepping.offer(job, pool, phase)
+    x, keys = stepping.decode(job, pool, offered, noisy)
+    status = (
+        stepping.phases(job, pool),
+        stepping.progress(job, pool)[0],
+        stepping.wants_refill(job, pool),
+    )
+    return Request(offered, x, keys, stepping.runs(job, pool), *status)
 
 
 class _Programs:
@@ -45,7 +51,7 @@ class _Programs:
     def __init__(self, outline: Outline, noisy: bool, constrained: bool, platform: str) -> None:
         self._structure, self._noisy, self._constrained = outline.structure, noisy, constrained
         self._job = outline.job()
-        self._shapes, self._dtype = pools.blank(self._job), self._job.domain.dtype
+        self._shapes, self._dtype = blank(self._job), self._job.domain.dtype
         self._jit = functools.partial(
             jax.jit,
             donate_argnums=3,
@@ -58,7 +64,7 @@ class _Programs:
 
     def _refill(self, leaves: list[Any], *bundle: Any) -> Bundle:
         job = self._structure.unflatten(leaves)
-        return self.layout.pack(pools.refill(job, self.layout.unpack(Bundle(*bundle))), jnp)
+        return self.layout.pack(stepping.refill(job, self.layout.unpack(Bundle(*bundle))), jnp)
 
     def _make_turn(self, phase: int) -> tuple[Callable[..., Any], Layout, Bundle]:
         """The program, the layout of its requests, and a request for nothing to begin with."""
@@ -78,8 +84,8 @@ class _Programs:
                 offered.points, seen, offered.complete & jnp.all(seen == offered.mask, axis=1)
             )
             violations = told[_VIOLATION] if self._constrained else None
-            pool = pools.harvest(
-                job, pools.accept(job, pool, phase, offered, told[_VALUE], violations)
+            pool = stepping.harvest(
+                job, stepping.accept(job, pool, phase, offered, told[_VALUE], violations)
             )
             return self.layout.pack(pool, jnp), layout.pack(ask(job, pool), jnp)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.algorithm import Algorithm
+from .._core.algorithm import Algorithm, first_state
 from .._core.domain import Domain
 from .._core.objective import Objective
 from .._core.state import State
@@ -72,8 +72,8 @@ class Job(Struct, eq=False):
 
     def start(self, run: Array) -> State:
         algorithm, domain, key = of_run((self.algorithm, self.domain, self.key), run)
-        return algorithm._initial(
-            key if isinstance(self.key, PerRun) else random.fold_in(key, run), domain
+        return first_state(
+            algorithm, key if isinstance(self.key, PerRun) else random.fold_in(key, run), domain
         )
 
     def status(self, run: Array, state: State) -> Array:

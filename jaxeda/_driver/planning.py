@@ -46,11 +46,11 @@ def make_plan(
     if tile_size is None:
         tile = natural_tile(algorithm, domain, devices, lockstep)
         if devices[0].platform == "cpu" and objective is not None and runs > 1 and not lockstep:
-            work = max(1, operations(objective, domain) * min(algorithm._widths(domain)))
-            tile = min(tile, _thrifty_tile(algorithm, domain, runs // count, work))
+            tile = min(tile, thrifty_tile(algorithm, domain, objective, runs // count))
             small = min(tile, _SMALL_TILE_BYTES // _bytes(algorithm, domain))
-            if runs <= min(small, _SMALL_TILE_OPERATIONS // work) and not all_devices:
-                count = 1
+            if runs <= small and count > 1 and not all_devices:
+                work = runs * _work(algorithm, domain, objective)
+                count = 1 if work <= _SMALL_TILE_OPERATIONS else count
         rows = -(-runs // count)
         tile_size = -(-rows // -(-rows // tile))  # Equal, so that the last is not mostly empty.
     if history is True:
@@ -72,12 +72,16 @@ def natural_tile(
     return max(tile, 1)
 
 
-def _thrifty_tile(algorithm: Algorithm, domain: Domain, rows: int, work: int) -> int:
-    """A small share of the queue, since the last tile idles until its slowest run stops."""
+def thrifty_tile(algorithm: Algorithm, domain: Domain, objective: Objective, rows: int) -> int:
+    """A small share of a CPU's queue, since the last tile idles until its slowest run stops."""
     if algorithm._restarts and len(algorithm._widths(domain)) > 1:
         return 1  # Its runs drift into different phases, and a tile steps one phase at a time.
     tile = max(rows // _TILES_A_QUEUE, _SMALL_TILE_BYTES // _bytes(algorithm, domain), _SMALL_TILE)
-    return max(1, min(tile, _TILE_OPERATIONS // work))
+    return max(1, min(tile, _TILE_OPERATIONS // _work(algorithm, domain, objective)))
+
+
+def _work(algorithm: Algorithm, domain: Domain, objective: Objective) -> int:
+    return max(1, operations(objective, domain) * min(algorithm._widths(domain)))
 
 
 def _bytes(algorithm: Algorithm, domain: Domain) -> int:

@@ -66,7 +66,7 @@ class ModelBased(Algorithm, kw_only=True):
             self._check_elites(self.population_size)
         # The model checks the arguments that it shares with the algorithm.
         model = self._parts()[1]
-        if model._discrete and self.bound_rule != "clip":
+        if model.discrete and self.bound_rule != "clip":
             raise ValueError("a discrete model never leaves its space, so it takes no bound_rule")
         self._set(**{name: value for name, value in vars(model).items() if name in vars(self)})
 
@@ -110,7 +110,7 @@ class ModelBased(Algorithm, kw_only=True):
             raise ValueError(
                 f"a model must sample points of shape (dim, n) = {shape}, got {points.shape}"
             )
-        if not model._discrete:
+        if not model.discrete:
             points = domain.repair(key, points, self.bound_rule)
         if not elites:
             return search._replace(points=points, model=params)
@@ -124,7 +124,7 @@ class ModelBased(Algorithm, kw_only=True):
 
     @property
     def _discrete(self) -> bool:  # type: ignore[override]
-        return self._parts()[1]._discrete
+        return self._parts()[1].discrete
 
     def _default_population(self, dim: int) -> int:
         return in_lanes(40 * math.sqrt(dim), 128, 1024)

@@ -11,13 +11,17 @@ Params = dict[str, Array]
 class Model(Struct):
     """Subclass this and write `fit` and `sample`. Annotated attributes become pytree leaves.
 
+    One that fixes a shape or a branch takes `jaxeda.static(default=...)`. With `discrete = True`
+    the model is for discrete spaces only, and its samples are taken as they are.
+
     Points are (dim, n) arrays. The parameters are a dict of arrays whose shapes and dtypes never
     change, with at least the (dim,) arrays `mean` and `std`. They end up as `result.model`, but
     for names that start with an underscore. `domain` has `dim`, `dtype`, and the (dim,) arrays
-    `lower`, `upper`, `start` and `scale`.
+    `lower`, `upper`, `start` and `scale`; for discrete variables also `sizes`, their maximum
+    `levels`, `to_levels(points)` and `from_levels(levels)`.
     """
 
-    _discrete: ClassVar[bool] = False
+    discrete: ClassVar[bool] = False
 
     def start(self, domain: Domain) -> Params:
         """The parameters before the first generation, which is uniform or around `x0`."""
@@ -30,7 +34,7 @@ class Model(Struct):
         raise NotImplementedError
 
     def sample(self, params: Params, key: Array, n: int, domain: Domain) -> Array:
-        """n points; the algorithm brings them into the box."""
+        """n points; the algorithm brings them into the box. `key` is a raw (2,) uint32 key."""
         raise NotImplementedError
 
     def _footprint(self, domain: Domain, n: int) -> int:

@@ -37,7 +37,7 @@ class Marginals(Model):
     learning_rate: Any = 1.0
     mutation: Any = 0.0
 
-    _discrete: ClassVar[bool] = True
+    discrete: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(
@@ -79,7 +79,7 @@ class BayesianNetwork(Model):
     max_parents: int | None = static(default=None)
     sample_size: Any = None
 
-    _discrete: ClassVar[bool] = True
+    discrete: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.max_parents is not None:

@@ -15,7 +15,7 @@ from .._core.numeric import key_words, precision
 from .._core.objective import UntraceableError
 from .._core.struct import PerRun
 from .._driver.arguments import Call, default_budget, local_devices, prepare
-from .._driver.planning import natural_tile
+from .._driver.planning import natural_tile, thrifty_tile
 from .._driver.probe import probe
 from ..kernels import random
 from ..problems._catalog import CATALOG
@@ -149,6 +149,11 @@ def _size(batch: Batch) -> None:
     largest = _LARGEST_TILE.get(
         "host" if task.on_host else devices[0].platform, _LARGEST_ACCELERATOR_TILE
     )
+    if devices[0].platform == "cpu" and job.objective is not None:
+        with precision(job.domain.dtype):
+            largest = min(
+                largest, thrifty_tile(job.algorithm, job.domain, job.objective, _MOST_ROWS)
+            )
     batch.tile = task.tile_size or min(
         largest, natural_tile(job.algorithm, job.domain, devices[:1], False)
     )

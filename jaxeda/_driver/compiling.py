@@ -1,0 +1,74 @@
+"""From a function of one device's pool to a program for all devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .job import Job
+from .pool import Pool
+
+
+def compiler_options(platform: str, small: bool, narrow: bool) -> tuple[tuple[str, Any], ...]:
+    """Those of our choices that this version of XLA knows."""
+    # XLA keeps to 256-bit vectors unless told otherwise; 512 doubles the generator's speed.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options["xla_backend_optimization_level"] = 1  # Compiles sooner, and runs as fast.
+    if jax.__version_info__ < (0, 11):
+        # The first pass would drop our barriers before fusion, and the second cannot take them.
+        options["xla_disable_hlo_passes"] = "cse_barrier_expander,small-while-loop-hoisting"
+    elif not small:
+        # JAX 0.12 turns whole loops into one kernel: a gain for tiny arrays, a fourfold loss here.
+        options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
+    if narrow:
+        # The older code generator compiles faster, and runs short rows up to three times as fast.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return tuple(filter(_is_known, options.items())) if platform == "cpu" else ()
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def placement(devices: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Where the job and the pool live."""
+    if len(devices) == 1:
+        return (jax.sharding.SingleDeviceSharding(devices[0]),) * 2
+    mesh = Mesh(np.array(devices), ("runs",))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
+
+
+@functools.cache
+def compiled(
+    function: Callable[..., Any],
+    devices: tuple[Any, ...],
+    options: tuple[Any, ...],
+    extras: int = 0,
+) -> Callable[..., Any]:
+    """`function(job, pool, *extras)` compiled, with each device working on its own pool."""
+
+    whole, split = placement(devices)
+
+    def on_each_device(job: Job, pool: Pool, *more: Any) -> Any:
+        specs = whole.spec, split.spec, *[whole.spec] * extras
+        return jax.shard_map(
+            function, mesh=whole.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+        )(job, pool, *more)
+
+    return jax.jit(
+        on_each_device if len(devices) > 1 else function,
+        donate_argnums=1,
+        in_shardings=(whole, split, *[whole] * extras),
+        # Left to XLA, an empty array comes back replicated, and the next call compiles again.
+        out_shardings=split,
+        compiler_options=dict(options),
+    )
