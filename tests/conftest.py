@@ -1,4 +1,5 @@
 import sys
+from pathlib import Path
 
 import jax
 import pytest
@@ -15,6 +16,14 @@ _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda name, _, **__: _compilations.append(name) if "backend_compile" in name else None
 )
+
+
+@pytest.fixture(autouse=True)
+def few_programs():
+    """Compiled programs use up Linux's 65,530 memory mappings, and the process then aborts."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The driver: runs, tiles, devices, stops, history and callbacks."""
 
+import gc
 import os
 import signal
 
@@ -11,6 +12,8 @@ from helpers import assert_same_bits, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, Status, minimize
+from jaxeda._driver import compiling
+from jaxeda._driver.arguments import prepare
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -251,3 +254,30 @@ def test_per_run_takes_a_list_as_an_entry_a_run():
 def test_a_start_may_hold_empty_nodes():
     x0 = [(np.ones((2, 2)), None), ()]
     assert jax.tree.structure(UMDAC.init(0, x0=x0).best_x) == jax.tree.structure(x0)
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_a_program_that_leaves_the_cache_is_freed(devices, quick_compiler):
+    def programs():
+        gc.collect()
+        return len(jax.local_devices()[0].client.live_executables())
+
+    where = jax.local_devices()[:devices]
+    jaxeda.minimize(sphere, jaxeda.Box(0, 1, shape=2), jaxeda.UMDAc(9), runs=2, devices=where)
+    before, kept = programs(), compiling._compiled.cache_info()
+    compiling._compiled.cache_clear()
+    assert kept.maxsize == compiling.KEPT_PROGRAMS and programs() < before
+
+
+def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
+    def simulate(x):
+        return sphere(jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=10_000)[0])
+
+    def plan(fun, runs, algorithm=None):
+        space = jaxeda.Box(0, 1, shape=4)
+        return prepare(fun, space, algorithm, maximize=False, runs=runs).job.plan
+
+    umdac = jaxeda.UMDAc(64)
+    assert plan(simulate, 4096, umdac).tile == plan(sphere, 4096).tile == 1
+    assert 8 <= plan(sphere, 4096, umdac).tile <= 4096 / 4 / 32
+    assert plan(sphere, 4, umdac).devices == 1 and plan(simulate, 4, umdac).devices == 4

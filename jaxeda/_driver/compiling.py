@@ -9,7 +9,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .job import Job
-from .pool import Pool
+
+KEPT_PROGRAMS = 24
 
 
 def compiler_options(platform: str, small: bool, narrow: bool) -> tuple[tuple[str, Any], ...]:
@@ -47,27 +48,46 @@ def placement(devices: tuple[Any, ...]) -> tuple[Any, Any]:
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 
 
-@functools.cache
 def compiled(
     function: Callable[..., Any],
+    job: Job,
     devices: tuple[Any, ...],
     options: tuple[Any, ...],
     extras: int = 0,
 ) -> Callable[..., Any]:
     """`function(job, pool, *extras)` compiled, with each device working on its own pool."""
+    leaves, structure = jax.tree.flatten(job)
+    return _compiled(function, devices, options, extras, (structure, *map(np.shape, leaves)))
 
+
+# Each kernel takes memory mappings, of which Linux allows 65,530: under JAX's own, larger cache a
+# process would abort after some 150 programs.
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def _compiled(
+    function: Callable[..., Any],
+    devices: tuple[Any, ...],
+    options: tuple[Any, ...],
+    extras: int,
+    form: Any,
+) -> Callable[..., Any]:
     whole, split = placement(devices)
+    specs = whole, split, *[whole] * extras
 
-    def on_each_device(job: Job, pool: Pool, *more: Any) -> Any:
-        specs = whole.spec, split.spec, *[whole.spec] * extras
+    def program(*args: Any) -> Any:  # A new function, so that JAX's caches let go with ours.
+        if len(devices) == 1:
+            return function(*args)
         return jax.shard_map(
-            function, mesh=whole.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
-        )(job, pool, *more)
+            lambda *args: function(*args),
+            mesh=whole.mesh,
+            in_specs=tuple(place.spec for place in specs),
+            out_specs=split.spec,
+            check_vma=False,
+        )(*args)
 
     return jax.jit(
-        on_each_device if len(devices) > 1 else function,
+        program,
         donate_argnums=1,
-        in_shardings=(whole, split, *[whole] * extras),
+        in_shardings=specs,
         # Left to XLA, an empty array comes back replicated, and the next call compiles again.
         out_shardings=split,
         compiler_options=dict(options),

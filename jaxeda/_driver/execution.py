@@ -51,7 +51,7 @@ class Execution:
 
     def __init__(self, call: Call, pool: Pool) -> None:
         self.devices, self.dtype = call.devices, call.job.domain.dtype
-        whole = placement(call.devices)[0]
+        whole, split = placement(call.devices)
         algorithm, domain = call.job.algorithm, call.job.domain
         self._options = compiler_options(
             call.devices[0].platform,
@@ -65,12 +65,13 @@ class Execution:
             return leaf if small and len(call.devices) == 1 else jax.device_put(leaf, whole)
 
         with precision(self.dtype):
-            self.job, self.pool = jax.tree.map(place, call.job), pool
+            self.job = jax.tree.map(place, call.job)
+            self.pool = pool if len(call.devices) == 1 else jax.device_put(pool, split)
 
     def run(self, every_generation: bool) -> Iterator[float]:
         """Advance to the end, yielding the number of runs done now and then."""
         program, generations, unfinished = (
-            compiled(_advance, self.devices, self._options, 1),
+            compiled(_advance, self.job, self.devices, self._options, 1),
             1,
             True,
         )
@@ -86,4 +87,4 @@ class Execution:
 
     def polish(self) -> None:
         with precision(self.dtype), uninterrupted():
-            self.pool = compiled(polish, self.devices, self._options)(self.job, self.pool)
+            self.pool = compiled(polish, self.job, self.devices, self._options)(self.job, self.pool)

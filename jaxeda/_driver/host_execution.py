@@ -13,7 +13,7 @@ from .._core.numeric import precision
 from . import stepping
 from .arguments import Call
 from .bundle import Bundle, Layout
-from .compiling import compiler_options
+from .compiling import KEPT_PROGRAMS, compiler_options
 from .interrupts import uninterrupted
 from .job import Job, Outline
 from .pool import Pool, blank
@@ -93,7 +93,7 @@ class _Programs:
         return self._jit(turn), layout, layout.pack(nothing, np)
 
 
-_programs = functools.lru_cache(maxsize=64)(_Programs)
+_programs = functools.lru_cache(maxsize=KEPT_PROGRAMS)(_Programs)
 
 
 class HostExecution:

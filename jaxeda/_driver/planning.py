@@ -74,10 +74,11 @@ def natural_tile(
 
 def thrifty_tile(algorithm: Algorithm, domain: Domain, objective: Objective, rows: int) -> int:
     """A small share of a CPU's queue, since the last tile idles until its slowest run stops."""
+    busy = _TILE_OPERATIONS // _work(algorithm, domain, objective)
     if algorithm._restarts and len(algorithm._widths(domain)) > 1:
         return 1  # Its runs drift into different phases, and a tile steps one phase at a time.
     tile = max(rows // _TILES_A_QUEUE, _SMALL_TILE_BYTES // _bytes(algorithm, domain), _SMALL_TILE)
-    return max(1, min(tile, _TILE_OPERATIONS // _work(algorithm, domain, objective)))
+    return max(1, min(tile, busy))
 
 
 def _work(algorithm: Algorithm, domain: Domain, objective: Objective) -> int:

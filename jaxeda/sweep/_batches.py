@@ -136,6 +136,11 @@ def make_batches(cells: Sequence[Cell]) -> list[Batch]:
         for batch in own:
             try:
                 _size(batch)
+            except UntraceableError:
+                raise ValueError(
+                    f"JAX cannot trace {batch.cells[0].task.name}; write it with jax.numpy, "
+                    "or add host = true to it"
+                ) from None
             except (ValueError, TypeError, MemoryError) as error:
                 cell = batch.cells[0]
                 raise ValueError(f"{cell.method.place}: {cell}: {error}") from None
@@ -149,11 +154,10 @@ def _size(batch: Batch) -> None:
     largest = _LARGEST_TILE.get(
         "host" if task.on_host else devices[0].platform, _LARGEST_ACCELERATOR_TILE
     )
-    if devices[0].platform == "cpu" and job.objective is not None:
-        with precision(job.domain.dtype):
-            largest = min(
-                largest, thrifty_tile(job.algorithm, job.domain, job.objective, _MOST_ROWS)
-            )
+    if job.objective is not None:
+        with precision(job.domain.dtype):  # This traces the objective, on any platform.
+            thrifty = thrifty_tile(job.algorithm, job.domain, job.objective, _MOST_ROWS)
+        largest = min(largest, thrifty) if devices[0].platform == "cpu" else largest
     batch.tile = task.tile_size or min(
         largest, natural_tile(job.algorithm, job.domain, devices[:1], False)
     )
@@ -178,9 +182,4 @@ def fingerprint(cell: Cell) -> list[str] | None:
     start = {name: task.settings[name] for name in ("x0", "scale", "dtype")}
     job = prepare(task.fun, task.space, cell.method.algorithm, maximize=False, **start).job
     with precision(job.domain.dtype):
-        try:
-            return probe(job)
-        except UntraceableError:
-            raise ValueError(
-                f"JAX cannot trace {task.name}; write it with jax.numpy, or add host = true to it"
-            ) from None
+        return probe(job)
