@@ -1,7 +1,4 @@
-"""Sine, logarithm and log-gamma as polynomials, which vectorize on any CPU.
-
-Each is good to a few roundings.
-"""
+"""Sine and logarithm as polynomials, good to a few roundings, which vectorize on any CPU."""
 
 import math
 from collections.abc import Sequence
@@ -9,8 +6,6 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-_STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156
 
 
 def _horner(coefficients: Sequence[float], x: Array) -> Array:
@@ -48,14 +43,3 @@ def log(x: Array) -> Array:
     series = [2 / (2 * k + 1) for k in range(_series_length(x) - 1)]
     power = exponent.astype(jnp.int32).astype(x.dtype)
     return power * math.log(2) + ratio * _horner(series, ratio * ratio)
-
-
-def log_gamma(x: Array) -> Array:
-    """The log of the gamma function for x from 1, by Stirling's series a few steps further on."""
-    steps, series = (8, _STIRLING) if x.dtype.itemsize == 8 else (3, _STIRLING[:3])
-    y = x + steps
-    inverse = 1 / y
-    # The steps' product as a share of y ** steps, which cannot overflow.
-    share = math.prod((x + step) * inverse for step in range(steps))
-    leading = (x - 0.5) * log(y) - y + math.log(2 * math.pi) / 2
-    return leading - log(jnp.asarray(share)) + inverse * _horner(series, inverse * inverse)

@@ -8,10 +8,10 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import gammaln
 
 from . import random
 from .discrete import frequencies, indicators
-from .elementary import log_gamma
 from .linalg import matmul, solve_lower
 from .reductions import sum_rows
 from .selection import arg_least
@@ -27,11 +27,11 @@ def adjacency(parents: Array) -> Array:
 def k2_score(counts: Array, sizes: Array) -> Array:
     """The log of Cooper and Herskovits's g, which takes fractional counts too.
 
-    counts: (L, parent settings, ...); sizes: (...), the child's number of values. -> (...).
+    counts: (..., parent settings, L); sizes: (...), the child's number of values. -> (...).
     """
-    sizes = sizes.astype(counts.dtype)[None]
-    settings = log_gamma(sizes) - log_gamma(sum_rows(counts) + sizes)
-    return sum_rows(settings + sum_rows(log_gamma(counts + 1)))
+    sizes = sizes.astype(counts.dtype)[..., None]
+    settings = gammaln(sizes) - gammaln(jnp.sum(counts, axis=-1) + sizes)
+    return jnp.sum(settings + jnp.sum(gammaln(counts + 1), axis=-1), axis=-1)
 
 
 def learn_k2(levels: Array, counts: Array, sizes: Array, most: int, size: int) -> Array:
@@ -42,17 +42,16 @@ def learn_k2(levels: Array, counts: Array, sizes: Array, most: int, size: int) -
     dim, n = levels.shape
     index = lax.iota(jnp.int32, dim)
     columns = indicators(levels, size).reshape(-1, n).astype(counts.dtype)
-    score = k2_score(frequencies(levels, counts, size).T[:, None, :], sizes)
+    score = k2_score(frequencies(levels, counts, size)[:, None, :], sizes)
     # A gain below the rounding error of the scores is none.
-    noise = 8 * jnp.finfo(counts.dtype).eps * (1 + log_gamma(jnp.sum(counts) + 1))
+    noise = 8 * jnp.finfo(counts.dtype).eps * (1 + gammaln(jnp.sum(counts) + 1))
     allowed, cell, parents = index[None, :] < index[:, None], levels, []
     for step in range(most):
         cells = size ** (step + 1)
         rows = jnp.where(indicators(cell, cells), counts[None, None, :], 0).reshape(-1, n)
         joint = matmul(rows, columns.T).reshape(dim, cells // size, size, dim, size)
-        by_candidate = joint.transpose(2, 1, 4, 0, 3).reshape(size, cells, dim * dim)
-        trial = k2_score(by_candidate, jnp.repeat(sizes, dim)).reshape(dim, dim)
-        trial = jnp.where(allowed, trial, -jnp.inf)
+        by_candidate = joint.transpose(0, 3, 1, 4, 2).reshape(dim, dim, cells, size)
+        trial = jnp.where(allowed, k2_score(by_candidate, sizes[:, None]), -jnp.inf)
         best, reached = arg_least(-trial, 1), jnp.max(trial, axis=1)
         gains = reached > score + noise
         score = jnp.where(gains, reached, score)
@@ -134,8 +133,8 @@ def learn_gaussian_network(covariance: Array, count: Array, most: int) -> tuple[
             own, power = left[0, i], (count + p + 4) / 2
             after = jnp.maximum(own - cross[0] ** 2 / left[0], floor)
             prior = (
-                log_gamma(power)
-                - log_gamma(power - 0.5)
+                gammaln(power)
+                - gammaln(power - 0.5)
                 - math.lgamma(p / 2 + 2)
                 + math.lgamma(p / 2 + 1.5)
             )

@@ -1,8 +1,6 @@
 """`python -m experiments bench`."""
 
 import enum
-import subprocess
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -10,18 +8,17 @@ from typer import Argument, BadParameter, Option
 
 import jaxeda
 
-from . import steps, uneven
+from . import start, steps, uneven
 from .ours import VARIANTS
 from .scaling import scaling
 from .standard import standard
-
-_TIME_IMPORT = "import jax, timeit; print(timeit.timeit('import jaxeda', number=1))"
 
 
 class Part(enum.StrEnum):
     standard = enum.auto()
     scaling = enum.auto()
     uneven = enum.auto()
+    start = enum.auto()
     steps = enum.auto()
 
 
@@ -38,7 +35,7 @@ def bench(
     timeout: Annotated[float, Option(help="Seconds for one contender in one setting.")] = 60,
     out: Annotated[Path, Option(help="The folder for figures and plots.")] = Path("results"),
 ) -> None:
-    """Time the standard workload, its scaling or uneven batches, or count sequential steps."""
+    """Time the standard workload, scaling, uneven batches or a cold start, or count steps."""
     known = list(dict.fromkeys([*jaxeda.ALGORITHMS, *VARIANTS]))
     names = known if only is None else [name.strip().lower() for name in only.split(",")]
     if unknown := set(names) - set(known):
@@ -46,15 +43,11 @@ def bench(
     out.mkdir(parents=True, exist_ok=True)
     if part is Part.standard:
         print(standard(names, runs, many_runs, peers, timeout, out))
-        print(f"\n`import jaxeda` adds {_import_seconds():.2f} s to `import jax`.")
     elif part is Part.scaling:
         print(scaling(names, timeout, out))
+    elif part is Part.start:
+        print(start.table(names, timeout))
     elif part is Part.steps:
         print(steps.table(names))
     else:
         print(uneven.table(names if only else ["umdac", "emna", "cmaes"], runs))
-
-
-def _import_seconds() -> float:
-    command = [sys.executable, "-c", _TIME_IMPORT]
-    return min(float(subprocess.check_output(command)) for _ in range(3))

@@ -33,7 +33,7 @@ class Workload(NamedTuple):
 
     runs: int = 1024
     dim: int = 10
-    population: int = 128
+    population: int = 128  # 0 leaves it to the algorithm.
     generations: int = 50
     dtype: str = "float32"
 

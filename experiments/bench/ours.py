@@ -11,7 +11,6 @@ from .measure import LIMIT, Call, Setting, Workload
 
 ON_BITS = ("umda", "k2boa", "pbil")  # These run on traps, with three bits for each dimension.
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
-    "default": ("auto", {"population_size": None}),
     "iamalgam": ("amalgam", {"incremental": True}),
     "cmaes": ("cmaes", {"separable": False}),
     "sep_cmaes": ("cmaes", {"separable": True}),
@@ -25,7 +24,7 @@ def prepare(name: str, workload: Workload, setting: Setting) -> Call:
 def setup(name: str, workload: Workload) -> tuple[Any, Any, Any]:
     """The objective, its space and the algorithm."""
     name, options = VARIANTS.get(name, (name, {}))
-    algorithm = jaxeda.ALGORITHMS[name](**{"population_size": workload.population} | options)
+    algorithm = jaxeda.ALGORITHMS[name](population_size=workload.population or None, **options)
     fun: Any = rosenbrock
     space: Any = jaxeda.Box(-LIMIT, LIMIT, shape=workload.dim)
     if name in ON_BITS:

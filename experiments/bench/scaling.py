@@ -87,6 +87,8 @@ def _row(contender: str, workload: Workload, timeout: float) -> Row | None:
     tiles: list[int | None] = [None]
     if contender.startswith("with_numpy"):
         workload = workload._replace(runs=devices, dtype="float64")
+    elif contender == "with_evosax:CMA_ES" and workload.dim >= 100 and workload.runs > 1:
+        tiles = [1]  # A batch of such matrices hangs on JAX 0.10.
     elif contender.startswith("with_evosax") and workload.runs > 16 * devices:
         # Tiles of 16 are its best on the standard workload; tiny runs may gain from more.
         tiles = [16, 256] if workload.dim * workload.population < 128 else [16]

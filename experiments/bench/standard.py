@@ -18,7 +18,7 @@ PAIRS = [
 ]
 FLOOR = "floor:sampling"
 # These are timed on a sixteenth of the runs; the cost of a run is the same.
-_SLOW = dict.fromkeys(["plain:srp", "ours:k2boa", "ours:clustering", "ours:eeda"], 16)
+_SLOW = dict.fromkeys(["plain:srp", "ours:k2boa"], 16)
 
 
 def settings_for(contender: str, workload: Workload) -> list[Setting]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -49,6 +50,8 @@ class _Programs:
     """The programs of all jobs of one structure. Each phase compiles when it is first reached."""
 
     def __init__(self, outline: Outline, noisy: bool, constrained: bool, platform: str) -> None:
+        if _programs.cache_info().currsize == KEPT_PROGRAMS:
+            gc.collect()  # Programs that have left the cache refer to themselves.
         self._structure, self._noisy, self._constrained = outline.structure, noisy, constrained
         self._job = outline.job()
         self._shapes, self._dtype = blank(self._job), self._job.domain.dtype

@@ -8,7 +8,6 @@ from helpers import KEY
 from scipy import special, stats
 
 from jaxeda.kernels import discrete, networks
-from jaxeda.kernels.elementary import log_gamma
 
 SIZES = np.array([2, 3, 3, 2, 3], np.int32)
 
@@ -122,9 +121,3 @@ def test_gaussian_network_against_the_bge_score(dtype):
     np.testing.assert_allclose(
         root, np.linalg.solve(np.eye(dim) - slopes, np.diag(noise**0.5)), atol=1e-4
     )
-
-
-def test_log_gamma(dtype):
-    x = np.geomspace(1, 1e7, 500).astype(dtype)
-    error = 30 * np.finfo(dtype).eps
-    np.testing.assert_allclose(jax.jit(log_gamma)(x), special.gammaln(np.float64(x)), error, error)
