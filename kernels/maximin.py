@@ -107,6 +107,7 @@ def _nearer_in_turn(points: Array, start: Array, group: Array, best: _Nearest) -
 
 def _nearer_at_once(points: Array, start: Array, group: Array, best: _Nearest) -> _Nearest:
     trials = _all_distances(points, group)
+    trials = jnp.where(jnp.isnan(trials), jnp.inf, trials)
     return _nearer(best, jnp.min(trials, axis=0), start + arg_least(trials))
 
 

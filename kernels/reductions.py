@@ -61,6 +61,7 @@ def sum_rows(rows: Array | list[Array]) -> Array:
     return functools.reduce(operator.add, list(rows))
 
 
+@jax.custom_jvp
 def pinned(values: Array) -> Array:
     """The same floats, computed once.
 
@@ -73,6 +74,9 @@ def pinned(values: Array) -> Array:
     return lax.bitcast_convert_type(
         lax.reduce(bits, integer.type(0), lax.bitwise_or, (0,)), values.dtype
     )
+
+
+pinned.defjvps(lambda tangent, *_: tangent)  # Through its bits, a gradient would be 0 in silence.
 
 
 def apart(values: _T) -> _T:

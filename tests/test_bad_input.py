@@ -85,3 +85,15 @@ def test_tell_names_the_shape_it_needs():
     batch, state = UMDAC.ask(UMDAC.init(0, BOX))
     with pytest.raises(ValueError, match=r"values must have shape \(40,\).*got \(39,\)"):
         UMDAC.tell(state, batch, np.zeros(39))
+
+
+def test_a_part_may_hold_a_switch_but_text_must_be_static(quick_compiler):
+    class Own(jaxeda.selection.Selection):
+        option: object
+
+        def weights(self, values, key, generation):
+            return jnp.where(self.option, values < values.mean(), True).astype(values.dtype)
+
+    assert solve(algorithm=jaxeda.UMDAc(40, selection=Own(True)), max_evals=2000).fun < 0.01
+    with pytest.raises(TypeError, match=r"selection\.option is 'a'.*jaxeda\.static"):
+        solve(algorithm=jaxeda.UMDAc(40, selection=Own("a")))

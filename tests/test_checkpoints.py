@@ -2,6 +2,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from helpers import assert_same_bits, one_device, sphere
@@ -176,6 +177,14 @@ def edit(path, changes):
         ({"args": np.full(9, 1j)}, {"args": np.full(9, 2j)}),
         ({"constraints": np.sum}, {"constraints": jaxeda.Equality(np.sum)}),
         ({"constraints": jaxeda.Equality(np.sum)}, {"constraints": jaxeda.Equality(np.sum, 1)}),
+        tuple(
+            {
+                "algorithm": jaxeda.CEM(
+                    8, smoothing=optax.piecewise_constant_schedule(0.9, {at: 0.5})
+                )
+            }
+            for at in (20, 50)
+        ),
         ({"space": BOX}, {"space": Box(-1, 1, shape=3)}),
         (
             {"fun": sphere, "constraints": lambda x: x[0] - 10},
@@ -188,6 +197,7 @@ def test_another_problem_is_refused_once_there_is_an_evaluation(old, new, tmp_pa
     opened(path, **fun | new)
     opened(path, **fun | old)
     edit(path, {"state.nfev": 1})
+    opened(path, **fun | old)
     with pytest.raises(ValueError, match="checkpoint of another call"):
         opened(path, **fun | new)
 

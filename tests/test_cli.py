@@ -103,3 +103,13 @@ def test_list_names_everything(cli):
 def test_bad_input_gets_one_line(cli, words, message):
     code, text, errors = cli(words + " --no-progress" * words.startswith("run"))
     assert code == 2 and not text and len(errors.splitlines()) == 1 and message in errors
+
+
+def test_a_files_space_may_be_a_list_of_arrays(cli, tmp_path, quick_compiler):
+    (tmp_path / "own.py").write_text(
+        "import jaxeda, numpy as np\n"
+        "space = jaxeda.Box([np.zeros(3), np.zeros((2, 2))], [np.ones(3), np.ones((2, 2))])\n"
+        "def loss(x): return x[0].sum() + x[1].sum()\n"
+    )
+    code, text, _ = cli("run own.py:loss -a umdac --max-evals 100 --json")
+    assert code == 0 and [np.shape(x) for x in json.loads(text)["best"]["x"]] == [(3,), (2, 2)]

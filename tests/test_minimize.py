@@ -262,6 +262,7 @@ def test_a_program_that_leaves_the_cache_is_freed(devices, quick_compiler):
         gc.collect()
         return len(jax.local_devices()[0].client.live_executables())
 
+    compiling._compiled.cache_clear()
     where = jax.local_devices()[:devices]
     jaxeda.minimize(sphere, jaxeda.Box(0, 1, shape=2), jaxeda.UMDAc(9), runs=2, devices=where)
     before, kept = programs(), compiling._compiled.cache_info()
@@ -281,3 +282,17 @@ def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
     assert plan(simulate, 4096, umdac).tile == plan(sphere, 4096).tile == 1
     assert 8 <= plan(sphere, 4096, umdac).tile <= 4096 / 4 / 32
     assert plan(sphere, 4, umdac).devices == 1 and plan(simulate, 4, umdac).devices == 4
+
+
+def test_a_closure_under_jit_leaks_no_tracer_and_a_step_has_a_gradient():
+    space, algorithm = jaxeda.Box(-1, 1, shape=2), jaxeda.CEM(8)
+
+    def solve(centre):
+        return jaxeda.minimize(lambda x: sphere(x - centre), space, algorithm, runs=8).fun
+
+    def best(centre):
+        return algorithm.step(algorithm.init(0, space), lambda x: sphere(x - centre))[0].best_fun
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(solve, 0.5).shape == (8,)
+    assert 8 < jax.jit(jax.grad(best))(3.0) < 16

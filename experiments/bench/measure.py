@@ -25,7 +25,7 @@ _FAMILIES = {
     "floor": "floor:",
 }
 _REPEAT_SECONDS = 1.0
-_MOST_REPEATS = 7
+_MOST_REPEATS = 50
 
 
 class Workload(NamedTuple):
@@ -64,6 +64,9 @@ class Row(NamedTuple):
     workload: Workload
     setting: Setting
     timing: Timing
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: part._asdict() for name, part in self._asdict().items()}
 
 
 def label(contender: str) -> str:

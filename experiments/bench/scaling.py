@@ -64,7 +64,7 @@ def scaling(names: list[str], timeout: float, out: Path) -> str:
         for contender in ours + peers + _under_jit(ours, workload)
     }
     saved = [
-        {"contender": contender, **workload._asdict(), **(row.timing._asdict() if row else {})}
+        {"contender": contender, "point": workload._asdict(), "measured": row and row.as_dict()}
         for (contender, workload), row in rows.items()
     ]
     record = {"machine": machine(*_PACKAGES), "rows": saved}
@@ -83,19 +83,26 @@ def _under_jit(ours: list[str], workload: Workload) -> list[str]:
 def _row(contender: str, workload: Workload, timeout: float) -> Row | None:
     devices = min(cores(), workload.runs)
     if workload.dim >= 1000 and any(contender in group for group in KINDS["full"]):
-        workload = workload._replace(generations=10)
+        workload = workload._replace(generations=25)  # Enough for each to factor its matrix.
     tiles: list[int | None] = [None]
     if contender.startswith("with_numpy"):
         workload = workload._replace(runs=devices, dtype="float64")
-    elif contender == "with_evosax:CMA_ES" and workload.dim >= 100 and workload.runs > 1:
-        tiles = [1]  # A batch of such matrices hangs on JAX 0.10.
-    elif contender.startswith("with_evosax") and workload.runs > 16 * devices:
-        # Tiles of 16 are its best on the standard workload; tiny runs may gain from more.
-        tiles = [16, 256] if workload.dim * workload.population < 128 else [16]
+    elif contender.startswith("with_evosax"):
+        tiles = _evosax_tiles(contender, workload, workload.runs // devices)
     return _fastest(contender, workload, tuple(Setting(devices, tile) for tile in tiles), timeout)
 
 
 _fastest = functools.cache(fastest)
+
+
+def _evosax_tiles(contender: str, workload: Workload, rows: int) -> list[int | None]:
+    """Those worth a try. Tiles of 16 are its best on the standard workload."""
+    entries = workload.dim * workload.population
+    if rows > 16:
+        return [16, 256] if entries < 128 else [16]
+    if rows > 1 and workload.dim >= 100 and contender.endswith(":CMA_ES"):
+        return [1]  # A batch of such matrices hangs on JAX 0.10.
+    return [None, 1] if rows > 1 and entries > 10_000 else [None]
 
 
 def table(rows: Rows, kinds: dict[str, Any]) -> str:
@@ -116,7 +123,8 @@ def table(rows: Rows, kinds: dict[str, Any]) -> str:
             ratio(one) + "".join(f" ({ratio(jitted)})" for jitted in _under_jit([one], workload))
             for one in ours
         ]
-        return [*ratios, label(rival).split()[0] if rival else "none"]
+        missing = "".join(f"; no {label(peer)}" for peer in peers if peer not in times)
+        return [*ratios, (label(rival).split()[0] if rival else "none") + missing]
 
     header = ["runs", "dimensions", "population", "dtype"]
     for kind, (ours, _) in kinds.items():

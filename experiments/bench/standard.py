@@ -52,10 +52,7 @@ def standard(
                 f"ours:{name}", workload, settings, 10 * timeout
             )
 
-    saved = {
-        name: row and {key: part._asdict() for key, part in row._asdict().items()}
-        for name, row in rows.items()
-    }
+    saved = {name: row and row.as_dict() for name, row in rows.items()}
     (out / "bench.json").write_text(
         json.dumps({"machine": machine("evosax"), "rows": saved}, indent=1)
     )

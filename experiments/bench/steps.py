@@ -16,7 +16,8 @@ from ..common import markdown_table
 from .measure import Workload
 from .ours import setup
 
-_GENERATIONS = 20
+_PLATFORMS = "cpu", "cuda", "tpu"
+_STEPS = 20
 
 
 def run_as_on(platform: str, function: Any, *args: Any) -> tuple[Any, jax.Array]:
@@ -83,15 +84,15 @@ def steps(name: str, platform: str, workload: Workload) -> float:
     fun, space, algorithm = setup(name, workload)
     step = jax.jit(lambda state: run_as_on(platform, lambda s: algorithm.step(s, fun)[0], state))
     state, total = algorithm.init(0, space), 0
-    for _ in range(_GENERATIONS):
+    for _ in range(_STEPS):
         state, trips = step(state)
         total += int(trips)
-    return total / _GENERATIONS
+    return total / _STEPS
 
 
 def table(names: list[str]) -> str:
     lines = (
-        [name, *(f"{steps(name, platform, Workload()):.0f}" for platform in ("cpu", "cuda"))]
+        [name, *(f"{steps(name, platform, Workload()):.0f}" for platform in _PLATFORMS)]
         for name in names
     )
-    return markdown_table(["loop trips a generation", "CPU", "GPU or TPU"], lines)
+    return markdown_table(["loop trips in a step of one run", *_PLATFORMS], lines)

@@ -5,6 +5,7 @@ A traced function freezes them, and someone who never called `jit` does not expe
 
 import dis
 import functools
+import inspect
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -27,8 +28,10 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     return frozenset(reads), frozenset(writes)
 
 
-def captures(function: Any, seen: set[int] | None = None) -> Iterator[Any]:
-    """The numbers, arrays and functions that `function` and its module's helpers read.
+def captures(
+    function: Any, kinds: tuple[type, ...] = _PLAIN, seen: set[int] | None = None
+) -> Iterator[Any]:
+    """The functions, and values of these kinds, that `function` and its helpers read.
 
     A name that the function assigns, such as a counter of calls, is no input and is left out.
     """
@@ -44,8 +47,9 @@ def captures(function: Any, seen: set[int] | None = None) -> Iterator[Any]:
         except ValueError:  # Not assigned yet.
             continue
     for name, value in values.items():
-        if isinstance(value, types.FunctionType) and value.__globals__ is function.__globals__:
-            yield value
-            yield from captures(value, seen)
-        elif isinstance(value, _PLAIN) and name not in writes:
+        helper = inspect.unwrap(value) if callable(value) else value  # Behind any decorator.
+        if isinstance(helper, types.FunctionType) and helper.__globals__ is function.__globals__:
+            yield helper
+            yield from captures(helper, kinds, seen)
+        elif isinstance(value, kinds) and name not in writes:
             yield value

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from .struct import PerRun
 
@@ -15,6 +16,13 @@ MAX_COUNT = 2**31 - 1
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def inside_transformation() -> bool:
+    """Whether a `jit`, `vmap` or `scan` is open. Its tracers may hide in a closure."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
 
 
 def whole(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> int:

@@ -12,7 +12,7 @@ from .._core.algorithm import Algorithm
 from .._core.host import Host, HostObjective
 from .._core.numeric import arrays_for, cast, float_dtype, key_words, precision
 from .._core.objective import Objective
-from .._core.struct import PerRun, per_run_parts
+from .._core.struct import PerRun, is_numeric, per_run_parts
 from ..algorithms import Auto
 from .job import Job, Limits
 from .planning import make_plan
@@ -105,6 +105,11 @@ def _checked_algorithm(algorithm: Any) -> Algorithm:
     leaves = jax.tree.leaves_with_path(algorithm, is_leaf=lambda leaf: isinstance(leaf, PerRun))
     own = [(path, leaf) for path, leaf in leaves if not isinstance(leaf, PerRun)]
     for path, leaf in own:
+        if not (is_numeric(leaf) or isinstance(leaf, bool)):
+            raise TypeError(
+                f"{type(algorithm).__name__}{jax.tree_util.keystr(path)} is {leaf!r}; "
+                "declare a field that is no number with jaxeda.static()"
+            )
         if np.ndim(leaf) and _is_built_in(algorithm, path):
             raise ValueError(
                 f"{type(algorithm).__name__}{jax.tree_util.keystr(path)} has shape "

@@ -18,7 +18,8 @@ from ..problems import Problem
 
 _MOST_ENTRIES = 4
 _LONGEST_TEXT = 200
-_GENERATIONS = 0, 1, 10, 100, 1000, 10_000
+_SHOWN, _SUMMED = (0, 1, 10, 100, 1000, 10_000), (10, 100, 1000, 10_000, 100_000)
+_SAMPLED = np.arange(_SUMMED[-1], dtype=np.int32)  # Generations.
 
 
 def is_built_in(kind: type) -> bool:
@@ -109,11 +110,21 @@ def _array(value: Any, inner: Any) -> str:
     return _digest(f"{array.dtype}{list(array.shape)}".encode() + array.tobytes())
 
 
-def _schedule(function: Any) -> list[float] | None:
+def _schedule(function: Any) -> str | None:
+    """A few of its values, and a digest that tells apart those which differ in between."""
     try:
-        return [float(f"{float(function(jnp.int32(at))):.5g}") for at in _GENERATIONS]
+        with (
+            jax.enable_x64(False),
+            jax.numpy_dtype_promotion("standard"),
+            jax.ensure_compile_time_eval(),
+        ):
+            values = np.asarray(jax.vmap(function)(_SAMPLED), np.float64).reshape(_SAMPLED.shape)
     except (TypeError, ValueError, IndexError):  # A user's part may hold any other function.
         return None
+    # The last bits differ between machines, so the digest is of sums that are rounded coarsely.
+    sums = [f"{np.sum(np.abs(values[:end])):.4g}" for end in _SUMMED]
+    shown = [float(f"{values[at]:.5g}") for at in _SHOWN]
+    return f"{shown}{_digest(' '.join(sums).encode())[:7]}"
 
 
 def _short(text: str) -> str:

@@ -1,5 +1,6 @@
 """A job with a JAX objective: the Python loop that calls its compiled program."""
 
+import copy
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -62,7 +63,10 @@ class Execution:
         def place(leaf: Any) -> Any:
             # One device's program copies a small array ten times as fast as `device_put` does.
             small = not isinstance(leaf, jax.Array) and np.size(leaf) <= _SMALL_ARRAY
-            return leaf if small and len(call.devices) == 1 else jax.device_put(leaf, whole)
+            # The copy is against a callback that edits the user's array.
+            return (
+                copy.copy(leaf) if small and len(call.devices) == 1 else jax.device_put(leaf, whole)
+            )
 
         with precision(self.dtype):
             self.job = jax.tree.map(place, call.job)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.algorithm import Algorithm, first_state
@@ -42,6 +43,10 @@ class Plan(NamedTuple):
         return -(-self.runs // self.devices)
 
 
+def _as_array(leaf: Any) -> Any:
+    return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+
+
 class Outline(NamedTuple):
     """All of a job but its numbers, as a key for caches."""
 
@@ -64,7 +69,7 @@ class Job(Struct, eq=False):
 
     def outline(self) -> Outline:
         leaves, structure = jax.tree.flatten(self)
-        return Outline(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        return Outline(structure, tuple((a.shape, a.dtype) for a in map(_as_array, leaves)))
 
     def run_at(self, row: Array, device: Array) -> Array:
         """The run in a device's row; past the last run, that one again."""

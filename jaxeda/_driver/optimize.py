@@ -4,10 +4,8 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-from jax.extend.core import get_opaque_trace_state
-
 from .._core.algorithm import Algorithm
+from .._core.checks import inside_transformation
 from .._core.host import Host
 from .._core.numeric import precision
 from .._result import Result
@@ -71,7 +69,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             devices: those to share the runs; by default all local ones, unless the job is tiny.
             tile_size: runs that a device steps at once. Lower it for a memory-hungry objective.
         """
-        traced = _inside_transformation()
+        traced = inside_transformation()
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
         if traced:
@@ -123,13 +121,6 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
 
 minimize = _optimizer(maximize=False)
 maximize = _optimizer(maximize=True)
-
-
-def _inside_transformation() -> bool:
-    """Whether a `jit`, `vmap` or `scan` is open. Its tracers may hide in a closure."""
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
-    return get_opaque_trace_state() != outside
 
 
 def _refuse_in_transformation(features: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from .._core.checks import inside_transformation
 from .._core.domain import Domain
 from .._core.objective import Objective
 from .._core.struct import of_run
@@ -14,10 +15,11 @@ _TRIPS = 16  # Assumed for a loop whose length is not known.
 
 
 def operations(objective: Objective, domain: Domain) -> int:
-    return _count(_first_evaluation.trace(objective, domain).jaxpr)
+    if inside_transformation():  # No cache may keep the tracers that a closure holds.
+        return _count(jax.make_jaxpr(lambda: _first_evaluation(objective, domain))())
+    return _count(jax.jit(_first_evaluation).trace(objective, domain).jaxpr)
 
 
-@jax.jit
 def _first_evaluation(objective: Objective, domain: Domain) -> Any:
     objective, domain = of_run((objective, domain), jnp.int32(0))
     return objective.one(domain.decode_one(domain.start), jnp.zeros(2, jnp.uint32), domain.dtype)

@@ -65,7 +65,7 @@ def _space(usual: Any, dim: int | None, lower: Any, upper: Any) -> Any:
             raise ValueError("this problem's space takes no lower or upper")
         return usual
     usual = usual or Box()
-    shape = np.shape(usual.lower) or usual.shape
+    shape = getattr(usual.lower, "shape", None) or usual.shape  # Bounds may be a pytree.
     return Box(
         usual.lower if lower is None else lower,
         usual.upper if upper is None else upper,

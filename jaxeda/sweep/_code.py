@@ -58,7 +58,11 @@ def _pieces(fun: Any, with_data: bool, seen: set[int]) -> Iterator[str]:
             yield f"given {describe(fun.args)} {describe(fun.keywords)}"
     elif _is_users(fun):
         yield _source(fun)
-        held = [*(fun.__defaults__ or ()), *(fun.__kwdefaults__ or {}).values(), *captures(fun)]
+        held = [
+            *(fun.__defaults__ or ()),
+            *(fun.__kwdefaults__ or {}).values(),
+            *captures(fun, _DATA),
+        ]
     elif isinstance(fun, types.MethodType):
         yield f"method {fun.__name__}"
         held = _members(fun.__self__)

@@ -5,11 +5,8 @@ import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .. import _names
 from .._core.algorithm import Algorithm
-from .._core.numeric import precision
 from .._core.struct import Struct, per_run_parts
 from .._driver.description import changed_fields, describe_setting
 from ..algorithms import ALGORITHMS
@@ -85,5 +82,4 @@ def _plain(value: Any) -> Any:
         return f"{type(value).__name__.lower()}({options_text(plain)})"
     if isinstance(value, str | int | float | None):
         return value
-    with precision(np.dtype("float32")):  # A schedule's text must not depend on JAX's setting.
-        return describe_setting(value)
+    return describe_setting(value)
