@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import CASES
+from helpers import assert_same_bits
 
 import jaxeda
 from jaxeda import Status
@@ -73,29 +74,33 @@ def test_7_constrained_runs_on_4_devices_keep_every_promise(name, draw, quick_co
     budgets, holes = rng.integers(1, 1500, 7), np.array([2, 2, 0.8, 0.8, 0.5, 0.5, -1], dtype)
     limits = np.array([2, -1, 0.6, 0.4, 2, 0.6, 2], dtype)
 
-    def solve(devices):
+    seeds = rng.integers(0, 2**31, 7)
+
+    def solve(devices, order=slice(None), most=np.inf):
+        def by_run(values):
+            return jaxeda.per_run(values[order])
+
         result = jaxeda.minimize(
             rugged,
             space,
             algorithm,
             runs=7,
-            seed=draw,
-            args=(*box, jaxeda.per_run(holes)),
-            constraints=jaxeda.Inequality(excess, args=(*box, jaxeda.per_run(limits))),
-            max_evals=jaxeda.per_run(budgets),
+            seed=by_run(seeds),
+            args=(*box, by_run(holes)),
+            constraints=jaxeda.Inequality(excess, args=(*box, by_run(limits))),
+            max_evals=by_run(np.minimum(budgets, most)),
             dtype=dtype,
             history=6,
             devices=jax.local_devices()[:devices],
             tile_size=2,
         )
-        return jax.device_get(result)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[order], result)
 
+    # On another device, beside another neighbour, a run has the same bits.
     result = solve(4)
-    alone = solve(1)
-    same = np.isclose(result.fun, alone.fun, 1e-3, 1e-5, equal_nan=True) & (
-        result.nfev == alone.nfev
-    )
-    assert same.sum() >= 6  # Rounding differs between programs, and may tip one run's selection.
+    assert_same_bits(solve(4, order=slice(None, None, -1)), result)
+    # One device's program rounds in other ways, which a long run on so few points would amplify.
+    np.testing.assert_allclose(solve(1, most=2 * size).fun, solve(4, most=2 * size).fun, rtol=1e-2)
     assert ((result.nfev >= 1) & (result.nfev <= budgets)).all()
     assert (result.nfev == budgets)[result.status == Status.MAX_EVALS].all()
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((result.mean, result.model)))
