@@ -19,8 +19,8 @@ from .planning import check_fit
 from .polish import polish
 from .pool import Pool, blank
 
-_SMALL_TILE = 1024  # Array entries, up to which the cost of launching kernels dominates.
-_VECTOR = 16
+_FEW_ENTRIES = 1024  # In a tile; up to here the cost of launching kernels dominates.
+_LANES = 16
 _SMALL_ARRAY = 4096
 _SECONDS_A_CALL = 0.25  # Between two looks at Ctrl-C and the progress bar.
 
@@ -56,17 +56,16 @@ class Execution:
         algorithm, domain = call.job.algorithm, call.job.domain
         self._options = compiler_options(
             call.devices[0].platform,
-            small=call.job.plan.tile * algorithm._footprint(domain) <= _SMALL_TILE,
-            narrow=min(algorithm._widths(domain)) < _VECTOR,
+            small=call.job.plan.tile * algorithm._footprint(domain) <= _FEW_ENTRIES,
+            narrow=min(algorithm._widths(domain)) < _LANES,
         )
 
         def place(leaf: Any) -> Any:
-            # One device's program copies a small array ten times as fast as `device_put` does.
             small = not isinstance(leaf, jax.Array) and np.size(leaf) <= _SMALL_ARRAY
-            # The copy is against a callback that edits the user's array.
-            return (
-                copy.copy(leaf) if small and len(call.devices) == 1 else jax.device_put(leaf, whole)
-            )
+            if small and len(call.devices) == 1:
+                # The program takes it in ten times as fast; a callback might edit the original.
+                return copy.copy(leaf)
+            return jax.device_put(leaf, whole)
 
         with precision(self.dtype):
             self.job = jax.tree.map(place, call.job)
@@ -74,11 +73,8 @@ class Execution:
 
     def run(self, every_generation: bool) -> Iterator[float]:
         """Advance to the end, yielding the number of runs done now and then."""
-        program, generations, unfinished = (
-            compiled(_advance, self.job, self.devices, self._options, 1),
-            1,
-            True,
-        )
+        program = compiled(_advance, self.job, self.devices, self._options, extras=1)
+        generations, unfinished = 1, True
         while unfinished:
             began = time.perf_counter()
             with precision(self.dtype), uninterrupted():

@@ -105,11 +105,8 @@ def _spanned(weights: Array, domain: Domain) -> Array:
 
 def _fit_to_few(params: Params, points: Array, weights: Array, domain: Domain) -> Params:
     """The same shrunk estimate, as a diagonal plus a part of low rank."""
-    diagonal, spanned = (
-        DiagonalGaussian().fit(params, points, weights, domain, None),
-        _spanned(weights, domain),
-    )
-    std = diagonal["std"]
+    diagonal = DiagonalGaussian().fit(params, points, weights, domain, None)
+    std, spanned = diagonal["std"], _spanned(weights, domain)
     # A deviation that has underflowed to 0 leaves its row 0, whatever the unit.
     unit = jnp.where(std > 0, std, domain.unit)
     standard = moments.weighted_offsets(points, weights, diagonal["mean"], unit)
