@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from helpers import ROOT, python
 
-from experiments.bench.measure import Setting, Workload, measure
+from experiments.bench import scaling
+from experiments.bench.measure import Row, Setting, Timing, Workload, measure
 from experiments.papers import reproduce, verdicts
 from jaxeda import sweep
 
@@ -53,7 +54,16 @@ def test_a_slice_of_a_paper(tmp_path):
     assert len(cells) == 6 and set(cells["verdict"]) == {"agrees"} and "### Table 5" in page
 
 
-@pytest.mark.parametrize("contender", ["ours:umdac", "plain:emna", "with_evosax:Sep_CMA_ES"])
+@pytest.mark.parametrize(
+    "contender",
+    [
+        "ours:umdac",
+        "under_jit:umdac",
+        "plain:emna",
+        "with_evosax:Sep_CMA_ES",
+        "with_numpy:pycma full",
+    ],
+)
 def test_each_kind_of_contender_optimizes(contender):
     timing = measure(contender, Workload(runs=4, dim=3, generations=20), Setting(2), 120)
     assert timing.nanoseconds > 0 and timing.peak_megabytes > 0 and timing.median_best < 5
@@ -61,6 +71,22 @@ def test_each_kind_of_contender_optimizes(contender):
 
 def test_a_contender_that_takes_too_long_is_reported():
     assert measure("ours:umdac", Workload(), Setting(), 0.01) == "no result in 0.01 s"
+
+
+def test_scaling_compares_with_the_fastest_peer_and_names_a_missing_one(monkeypatch, tmp_path):
+    times = {"ours:emna": 10, "under_jit:emna": 5, "with_numpy:pycma full": 400}
+
+    def canned(contender, workload, settings, timeout):
+        timing = Timing(times.get(contender, 900), 1, 1, 100, 0, "cpu")
+        return None if "evosax" in contender else Row(workload, settings[0], timing)
+
+    monkeypatch.setattr(scaling, "_fastest", canned)
+    lines = [
+        line for line in scaling.scaling(["emna"], 1, tmp_path).splitlines() if "float" in line
+    ]
+    assert len(lines) == 30 and "40.0 (80.0)" in lines[0]
+    assert all("| 40.0" in line and "pycma; no evosax CMA_ES" in line for line in lines)
+    assert len(list(tmp_path.glob("scaling-*.png"))) == 2
 
 
 def test_bbob_command(tmp_path):

@@ -296,3 +296,24 @@ def test_a_closure_under_jit_leaks_no_tracer_and_a_step_has_a_gradient():
     with jax.checking_leaks():
         assert jax.eval_shape(solve, 0.5).shape == (8,)
     assert 8 < jax.jit(jax.grad(best))(3.0) < 16
+
+
+def test_runs_of_very_different_lengths_cost_little_more_than_they_use(quick_compiler):
+    stepped = []
+
+    def counted(x):
+        jax.debug.callback(lambda: stepped.append(1))  # Once for a whole tile.
+        return sphere(x)
+
+    generations = np.where(np.arange(512) % 10 == 3, 100, 2)
+    settings = {
+        "runs": 512,
+        "tol": 0,
+        "max_generations": jaxeda.per_run(generations),
+        "devices": one_device(),
+    }
+    problem = counted, jaxeda.Box(0, 1, shape=10), jaxeda.UMDAc(128)
+    result = jaxeda.minimize(*problem, **settings)
+    tile = prepare(*problem, maximize=False, **settings).job.plan.tile
+    np.testing.assert_array_equal(result.nit, generations)
+    assert tile > 1 and 1 <= len(stepped) * tile / generations.sum() <= 1.5
