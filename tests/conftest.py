@@ -1,3 +1,4 @@
+import gc
 import sys
 from pathlib import Path
 
@@ -5,14 +6,16 @@ import jax
 import pytest
 
 from jaxeda._cli.app import main
-from jaxeda._driver import compiling, execution
+from jaxeda._driver import compiling, execution, host_execution
 
 jax.config.update("jax_num_cpu_devices", 4)
 # The library must work for users who turn these on, so the whole suite runs under them.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-_compilations = []
+gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
+
+_compilations, _looks = [], [0]
 jax.monitoring.register_event_duration_secs_listener(
     lambda name, _, **__: _compilations.append(name) if "backend_compile" in name else None
 )
@@ -22,8 +25,10 @@ jax.monitoring.register_event_duration_secs_listener(
 def few_programs():
     """Compiled programs use up Linux's 65,530 memory mappings, and the process then aborts."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
+    if len(_compilations) >= _looks[-1] + 20 and maps.exists():
+        _looks.append(len(_compilations))
+        if maps.read_bytes().count(b"\n") > 40_000:
+            jax.clear_caches()
 
 
 @pytest.fixture
@@ -65,4 +70,5 @@ def quick_compiler(monkeypatch):
     """Halves the driver's compile time, for tests of its logic rather than of its numbers."""
     options = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
     known = tuple(filter(compiling._is_known, options))
-    monkeypatch.setattr(execution, "compiler_options", lambda *_, **__: known)
+    for module in execution, host_execution:
+        monkeypatch.setattr(module, "compiler_options", lambda *_, **__: known)

@@ -26,7 +26,7 @@ class Logged:
 
 
 @every_algorithm
-def test_a_logged_run_broken_off_and_resumed(algorithm, tmp_path, compilations):
+def test_a_logged_run_broken_off_and_resumed(algorithm, tmp_path, compilations, quick_compiler):
     # More dimensions than are selected; neither 0.1 nor 0.7 is a float32.
     near = jaxeda.Integer(1, 2, shape=2) if algorithm._discrete else jaxeda.Box(0.1, 0.7, shape=22)
     space = {"near": near, "sign": jaxeda.Integer(-1, 1, shape=2)}

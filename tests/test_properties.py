@@ -92,7 +92,7 @@ def test_7_constrained_runs_on_4_devices_keep_every_promise(name, draw, quick_co
             dtype=dtype,
             history=6,
             devices=jax.local_devices()[:devices],
-            tile_size=2,
+            tile_size=2 if devices > 1 else 1,
         )
         return jax.tree.map(lambda leaf: np.asarray(leaf)[order], result)
 
