@@ -17,3 +17,8 @@ CASES |= {
 }
 
 every_algorithm = pytest.mark.parametrize("algorithm", CASES.values(), ids=CASES)
+
+
+# One of each design; in the costliest tests the others are `long`.
+_ALWAYS = "auto", "emna", "srp", "screening", "k2boa"
+NAMES = [pytest.param(name, marks=() if name in _ALWAYS else pytest.mark.long) for name in CASES]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import every_algorithm
+from cases import CASES, NAMES
 from helpers import assert_same_bits
 
 import jaxeda
@@ -25,19 +25,19 @@ class Logged:
         return self.values[-1]
 
 
-@every_algorithm
-def test_a_logged_run_broken_off_and_resumed(algorithm, tmp_path, compilations, quick_compiler):
+@pytest.mark.parametrize("name", NAMES)
+def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick_compiler):
+    algorithm = CASES[name].replace(population_size=16)
     # More dimensions than are selected; neither 0.1 nor 0.7 is a float32.
     near = jaxeda.Integer(1, 2, shape=2) if algorithm._discrete else jaxeda.Box(0.1, 0.7, shape=22)
     space = {"near": near, "sign": jaxeda.Integer(-1, 1, shape=2)}
-    algorithm = algorithm.replace(population_size=16)
 
-    def solve(fun, name):
+    def solve(fun, file):
         settings = {
             "max_evals": BUDGET,
             "tol": 0,
             "dtype": "float32",
-            "checkpoint": tmp_path / name,
+            "checkpoint": tmp_path / file,
         }
         return jaxeda.minimize(jaxeda.host(fun), space, algorithm, **settings)
 

@@ -10,6 +10,7 @@ import jaxeda
 from jaxeda import Box, minimize, problems
 
 
+@pytest.mark.long
 def test_screening_takes_the_papers_evaluations():
     cases = [
         ("sphere", (-600, 600), 5.5e4),

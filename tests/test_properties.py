@@ -1,7 +1,7 @@
 """Seeded spaces, sizes and constraints, for every algorithm.
 
-Each algorithm meets another draw. `JAXEDA_DRAWS=20 pytest tests/test_properties.py` gives each
-twenty.
+Each algorithm meets another draw. `JAXEDA_DRAWS=20 pytest -m "" tests/test_properties.py`
+gives each twenty.
 """
 
 import os
@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CASES
+from cases import CASES, NAMES
 from helpers import assert_same_bits
 
 import jaxeda
@@ -61,7 +61,7 @@ def excess(x, lower, upper, limit):
 
 
 @pytest.mark.parametrize("draw", DRAWS)
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", NAMES)
 def test_7_constrained_runs_on_4_devices_keep_every_promise(name, draw, quick_compiler):
     rng = np.random.default_rng([list(CASES).index(name), draw])
     size = int(rng.integers(16, 40) if name == "niching" else rng.integers(4, 40))

@@ -104,6 +104,7 @@ def test_elites_survive_without_another_evaluation():
     [(Boltzmann(Linear(0, 2e-5, 200)), 1500), (Proportional(1.8e7), 1000), (Tournament(), 1500)],
     ids=["boltzmann", "proportional", "tournament"],
 )
+@pytest.mark.long
 def test_empirical_beats_sampled_on_the_50d_sphere(selection, population):
     def mean_best(selection):
         algorithm = jaxeda.EMNA(population, selection=selection, elites=1)
