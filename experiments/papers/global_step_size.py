@@ -128,7 +128,9 @@ def _plot_norms(folder: Path) -> str:
     for (row, kind), (column, dim) in (
         (a, b) for a in enumerate(_KINDS) for b in enumerate((1, 2, 10))
     ):
-        drawn = isotropic.sample(jnp.array([0, dim], jnp.uint32), kind, dim, 100_000, jnp.float32)
+        drawn = isotropic.sample(
+            jnp.array([0, dim], jnp.uint32), kind, dim, 100_000, np.dtype("float32")
+        )
         steps = np.asarray(drawn / isotropic.norm_quantile(kind, dim, jnp.float32(0.5)))
         norms = np.linalg.norm(steps, axis=0)
         for shift, kept, limit in (0, norms < np.inf, 4), (3, norms < 1, 1.2):
