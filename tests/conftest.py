@@ -13,8 +13,6 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
-
 _compilations, _looks = [], [0]
 jax.monitoring.register_event_duration_secs_listener(
     lambda name, _, **__: _compilations.append(name) if "backend_compile" in name else None
@@ -29,6 +27,7 @@ def few_programs():
         _looks.append(len(_compilations))
         if maps.read_bytes().count(b"\n") > 40_000:
             jax.clear_caches()
+            gc.collect()
 
 
 @pytest.fixture
