@@ -1,0 +1,74 @@
+"""Programs and files of release 0.1 keep working.
+
+`fixtures/release-0.1` was written by that release, through the calls in `released.py`, and is never
+rewritten. `expected.json` holds what the release itself got when it went on from each file.
+"""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import released
+from helpers import ROOT
+
+import jaxeda
+from jaxeda import sweep
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+FOLDER = ROOT / "tests/fixtures/release-0.1"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+def assert_close(found, expected):
+    """Up to the rounding of another processor or JAX."""
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+
+
+def test_every_name_parameter_and_flag_is_still_there():
+    now = released.interface()
+    for name, parameters in json.loads((FOLDER / "interface.json").read_text()).items():
+        assert name in now
+        by_position = [item for item in parameters if "POSITIONAL" in item.split()[1]]
+        for old, new in zip(by_position, now[name], strict=False):
+            assert old.split()[:2] == new.split()[:2], name
+        # A parameter may gain a default, and a new one must have one.
+        kept = {item.split()[0]: item for item in now[name]}
+        for old in parameters:
+            assert old.split()[0] in kept, (name, old)
+            assert kept.pop(old.split()[0]) == old or old.endswith(" required"), (name, old)
+        assert not [item for item in kept.values() if item.endswith(" required")], name
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in (FOLDER / "states").iterdir()))
+def test_a_state_goes_on(name):
+    (algorithm, space), expected = released.small(name), EXPECTED[f"states/{name}"]
+    state = jaxeda.load(FOLDER / "states" / name, like=algorithm.init(0, space))
+    assert [state.nfev, state.best_fun] == expected["saved"]
+    state = released.stepped(algorithm, state, released.STEPS_MORE)
+    assert_close([state.nfev, state.best_fun], expected["later"])
+    batch, _ = algorithm.ask(state)
+    assert_close(np.asarray(batch.x)[np.asarray(batch.mask)].mean(axis=0), expected["asked"])
+
+
+@pytest.mark.parametrize("name", released.CHECKPOINTS)
+def test_a_checkpoint_goes_on(name, tmp_path):
+    path = shutil.copy(FOLDER / "checkpoints" / name, tmp_path)
+    with pytest.raises(ValueError, match="already past this budget"):
+        released.resume(name, path, -1)
+    for moment, more in ("saved", 0), ("later", 3):
+        result = released.resume(name, path, more)
+        for field, expected in EXPECTED[f"checkpoints/{name}"][moment].items():
+            assert_close(getattr(result, field), expected)
+
+
+def test_a_sweep_folder_goes_on(tmp_path):
+    folder = shutil.copytree(FOLDER, tmp_path / "copy")
+    spec, before = folder / "spec.toml", sweep.read(folder / "sweep")
+    assert sweep.plan(spec, folder / "sweep").runs_left == 0
+    spec.write_text(spec.read_text().replace("runs = 2", "runs = 3"))
+    table = sweep.run(spec, folder / "sweep", progress=False)
+    assert table["algorithm"].tolist() == ["auto"] * 3 + ["cem"] * 3
+    assert table[table["run"] < 2].reset_index(drop=True).equals(before)
+    np.testing.assert_allclose(table["fun"], EXPECTED["sweep"], rtol=1e-6)
