@@ -6,11 +6,11 @@ from types import ModuleType as _ModuleType
 from . import kernels, models, problems, schedules, selection
 from ._constraints import Equality, Inequality
 from ._core.algorithm import Algorithm
-from ._core.host import host
 from ._core.state import Batch, Info, State
 from ._core.storage import load, save
 from ._core.struct import per_run, static
 from ._driver.optimize import maximize, minimize
+from ._objective.host import host
 from ._result import History, Result, Status
 from ._scipy import scipy_method
 from ._spaces import Binary, Box, Categorical, Integer

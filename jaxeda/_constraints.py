@@ -4,14 +4,23 @@ from collections.abc import Callable
 from typing import Any
 
 from ._core import checks
-from ._core.struct import Struct
+from ._core.struct import Struct, static
 
 
 class Inequality(Struct, eq=False):
-    """Every entry of `fun(x, *args)` must be at most 0. A bare function means the same."""
+    """Every entry of `fun(x, *args)` must be at most 0. A bare function means the same.
+
+    With `keep_feasible` the objective is not called where this constraint fails, and such a point
+    does not count towards `nfev` or `max_evals`. That suits a cheap constraint beside an objective
+    that is costly, or undefined outside.
+    """
 
     fun: Callable[..., Any]
     args: tuple[Any, ...] = ()
+    keep_feasible: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        self._set(keep_feasible=checks.switch("keep_feasible", self.keep_feasible))
 
     def _excess(self, values: Any) -> Any:
         return values
@@ -50,16 +59,18 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
-def violation(constraints: tuple[Inequality | Equality, ...], x: Any, xp: Any, dtype: Any) -> Any:
-    """By how much, in sum, one point misses the constraints; `xp` is `numpy` or `jax.numpy`."""
-    total = xp.zeros((), dtype)
-    for constraint in constraints:
-        values = xp.asarray(constraint.fun(x, *constraint.args))
-        if values.dtype == bool:
-            raise TypeError(
-                "a constraint returned true or false; it must return a number that is at most 0 "
-                "where it holds, such as sum(x) - 1 for sum(x) <= 1"
-            )
-        excess = constraint._excess(values.astype(dtype))
-        total += xp.sum(xp.where(excess <= 0, 0, excess)).astype(dtype)  # NaN stays NaN.
-    return total
+def measure(constraint: Inequality | Equality, x: Any, xp: Any, dtype: Any) -> tuple[Any, Any]:
+    """By how much a point misses the constraint, and the summed size of the function's values.
+
+    `xp` is `numpy` or `jax.numpy`.
+    """
+    values = xp.asarray(constraint.fun(x, *constraint.args))
+    if values.dtype == bool:
+        raise TypeError(
+            "a constraint returned true or false; it must return a number that is at most 0 "
+            "where it holds, such as sum(x) - 1 for sum(x) <= 1"
+        )
+    values = values.astype(dtype)
+    excess = constraint._excess(values)
+    violation = xp.where(excess <= 0, 0, excess).sum().astype(dtype)  # NaN stays NaN.
+    return violation, abs(values).sum()

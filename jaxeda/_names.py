@@ -12,8 +12,8 @@ from typing import Any
 from . import schedules, selection
 from ._core import checks
 from ._core.algorithm import Algorithm
+from ._objective.host import unwrapped
 from .algorithms import ALGORITHMS
-from .problems._posing import unwrapped
 
 _SELECTIONS = {
     name.lower(): getattr(selection, name) for name in selection.__all__ if name != "Selection"

@@ -36,7 +36,7 @@ _MESSAGES = {
     Status.FLAT: "every point had the same value for many generations",
     Status.MAX_EVALS: "spent the budget of evaluations",
     Status.MAX_GENERATIONS: "reached the limit of generations",
-    Status.STOPPED: "stopped by the callback or by an error",
+    Status.STOPPED: "stopped before its end",
     Status.NO_FINITE_VALUE: "the objective was NaN or infinite at every point tried",
     Status.INFEASIBLE: "found no point that meets the constraints",
 }
@@ -69,11 +69,13 @@ class Result(Struct, eq=False):
     model: dict[str, Any]
     history: History | None
     _maximize: bool = static()
+    _stopped_by: str = static(default="the callback")
 
     @property
     def message(self) -> Any:
         """The status in words: a string, or a list with one a run."""
-        words = np.array([status.message for status in Status])
+        stopped = f"stopped by {self._stopped_by}"
+        words = np.array([stopped if s is Status.STOPPED else s.message for s in Status])
         return words[np.asarray(self.status)].tolist()
 
     def best(self) -> "Result":
@@ -86,7 +88,7 @@ class Result(Struct, eq=False):
         index = xp.unravel_index(
             xp.lexsort((cost, violation, ~(cost < np.inf), unstarted))[0], self.fun.shape
         )
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.fun, "ndim"):
@@ -96,7 +98,7 @@ class Result(Struct, eq=False):
             return (
                 f"Result(fun={float(self.fun):.6g}, x={jax.device_get(self.x)}, "
                 f"nfev={int(self.nfev)}, nit={int(self.nit)}, "
-                f"status={status.name}: {status.message})"
+                f"status={status.name}: {self.message})"
             )
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         statuses = ", ".join(

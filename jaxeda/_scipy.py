@@ -1,18 +1,29 @@
 """jaxeda as a method of `scipy.optimize.minimize`."""
 
+import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ._constraints import Equality, Inequality
-from ._core.host import host
+from ._core import checks
+from ._core.flatten import flatten
 from ._driver.optimize import minimize
-from ._result import Result
+from ._objective.host import Host, host
+from ._result import Result, Status
 from ._spaces import Box
 
-_SCIPY_NAMES = {"maxfev": "max_evals", "maxiter": "max_generations", "disp": "progress"}
+_SCIPY_NAMES = {
+    "maxfev": "max_evals",
+    "maxfun": "max_evals",
+    "maxiter": "max_generations",
+    "disp": "progress",
+    "rng": "seed",
+}
+_CONVERGED = Status.TARGET, Status.CONVERGED, Status.FLAT
 
 
 def scipy_method(
@@ -26,47 +37,87 @@ def scipy_method(
     jac: Any = None,
     hess: Any = None,
     hessp: Any = None,
-    workers: int = 1,
+    workers: Any = 1,
     **options: Any,
 ) -> Any:
     """Pass this as `method=`. Derivatives are ignored, and `fun` is called as a host objective.
 
-    `options` are the keywords of `jaxeda.minimize`, `algorithm` and `workers` among them, or
-    SciPy's `maxfev`, `maxiter` and `disp`. With `runs`, the best run is returned, and `nfev` is
-    the total.
-    """
-    from scipy.optimize import Bounds
+    `options` are the keywords of `jaxeda.minimize`, `algorithm` among them, or SciPy's `maxfev`,
+    `maxiter`, `disp`, `xatol` and `workers` (a count, -1 or a map function). Any other is ignored
+    with an `OptimizeWarning`, as in SciPy's own methods. With `runs`, the best run is returned, and
+    `nfev` is the total.
 
-    if isinstance(bounds, Bounds):
-        lower, upper = bounds.lb, bounds.ub
-    else:
-        pairs = [(None, None)] if bounds is None else list(bounds)
-        lower = [-np.inf if low is None else low for low, _ in pairs]
-        upper = [np.inf if high is None else high for _, high in pairs]
+    `success` says that the run reached its target or converged. A run that spends its budget
+    succeeds only if it restarts, as the default does, and one of its attempts ran its course.
+    """
+    space = _box(bounds, np.shape(x0))
     items = constraints if isinstance(constraints, list | tuple) else [constraints]
     result = minimize(
-        host(fun, workers),
-        Box(lower, upper, shape=np.shape(x0)),
+        _hosted(fun, workers),
+        space,
         x0=x0,
         args=args,
         constraints=[part for item in items if item is not None for part in _constraint(item)],
         callback=None if callback is None else _callback(callback),
-        **{_SCIPY_NAMES.get(name, name): value for name, value in options.items()},
+        **_keywords(options, space, x0),
     )
     return _as_scipy(result)
+
+
+def _box(bounds: Any, shape: tuple[int, ...]) -> Box:
+    from scipy.optimize import Bounds
+
+    if isinstance(bounds, Bounds):
+        return Box(bounds.lb, bounds.ub, shape=shape)
+    pairs = [(None, None)] if bounds is None else list(bounds)
+    lower = [-np.inf if low is None else low for low, _ in pairs]
+    return Box(lower, [np.inf if high is None else high for _, high in pairs], shape=shape)
+
+
+def _hosted(fun: Callable[..., Any], workers: Any) -> Host:
+    if not callable(workers):
+        return host(fun, 1 if workers is None else workers)
+
+    def mapped(points: np.ndarray, *args: Any) -> np.ndarray:
+        return np.ravel(list(workers(functools.partial(_call, fun, args), points)))
+
+    return host(mapped, vectorized=True)
+
+
+def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
+    return fun(x, *args)
+
+
+def _keywords(options: dict[str, Any], space: Box, x0: np.ndarray) -> dict[str, Any]:
+    """SciPy's options as keywords of `minimize`. None stands for the default there too."""
+    from scipy.optimize import OptimizeWarning
+
+    given = {_SCIPY_NAMES.get(name, name): v for name, v in options.items() if v is not None}
+    if isinstance(given.get("seed"), np.random.Generator):
+        given["seed"] = given["seed"].integers(2**63)
+    for name in given.keys() & {"xatol", "xtol"}:
+        widest = flatten(space, x0, given.get("scale"), np.dtype(float), False).scale.max()
+        given["tol"] = checks.number(name, given.pop(name), 0) / (float(widest) or 1)
+    known = inspect.signature(minimize).parameters
+    if unknown := [name for name in given if name not in known]:
+        message = f"Unknown solver options: {', '.join(unknown)}; jaxeda ignores them"
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    return {name: value for name, value in given.items() if name in known}
 
 
 def _as_scipy(result: Result) -> Any:
     from scipy.optimize import OptimizeResult
 
     best = result.best()
+    converged = int(best.status) in _CONVERGED or best.model.get("restarts", 0) > 0
+    success = bool(best.success and converged)
     return OptimizeResult(
         x=np.array(best.x),
         fun=float(best.fun),
         nfev=int(np.sum(result.nfev)),
         nit=int(best.nit),
-        status=0 if best.success else int(best.status),
-        success=bool(best.success),
+        status=0 if success else int(best.status),
+        success=success,
         message=best.message,
         maxcv=float(best.violation),
     )
@@ -104,4 +155,13 @@ def _constraint(item: Any) -> list[Inequality | Equality]:
 
     equal = np.equal(item.lb, item.ub)
     tolerance = np.where(equal, Equality.tol, 0)
-    return [Inequality(lambda x: gaps(x) - tolerance)]
+    kept = np.asarray(item.keep_feasible, bool) & ~equal  # As in SciPy, never an equality.
+
+    def part(entries: np.ndarray, keep_feasible: bool) -> Inequality:
+        return Inequality(
+            lambda x: np.where(entries, gaps(x) - tolerance, 0), keep_feasible=keep_feasible
+        )
+
+    return [
+        part(entries, keep) for entries, keep in ((kept, True), (~kept, False)) if entries.any()
+    ]

@@ -88,20 +88,30 @@ def refuse(wrong: Any, message: str, *arrays: Any, path: str = "") -> None:
         raise ValueError(f"{text} (at x{place})" if place else text)
 
 
+def is_number_list(node: Any) -> bool:
+    """Whether a list or tuple stands for one array. None and () are structure, as in a network."""
+    if type(node) not in (list, tuple):
+        return False
+    leaves = jax.tree.leaves(node, is_leaf=lambda leaf: not isinstance(leaf, list | tuple))
+    return bool(leaves) and all(np.isscalar(x) or _is_0d(x) for x in leaves)
+
+
+def is_half_precision(dtype: Any) -> bool:
+    return dtype in (np.float16, jax.dtypes.bfloat16)
+
+
 def as_float_arrays(name: str, tree: Any) -> Any:
     """The tree with float arrays for leaves. A list of plain numbers counts as one array."""
 
     def is_array(node: Any) -> bool:
-        leaves = jax.tree.leaves(node, is_leaf=lambda leaf: not isinstance(leaf, list | tuple))
-        numbers = all(np.isscalar(x) or _is_0d(x) for x in leaves)
-        # Inside a tree, None and () are structure, as in the parameters of a network.
-        return type(node) in (list, tuple) and numbers and (bool(leaves) or node is tree)
+        is_empty = node is tree and type(node) in (list, tuple) and not jax.tree.leaves(node)
+        return is_number_list(node) or is_empty
 
     def convert(leaf: Any) -> Any:
         try:
             xp = arrays_for(leaf)
             array = xp.asarray(leaf)
-            if array.dtype.kind in "biuf":
+            if array.dtype.kind in "biuf" or is_half_precision(array.dtype):
                 return array if xp is not np and array.dtype.kind == "f" else array.astype(float)
         except (TypeError, ValueError):
             pass

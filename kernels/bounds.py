@@ -58,3 +58,17 @@ def unbend(point: Array, lower: Array, upper: Array, margin: Array) -> Array:
     root = 2 * jnp.sqrt(margin)
     point = jnp.where(above < margin, lower - margin + root * jnp.sqrt(jnp.abs(above)), point)
     return jnp.where(below < margin, upper + margin - root * jnp.sqrt(jnp.abs(below)), point)
+
+
+def unbent_offsets(
+    points: Array, centre: Array, lower: Array, upper: Array, margin: Array
+) -> Array:
+    """Offsets from `centre` that `bend` takes to the points, within the same mirror image."""
+    low, high = lower - margin, upper + margin
+    excess = jnp.maximum(jnp.maximum(low - centre, centre - high), 0)
+    images = jnp.ceil(excess / jnp.maximum(high - low, jnp.finfo(centre.dtype).tiny))
+    # In an unbounded range the quotient is 0, and there is one image.
+    mirrored = (excess > 0) & (jnp.maximum(images, 1) % 2 == 1)
+    unbent = unbend(points, lower[:, None], upper[:, None], margin[:, None])
+    offsets = unbent - reflect(centre[:, None], low, high)
+    return jnp.where(mirrored[:, None], -offsets, offsets)

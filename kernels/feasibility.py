@@ -48,6 +48,7 @@ def relaxed(values: Array, violations: Array) -> Array:
     On a thin feasible set few points are feasible, and the objective would go unseen.
     """
     tolerated = best_mask(violations, max(2, values.shape[0] // 4)) & (violations < jnp.inf)
+    tolerated &= values < jnp.inf  # Without a value, only its violation ranks a point.
     return feasible_first(values, jnp.where(tolerated, 0, violations))
 
 

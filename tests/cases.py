@@ -22,3 +22,23 @@ every_algorithm = pytest.mark.parametrize("algorithm", CASES.values(), ids=CASES
 # One of each design; in the costliest tests the others are `long`.
 _ALWAYS = "auto", "emna", "srp", "screening", "k2boa"
 NAMES = [pytest.param(name, marks=() if name in _ALWAYS else pytest.mark.long) for name in CASES]
+
+
+class _Uniform(jaxeda.models.Model):
+    def fit(self, params, points, weights, domain, generation):
+        return params
+
+    def sample(self, params, key, n, domain):
+        return jaxeda.kernels.sampling.uniform_box(key, domain.lower, domain.upper, n)
+
+
+class _UniformLevels(_Uniform):
+    discrete = True
+
+
+# Random search, which every test of quality must reject.
+by_chance = pytest.mark.parametrize(
+    "algorithm",
+    [jaxeda.EDA(SIZE, model=model) for model in (_Uniform(), _UniformLevels())],
+    ids=["continuous", "discrete"],
+)

@@ -22,9 +22,14 @@ def bowl(x, centre=0.0):
     return jnp.sum(jnp.square(x.astype(jnp.float32) - centre))
 
 
-def space_for(algorithm, low=-2, high=2):
-    kind = jaxeda.Integer if algorithm._discrete else jaxeda.Box
-    return kind(low, high, shape=DIM)
+def dim_for(algorithm):
+    return 3 * DIM if algorithm._discrete else DIM
+
+
+def space_for(algorithm, shift=0):
+    """Too large for chance: the discrete space has 531,441 points."""
+    kind, reach = (jaxeda.Integer, 1) if algorithm._discrete else (jaxeda.Box, 2)
+    return kind(shift - reach, shift + reach, shape=dim_for(algorithm))
 
 
 def one_device():

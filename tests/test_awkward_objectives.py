@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import every_algorithm
+from cases import by_chance, every_algorithm
 from helpers import assert_same_bits, one_device
 
 import jaxeda
@@ -35,6 +35,8 @@ def objective(x, which, lower, upper, key):
 def solve(algorithm, names=tuple(OBJECTIVES), lower=(-2, -2), upper=(2, 2), **settings):
     """Run i is on objective `names[i]`."""
     which = jaxeda.per_run([list(OBJECTIVES).index(name) for name in names])
+    if algorithm._discrete:  # Ten variables, or chance would meet every one of the points.
+        lower, upper = np.tile(lower, 5), np.tile(upper, 5)
     space = (jaxeda.Integer if algorithm._discrete else jaxeda.Box)(lower, upper)
     args = which, np.float32(lower), np.float32(upper)
     settings = {"max_evals": 12_345, "history": 16, "devices": one_device()} | settings
@@ -47,6 +49,18 @@ def solve(algorithm, names=tuple(OBJECTIVES), lower=(-2, -2), upper=(2, 2), **se
         np.isfinite(leaf).all() for leaf in jax.tree.leaves((result.x, result.mean, result.model))
     )
     return result
+
+
+def beats_chance(algorithm, result):
+    fun = dict(zip(OBJECTIVES, result.fun, strict=True))
+    if algorithm._discrete:
+        return max(fun[name] for name in ("bowl", "half_infinite", "plateaus")) <= 1
+    return fun["bowl"] < 1e-5 and fun["half_infinite"] < 1e-5 and fun["plateaus"] == 0
+
+
+@by_chance
+def test_chance_fails_on_the_awkward_objectives(algorithm, quick_compiler):
+    assert not beats_chance(algorithm, solve(algorithm))
 
 
 @every_algorithm
@@ -65,8 +79,8 @@ def test_awkward_objectives(algorithm):
         )
         assert (found.history.fun[1:] <= found.history.fun[:-1]).all()
         assert found.history.fun[-1] == found.fun
-    assert run["bowl"].fun < 0.01 and run["half_infinite"].fun < 0.05 and run["plateaus"].fun == 0
-    assert run["nan_in_places"].fun < 1
+    assert beats_chance(algorithm, result)
+    assert run["nan_in_places"].fun < (5 if algorithm._discrete else 1)
     reasons = [Status.MAX_EVALS] if algorithm._restarts else [Status.FLAT, Status.CONVERGED]
     assert run["constant"].status in reasons
 
@@ -79,7 +93,11 @@ def test_awkward_objectives(algorithm):
     assert (late.nit == 10_000).all() and late.fun[0] <= run["bowl"].fun
 
     fixed = solve(algorithm, lower=(1, 3), upper=(5, 3))
-    assert (fixed.x[:, 1] == 3).all() and (fixed.mean[:, 1] == 3).all() and fixed.fun[0] < 12
+    assert (
+        (fixed.x[:, 1] == 3).all()
+        and (fixed.mean[:, 1] == 3).all()
+        and fixed.fun[0] < 12 * len(fixed.x[0]) / 2
+    )
 
     # Budgets of every size, and boxes of every width and place.
     rng = np.random.default_rng(0)

@@ -30,6 +30,10 @@ MISTAKES = {
     "low must be a whole number.*0.5": lambda: jaxeda.Integer(0.5, 3),
     "sizes must be a whole number.*got 0": lambda: jaxeda.Categorical([2, 0]),
     r"write jaxeda.Box\(lower, upper\)": lambda: solve(space=[(-1, 1), (-1, 1)]),
+    r"not \(low, high\) pairs: write Box\(\[0.0, 2.0\], \[1.0, 3.0\]\)": lambda: solve(
+        space=Box([(0, 1), (2, 3)])
+    ),
+    r"pairs.*needs an x0 of shape \(4, 2\)": lambda: solve(space=Box([(0, 1)] * 4), x0=[0.5] * 4),
     "give a space": lambda: solve(space=None),
     r"unbounded.*give x0 \(at x\[1\]\)": lambda: solve(space=Box([0, 0], [1, np.inf])),
     r"x0 is 9.0, outside the bounds \[-5.0, 5.0\] \(at x\[2\]\)": lambda: solve(x0=[0, 0, 9]),

@@ -120,3 +120,60 @@ def test_polish_needs_gradients():
         minimize(jaxeda.host(np.sum), BOX, polish=True)
     with pytest.raises(TypeError, match="optax optimizer"):
         minimize(sphere, BOX, polish=optax.adam)
+
+
+def simplex(x):
+    return x[0] + x[1] - 1
+
+
+@pytest.mark.parametrize("on_host", [False, True], ids=["jax", "host"])
+@pytest.mark.parametrize("algorithm", [None, jaxeda.AMaLGaM()], ids=["auto", "amalgam"])
+def test_keep_feasible_spends_the_budget_on_allowed_points_only(algorithm, on_host, tmp_path):
+    calls = []
+
+    def fun(x, _):
+        calls.append(x) if on_host else jax.debug.callback(calls.append, x)
+        return (x[0] - 0.7) ** 2 + (x[1] - 0.7) ** 2
+
+    def solve(budget):
+        return minimize(
+            jaxeda.host(fun) if on_host else fun,
+            Box(0, 3, shape=2),
+            algorithm,
+            runs=3,
+            args=per_run([0, 1, 2]),
+            constraints=[
+                Inequality(excess, per_run([1.0, 1.0, -1.0]), keep_feasible=True),
+                lambda x: x[0] - 0.9,
+            ],
+            max_evals=budget,
+            tol=0,
+            tile_size=3,
+            devices=one_device(),
+            checkpoint=tmp_path / "file" if on_host else None,
+        )
+
+    result = jax.device_get(solve(301))
+    jax.effects_barrier()
+    assert np.sum(calls, axis=1).max() <= 1 + 1e-7
+    assert result.nfev.tolist() == [301, 301, 0] and (not on_host or len(calls) == 602)
+    assert result.status.tolist() == [Status.MAX_EVALS] * 2 + [Status.INFEASIBLE]
+    assert result.best().fun == pytest.approx(0.08, abs=5e-3) and result.fun[2] == np.inf
+    assert 1 <= result.violation[2] < 2
+    assert solve(400).nfev.tolist() == [400, 400, 0]
+
+
+def test_keep_feasible_in_a_step_and_while_polishing(lenient):
+    calls, guard = [], Inequality(simplex, keep_feasible=True)
+
+    def fun(x):
+        jax.debug.callback(lambda x: calls.append(x.sum()), x)
+        return sphere(x - 0.7)
+
+    space, cem = Box(0, 1, shape=2), jaxeda.CEM(16)
+    for objective in fun, jaxeda.host(fun):
+        state, _ = cem.step(cem.init(0, space), objective, constraints=guard)
+        assert 0 < state.nfev < 16
+    result = minimize(fun, space, cem, runs=2, constraints=guard, polish=True, max_evals=100)
+    jax.effects_barrier()
+    assert max(calls) <= 1 + 1e-7 and (result.nfev > 80).all() and (result.fun < 0.1).all()

@@ -5,11 +5,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import every_algorithm
-from helpers import DIM, assert_same_bits, bowl, space_for
+from cases import by_chance, every_algorithm
+from helpers import assert_same_bits, bowl, dim_for, space_for
 
 import jaxeda
 from jaxeda._driver.arguments import prepare
+
+GOAL = {"target": 0.01, "max_evals": 20_000}
 
 
 def nudged(algorithm, factor):
@@ -20,31 +22,35 @@ def nudged(algorithm, factor):
 @every_algorithm
 @pytest.mark.timeout(240)
 def test_2048_runs_converge_on_one_device_and_two_and_compile_once(algorithm, compilations):
-    def solve(algorithm, devices, low=-2, high=2, centre=0.0, **settings):
+    def solve(algorithm, devices, centre=0, **settings):
         return jaxeda.minimize(
             bowl,
-            space_for(algorithm, low, high),
+            space_for(algorithm, centre),
             algorithm,
             runs=2048,
-            args=(centre,),
+            args=(float(centre),),
             devices=jax.local_devices()[:devices],
             tile_size=2048 if devices == 1 else None,  # The large batch is what hangs LAPACK.
             **settings,
         )
 
-    result = solve(algorithm, 2, target=0.01, max_evals=20_000)
+    result = solve(algorithm, 2, **GOAL)
     assert np.mean(np.asarray(result.success)) > 0.9
     np.testing.assert_allclose(result.fun, np.sum(np.square(result.x), axis=1), rtol=1e-5)
 
     alone = solve(algorithm, 1, max_evals=200)
     before = compilations()
     shared = solve(algorithm, 2, max_evals=200)
-    other = solve(
-        nudged(algorithm, 0.9), 2, -1, 3, 1.0, seed=1, max_generations=2, target=-1, tol=0
-    )
+    other = solve(nudged(algorithm, 0.9), 2, 1, seed=1, max_generations=2, target=-1, tol=0)
     assert compilations() == before
     assert np.mean(np.isclose(alone.fun, shared.fun, rtol=1e-3, atol=1e-6)) > 0.98
     assert (np.asarray(other.nit) == 2).all()
+
+
+@by_chance
+def test_chance_seldom_reaches_that_goal(algorithm, quick_compiler):
+    result = jaxeda.minimize(bowl, space_for(algorithm), algorithm, runs=64, **GOAL)
+    assert np.mean(np.asarray(result.success)) < 0.15
 
 
 @every_algorithm
@@ -85,7 +91,7 @@ def test_under_jit_scan_and_vmap_over_keys_and_hyperparameters(algorithm):
     over_keys = jax.vmap(run, in_axes=(None, 0))
     sweep = jax.jit(jax.vmap(over_keys, in_axes=(0, None), axis_size=3))
     x, infos = jax.device_get(sweep(grid, jax.random.split(jax.random.key(0), 2)))
-    assert x.shape == (3, 2, DIM) and (np.diff(infos.best_fun) <= 0).all()
+    assert x.shape == (3, 2, dim_for(algorithm)) and (np.diff(infos.best_fun) <= 0).all()
     assert infos.best_fun[0, :, -1].max() < 0.1
     assert_same_bits(infos.spread[0], infos.spread[1])
     assert not np.array_equal(infos.spread[0, 0], infos.spread[0, 1])

@@ -1,4 +1,4 @@
-"""What users stored with version 1 of each format opens, and can be carried on.
+"""What users stored with any version of each format opens, and can be carried on.
 
 The fixtures are never rewritten: a new version of a format gets new ones beside them.
 """
@@ -52,6 +52,13 @@ def test_states_of_every_algorithm():
     np.testing.assert_allclose(
         state.best_fun, np.sum(states["umdac"].search.points ** 2, axis=0).min(), rtol=1e-6
     )
+
+
+def test_a_state_with_waiting_rows():
+    algorithm, space = small("umdac")
+    state = jaxeda.load(FIXTURES / "state-2", like=algorithm.init(0, space))
+    assert (state.nfev, state.nit, state.best_fun) == (3, 0, 0)
+    assert algorithm.tell(state, jaxeda.Batch([[0.5, 0.5]]), [0.5]).nit == 1
 
 
 def test_checkpoint(tmp_path):

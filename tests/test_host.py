@@ -1,6 +1,8 @@
 """Objectives that JAX cannot trace, and SciPy's interface."""
 
+import math
 import os
+import types
 
 import jax
 import numpy as np
@@ -9,6 +11,8 @@ import scipy.optimize
 
 import jaxeda
 from jaxeda import Box, Status, host, minimize
+from jaxeda._driver.arguments import prepare
+from jaxeda.problems import _bbob
 
 BOX, CMAES = Box(-5, 5, shape=3), jaxeda.CMAES()
 
@@ -81,6 +85,8 @@ def test_an_error_reaches_the_user_with_the_best_so_far(error):
     result = caught.value.result
     assert caught.value is error and "-24" in error.__notes__[0]
     assert (result.fun, result.nfev, result.status) == (-24, 25, Status.STOPPED)
+    cause = "Ctrl-C" if isinstance(error, KeyboardInterrupt) else "an error (RuntimeError)"
+    assert result.message == f"stopped by {cause}"
 
 
 def test_bad_returns_and_places():
@@ -155,3 +161,67 @@ def test_scipy_bounds_args_and_callbacks():
 def test_scipy_constraints(constraints):
     result = through_scipy(bowl, constraints=constraints)
     assert result.maxcv == 0 and result.x == pytest.approx([1, 1, 1], abs=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["linear", "nonlinear"])
+def test_scipy_keep_feasible(kind):
+    def likelihood(p):
+        return -(math.log(1 - p[0] - p[1]) + 2 * math.log(p[0]) + math.log(p[1]))
+
+    constraint = {
+        "linear": scipy.optimize.LinearConstraint(np.ones(2), ub=0.999, keep_feasible=True),
+        "nonlinear": scipy.optimize.NonlinearConstraint(
+            lambda p: [p.sum(), p[0]], 0, [0.999, 0.9], keep_feasible=[True, False]
+        ),
+    }[kind]
+    result = scipy.optimize.minimize(
+        likelihood,
+        [0.3, 0.3],
+        method=jaxeda.scipy_method,
+        bounds=[(1e-6, 1)] * 2,
+        constraints=constraint,
+        options={"algorithm": CMAES},
+    )
+    assert result.success and result.x == pytest.approx([0.5, 0.25], abs=1e-5)
+
+
+def test_scipy_options_and_success():
+    with pytest.warns(
+        scipy.optimize.OptimizeWarning, match="Unknown solver options: ftol"
+    ) as caught:
+        loose = through_scipy(bowl, options={"xatol": 1e-3, "ftol": 1e-9, "maxiter": None})
+    assert caught[0].filename == __file__
+    assert loose.success and 1e-12 < loose.fun < 1e-5
+    for algorithm in None, CMAES:
+        short = through_scipy(options={"maxiter": 2, "algorithm": algorithm})
+        assert not short.success and short.status > 0 and "generations" in short.message
+    plain = through_scipy(options={"maxiter": 3})
+    for workers in -1, map:
+        assert through_scipy(options={"maxiter": 3, "workers": workers}).fun == plain.fun
+
+
+def test_workers_get_the_cpu_unless_the_environment_chooses(monkeypatch):
+    def platforms(x):
+        return float(len(os.environ.get("JAX_PLATFORMS", "")))
+
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    assert minimize(host(platforms, 2), BOX, CMAES, max_evals=7).fun == len("cpu")
+    monkeypatch.setenv("JAX_PLATFORMS", "cuda,cpu")
+    assert minimize(host(platforms, 2), BOX, CMAES, max_evals=7).fun == len("cuda,cpu")
+
+
+def test_host_jobs_and_problem_data_stay_on_the_cpu_beside_an_accelerator(monkeypatch):
+    cpus, accelerator = jax.local_devices()[1:], types.SimpleNamespace(platform="tpu")
+    monkeypatch.setattr(
+        jax, "local_devices", lambda backend=None: cpus if backend == "cpu" else [accelerator]
+    )
+    result = minimize(host(bowl), BOX, CMAES, max_evals=7, dtype="float32")
+    assert result.x.devices() == {cpus[0]}
+    chosen = prepare(host(bowl), BOX, CMAES, maximize=False, devices=cpus[1:])
+    assert chosen.devices == (cpus[1],)
+
+    def sample(key):
+        return np.array(jax.numpy.ones(1).devices() == {cpus[0]})
+
+    monkeypatch.setattr(_bbob, "_function", lambda *_: types.SimpleNamespace(sample=sample))
+    assert _bbob.instance_data(0, 2, 1)[0]

@@ -103,6 +103,7 @@ def test_callback_sees_every_generation_and_can_stop():
     assert [np.asarray(item.nit).tolist() for item in seen] == [[n] * 3 for n in (1, 2, 3, 4)]
     assert (np.asarray(seen[0].status) == Status.RUNNING).all()
     assert (np.asarray(result.status) == Status.STOPPED).all() and not result.success.any()
+    assert result.best().message == "stopped by the callback"
 
 
 def test_ctrl_c_keeps_the_best_so_far(request):
@@ -207,12 +208,6 @@ def test_told_values_do_not_change_the_dtype():
         assert state.best_fun.dtype == state.best_x.dtype == dtype
 
 
-def test_tell_learns_from_points_that_the_user_changed():
-    batch, state = UMDAC.ask(UMDAC.init(0, BOX))
-    batch = batch.replace(x=batch.x.at[7].set(0.0))
-    assert UMDAC.tell(state, batch, jax.vmap(sphere)(batch.x)).best_x.tolist() == [0, 0, 0]
-
-
 def test_fewer_selected_points_than_dimensions():
     result = minimize(
         sphere, Box(-5, 5, shape=30), jaxeda.EMNA(20), max_generations=3, history=True
@@ -225,23 +220,6 @@ def test_a_value_of_shape_one_will_do():
     assert minimize(lambda x: sphere(x)[None], BOX, UMDAC).fun == pytest.approx(
         float(single().fun), abs=1e-4
     )
-
-
-def test_a_changed_global_or_closure_is_noticed_and_a_counter_is_not(compilations):
-    def fun(x):
-        nonlocal traces
-        traces += 1
-        return shifted(x)
-
-    def shifted(x):
-        return sphere(x) + offset
-
-    traces = 0
-    for offset in 0, 100:
-        assert minimize(fun, BOX, UMDAC, max_evals=400).fun == pytest.approx(offset, abs=0.5)
-    before = traces, compilations()
-    minimize(fun, BOX, UMDAC, max_evals=400)
-    assert (traces, compilations()) == before
 
 
 def test_per_run_takes_a_list_as_an_entry_a_run():

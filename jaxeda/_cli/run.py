@@ -10,8 +10,8 @@ from typer import Option
 
 from .. import _names, problems
 from .._core import checks
-from .._core.objective import UntraceableError
 from .._driver import optimize
+from .._objective.objective import UntraceableError
 from .._result import Status
 from ..problems._posing import PRECISION, Posed, hosted, implied_dim, pose
 from .setup import use_every_core, use_precision

@@ -1,28 +1,21 @@
 """The base of every algorithm: the public pure core, and the bookkeeping that all share."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from ..kernels import random
-from ..kernels.feasibility import feasible_first
-from ..kernels.reductions import apart, choose, count, first_true, least
-from ..kernels.selection import order_keys
-from . import checks, memory
+from .._objective.host import Host, HostObjective
+from .._objective.objective import Objective, Statement, noise_keys
+from . import checks, generation, memory, telling
 from .domain import Domain
 from .flatten import flatten
-from .host import Host, HostObjective
+from .held import dtype_of_module
 from .numeric import cast, float_dtype, key_words, precision
-from .objective import Objective, noise_keys
 from .state import Batch, Feedback, Info, State
 from .struct import Struct, static
-
-_T = TypeVar("_T")
 
 
 class Algorithm(Struct):
@@ -44,48 +37,53 @@ class Algorithm(Struct):
         self, key: Any, space: Any = None, *, x0: Any = None, scale: Any = None, dtype: Any = None
     ) -> State:
         """The state before any evaluation. `key` is a JAX key or an integer."""
-        dtype = float_dtype(dtype)
+        dtype = float_dtype(dtype_of_module(x0) if dtype is None else dtype)
         with precision(dtype):
             domain = self._domain(space, x0, scale, dtype)
             memory.check_run(self, domain)
-            return first_state(cast(self, dtype), key_words(key, "key"), domain)
+            return telling.first_state(cast(self, dtype), key_words(key, "key"), domain)
 
     def ask(self, state: State) -> tuple[Batch, State]:
         """The next points. Asking again before `tell` gives the same ones."""
         with precision(state.domain.dtype):
-            return _ask(self, state), state
+            return telling.ask(self, state), state
 
     def tell(self, state: State, batch: Batch, values: Any, violations: Any = None) -> State:
         """Learn from a value for each row of `batch.x`; less is better.
 
-        `violations`, if given, hold 0 for a feasible row and a positive number for any other.
+        The rows may come in any order and number, and may be changed, your own, or those of an
+        earlier generation. Fewer than half a batch wait in the state for more. `violations`, if
+        given, hold 0 for a feasible row and a positive number for any other.
+
+        A row outside the space is refused, and so is an incomplete design of `ScreeningEDA`.
+        Under `jit` or `vmap`, such a row counts as an evaluation and is otherwise ignored, and
+        after such a design the best point is kept and the same design is asked again.
         """
-        dtype, rows = state.domain.dtype, batch.mask.shape[0]
-        with precision(dtype):
-            values = _one_a_row("values", values, rows, dtype)
-            if violations is not None:
-                violations = _one_a_row("violations", violations, rows, dtype)
-            return _tell(self, state, batch, values, violations)
+        with precision(state.domain.dtype):
+            return telling.tell(self, state, batch, values, violations)
 
     def step(
         self, state: State, fun: Callable[..., Any], args: Any = (), constraints: Any = None
     ) -> tuple[State, Info]:
         """Ask, evaluate `fun(x, *args)` and tell. Fit for `jit`, `vmap` and `scan`."""
-        dtype = state.domain.dtype
-        kind: Any = HostObjective if isinstance(fun, Host) else Objective
-        objective = kind.of(fun, args, constraints)
+        domain, statement = state.domain, Statement.of(fun, args, constraints)
 
         def take_turn(phase: int) -> tuple[State, Info]:
-            points, mask, x = _offer(self, state, phase)
+            points, mask, x = generation.offer(self, state, phase)
             if isinstance(objective, HostObjective):
-                keys = noise_keys(state.key, mask.shape[0]) if objective.noisy else None
-                values, violations = objective.batch(x, mask, keys, dtype)
+                keys = noise_keys(state.key, mask.shape[0]) if statement.noisy else None
+                evaluated = objective.batch(x, mask, keys)
             else:
-                values, violations = objective.batch(state, points)
-            return _finish_step(self, state, points, mask, values, violations, phase)
+                evaluated = objective.batch(domain, state.key, points)
+            return generation.finish(self, state, points, mask, evaluated, phase)
 
-        with precision(dtype):
-            return self._in_phase(state, take_turn)
+        with precision(domain.dtype):
+            objective = (
+                HostObjective(statement, domain)
+                if isinstance(fun, Host)
+                else Objective.of(statement, domain, reusable=False)
+            )
+            return generation.in_phase(self, state, take_turn)
 
     # Hooks. A subclass keeps its memory in a pytree, the search. One whose batches differ in width
     # numbers the widths as phases, each compiled apart.
@@ -127,6 +125,10 @@ class Algorithm(Struct):
     def _ends_generation(self, domain: Domain, phase: int) -> bool:
         return True
 
+    def _is_design(self, domain: Domain, phase: int) -> bool:
+        """Whether the phase can learn only from exactly the points that it proposed."""
+        return False
+
     def _fewest_evaluations(self, domain: Domain) -> int:
         """A lower bound on the evaluations of one generation."""
         return min(self._widths(domain))
@@ -151,159 +153,3 @@ class Algorithm(Struct):
         domain = flatten(space, x0, scale, dtype, self._discrete)
         self._check(domain)
         return domain
-
-    def _in_phase(self, state: State, act: Callable[[int], _T]) -> _T:
-        phases = range(len(self._widths(state.domain)))
-        if len(phases) == 1:
-            return act(0)
-        phase = self._phase(state.domain, state.search)
-        if not checks.is_traced(phase):
-            return act(int(phase))
-        return lax.switch(phase, [functools.partial(act, index) for index in phases])
-
-    def _absorb(
-        self,
-        state: State,
-        points: Array,
-        mask: Array,
-        values: Array,
-        violations: Array | None,
-        phase: int,
-        complete: Array | bool = True,
-    ) -> tuple[State, Array]:
-        """Count a batch, keep its best point and learn from it. Also gives that point's value.
-
-        A batch that is not `complete`, since the budget cut it short or the run has stopped,
-        leaves the search as it was.
-        """
-        if violations is None:
-            cost, best_cost = values, state.best_fun
-        else:
-            cost = feasible_first(values, violations)
-            best_cost = feasible_first(state.best_fun, state.best_violation)
-        keys, evaluated = order_keys(cost, mask), count(mask)
-        is_best = keys == least(keys)
-        best = first_true(is_best)
-        improved = (evaluated > 0) & ((state.nfev == 0) | (keys[best] < order_keys(best_cost)))
-        violation = jnp.zeros_like(best_cost) if violations is None else violations[best]
-        improved, found = apart((improved, (points[:, best], values[best], violation, cost[best])))
-        best_point, best_fun, best_violation, best_cost = choose(
-            improved,
-            found,
-            (state.best_point, state.best_fun, state.best_violation, best_cost),
-        )
-
-        def usable(numbers: Array) -> Array:
-            return jnp.where(mask & ~jnp.isnan(numbers), numbers, jnp.inf)
-
-        told = Feedback(
-            points,
-            mask,
-            usable(cost),
-            usable(values),
-            None if violations is None else usable(violations),
-            state.nit,
-            best_point,
-            jnp.where(jnp.isnan(best_cost), jnp.inf, best_cost),
-            improved,
-        )
-        key = random.advance(state.key)
-        search = self._update(key, state.domain, state.search, told, phase)
-        _check_unchanged_types(state.search, search)
-        flat = (count(is_best) == evaluated) & ~improved
-        key, search, flat_batches = choose(
-            jnp.asarray(complete),
-            (key, search, jnp.where(flat, state.flat_batches + 1, 0)),
-            (state.key, state.search, state.flat_batches),
-        )
-        ended = jnp.where(complete, self._ends_generation(state.domain, phase), evaluated > 0)
-        nfev, nit = state.nfev + evaluated, state.nit + ended.astype(jnp.int32)
-        state = State(
-            key, state.domain, search, best_point, best_fun, best_violation, nfev, nit, flat_batches
-        )
-        return state, found[1]
-
-
-def _check_unchanged_types(old: Any, new: Any) -> None:
-    for (path, before), after in zip(
-        jax.tree.leaves_with_path(old), jax.tree.leaves(new), strict=False
-    ):
-        if (before.shape, before.dtype) != (jnp.shape(after), jnp.result_type(after)):
-            raise TypeError(
-                f"a generation changed {jax.tree_util.keystr(path)} from "
-                f"{before.dtype}{list(before.shape)} to "
-                f"{jnp.result_type(after)}{list(jnp.shape(after))}"
-            )
-
-
-def _one_a_row(name: str, values: Any, rows: int, dtype: np.dtype) -> Any:
-    values = jnp.asarray(values) if checks.is_traced(values) else np.asarray(values)
-    if values.shape not in ((rows,), (rows, 1)):
-        raise ValueError(
-            f"{name} must have shape ({rows},), one a row of batch.x, got {values.shape}"
-        )
-    with np.errstate(over="ignore"):
-        return values.reshape(rows).astype(dtype)
-
-
-@jax.jit
-def first_state(algorithm: Algorithm, key: Array, domain: Domain) -> State:
-    zero = jnp.zeros((), jnp.int32)
-    search = algorithm._start(key, domain)
-    # A weakly typed leaf would make the second step compile again.
-    search = jax.tree.map(
-        lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), search
-    )
-    worst, none = jnp.full((), jnp.inf, domain.dtype), jnp.zeros((), domain.dtype)
-    return State(key, domain, search, domain.start, worst, none, zero, zero, zero)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _offer(algorithm: Algorithm, state: State, phase: int) -> tuple[Array, Array, Any]:
-    algorithm = cast(algorithm, state.domain.dtype)
-    points, mask = algorithm._propose(state.key, state.domain, state.search, phase)
-    return points, mask, state.domain.decode(points)
-
-
-@functools.partial(jax.jit, static_argnums=6)
-def _finish_step(
-    algorithm: Algorithm,
-    state: State,
-    points: Array,
-    mask: Array,
-    values: Array,
-    violations: Array | None,
-    phase: int,
-) -> tuple[State, Info]:
-    algorithm = cast(algorithm, state.domain.dtype)
-    state, fun = algorithm._absorb(state, points, mask, values, violations, phase)
-    return state, Info(
-        fun, state.best_fun, state.nfev, algorithm._spread(state.domain, state.search)
-    )
-
-
-@jax.jit
-def _ask(algorithm: Algorithm, state: State) -> Batch:
-    widest = max(algorithm._widths(state.domain))
-
-    def padded(phase: int) -> tuple[Array, Array]:
-        points, mask, _ = _offer(algorithm, state, phase)
-        extra = widest - mask.shape[0]
-        return jnp.pad(points, [(0, 0), (0, extra)], mode="edge"), jnp.pad(mask, (0, extra))
-
-    points, mask = algorithm._in_phase(state, padded)
-    return Batch(state.domain.decode(points), mask, points)
-
-
-@jax.jit
-def _tell(
-    algorithm: Algorithm, state: State, batch: Batch, values: Array, violations: Array | None
-) -> State:
-    rows = state.domain.encode(batch.x, batch._points), batch.mask, values, violations
-
-    def learn(phase: int) -> State:
-        width = algorithm._widths(state.domain)[phase]
-        used = jax.tree.map(lambda array: array[..., :width], rows)
-        return _finish_step(algorithm, state, *used, phase)[0]
-
-    return algorithm._in_phase(state, learn)

@@ -1,7 +1,11 @@
 """Checks of arguments. Each returns the value in the one form that the code works with."""
 
 import difflib
+import inspect
+import itertools
 import math
+import traceback
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -66,7 +70,8 @@ def number_or_schedule(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> Any:
     """A number, or a function of the generation such as an optax schedule."""
-    from ..schedules import Linear  # Which imports this module.
+    from .._objective.schedule import Schedule  # These import this module.
+    from ..schedules import Linear
 
     if isinstance(value, Linear):
         for end in "start", "end":
@@ -74,7 +79,7 @@ def number_or_schedule(
     if callable(value) and not jax.tree_util.all_leaves([value]):
         return value
     if callable(value):
-        return jax.tree_util.Partial(value)
+        return jax.tree_util.Partial(Schedule(value))
     return number(name, value, low, high, above=above)
 
 
@@ -105,6 +110,16 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 def instance(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"{name} must be an object such as {example}, got {value!r}")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in the library the cause was found."""
+    modules = (
+        frame.f_globals.get("__name__", "")
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    depth = len(list(itertools.takewhile(lambda name: name.startswith("jaxeda."), modules)))
+    warnings.warn(message, category, stacklevel=depth + 1)
 
 
 def _spelling(word: str) -> str:

@@ -1,5 +1,6 @@
 """A space as the algorithms see it: one flat box of real coordinates."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -9,10 +10,12 @@ import numpy as np
 from jax import Array
 
 from ..kernels import bounds, random, sampling
+from .held import Held
 from .struct import Struct, static
 
 BOUND_RULES = ("clip", "reflect", "redraw")
 _MUTATIONS_A_POINT = 0.3
+_REAL = "real", "log"
 
 
 class Block(NamedTuple):
@@ -20,6 +23,7 @@ class Block(NamedTuple):
 
     kind: str  # real, log, integer or categorical
     shape: tuple[int, ...]
+    dtype: np.dtype | None = None  # That of a start of half precision, which points keep.
 
 
 class Domain(Struct, eq=False):
@@ -39,6 +43,7 @@ class Domain(Struct, eq=False):
     blocks: tuple[Block, ...] = static()
     warm: bool = static()  # Whether the search starts from a Gaussian rather than uniformly.
     levels: int = static()  # The most values of any variable that a discrete model must hold.
+    held: Held | None = None  # The leaves of the start that are not searched.
 
     @property
     def dim(self) -> int:
@@ -86,34 +91,63 @@ class Domain(Struct, eq=False):
     def from_levels(self, levels: Array) -> Array:
         return (self.lower + 0.5)[:, None] + levels.astype(self.dtype)
 
+    def _rows(self) -> list[slice]:
+        ends = list(itertools.accumulate(math.prod(block.shape) for block in self.blocks))
+        return [slice(*pair) for pair in itertools.pairwise([0, *ends])]
+
+    def leaf_shapes(self) -> list[jax.ShapeDtypeStruct]:
+        """The shape and dtype of each searched leaf of one point."""
+        return [
+            jax.ShapeDtypeStruct(shape, dtype or (self.dtype if kind in _REAL else np.int32))
+            for kind, shape, dtype in self.blocks
+        ]
+
+    def point_of(self, leaves: list[Any], rows: tuple[int, ...] = ()) -> Any:
+        """The user's pytree around the searched leaves, which have the leading axes `rows`."""
+        if self.held is None:
+            return jax.tree.unflatten(self.structure, leaves)
+        return self.held.fill(leaves, rows)
+
+    def leaves_of(self, x: Any) -> list[Any]:
+        """The inverse of `point_of`."""
+        return self.structure.flatten_up_to(x) if self.held is None else self.held.searched(x)
+
     def decode(self, points: Array, axis: int = 0) -> Any:
-        """(dim, n) points as the user's pytree, each leaf with the n points along `axis`."""
-        leaves, offset = [], 0
-        for kind, shape in self.blocks:
-            rows = slice(offset, offset := offset + math.prod(shape))
+        """(dim, n) points as a pytree of the searched leaves, with the n points along `axis`."""
+        leaves = []
+        for (kind, shape, dtype), rows in zip(self.blocks, self._rows(), strict=True):
             values = points[rows]
             if kind != "real":
                 values = jnp.exp(values) if kind == "log" else jnp.round(values)
                 values = bounds.clip(values, self.edges[0, rows], self.edges[1, rows])
                 values = values if kind == "log" else values.astype(jnp.int32)
+            values = values if dtype is None else values.astype(dtype)
             leaves.append(jnp.moveaxis(values.reshape(*shape, points.shape[1]), -1, axis))
         return jax.tree.unflatten(self.structure, leaves)
 
     def decode_one(self, point: Array) -> Any:
         return jax.tree.map(lambda leaf: leaf[0], self.decode(point[:, None]))
 
-    def encode(self, x: Any, proposed: Array) -> Array:
-        """The inverse of `decode`. Where `x` is what `proposed` decodes to, it keeps those bits."""
-        rows, offset = [], 0
-        leaves = self.structure.flatten_up_to(x)
-        unchanged = jax.tree.leaves(self.decode(proposed))
-        for (kind, shape), leaf, old in zip(self.blocks, leaves, unchanged, strict=True):
-            mine = proposed[offset : (offset := offset + math.prod(shape))]
-            new, old = (jnp.reshape(a, mine.shape[::-1]).T.astype(self.dtype) for a in (leaf, old))
-            if kind != "real":
-                new = jnp.where(new == old, mine, jnp.log(new) if kind == "log" else new)
-            rows.append(new)
-        return jnp.concatenate(rows)
+    def columns(self, leaves: list[Any]) -> Array:
+        """Leaves with a leading axis of n points as (dim, n) values, still in the user's units."""
+        return jnp.concatenate(
+            [
+                jnp.reshape(leaf, (len(leaf), rows.stop - rows.start)).T.astype(self.dtype)
+                for leaf, rows in zip(leaves, self._rows(), strict=True)
+            ]
+        )
+
+    def encode(self, columns: Array) -> tuple[Array, Array]:
+        """`columns` as points, and which of them lie in the space, up to rounding."""
+        nearest = bounds.clip(columns, self.edges[0], self.edges[1])
+        nearest = jnp.where(self.discrete[:, None], jnp.round(nearest), nearest)
+        slack = np.where(self.discrete, 0, 2 * np.finfo(np.float32).eps).astype(self.dtype)
+        inside = jnp.abs(columns - nearest) <= slack[:, None] * jnp.abs(nearest)
+        if (logs := self.of_kind("log")).any():
+            nearest = jnp.where(
+                logs[:, None], jnp.log(jnp.where(logs[:, None], nearest, 1)), nearest
+            )
+        return nearest, jnp.all(inside & jnp.isfinite(columns), axis=0)
 
     def first_points(self, key: Array, n: int) -> Array:
         """The first generation: uniform, or Gaussian with the start itself in the first column."""

@@ -1,15 +1,28 @@
 """From a space, a start and a scale to a `Domain`, with every check that needs all three."""
 
 import math
+import reprlib
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._spaces import Binary, Box, Categorical, Integer, Space, as_float_arrays, refuse, spread_over
+from .._spaces import (
+    Binary,
+    Box,
+    Categorical,
+    Integer,
+    Space,
+    as_float_arrays,
+    is_half_precision,
+    is_number_list,
+    refuse,
+    spread_over,
+)
 from .checks import is_traced
 from .domain import Block, Domain
+from .held import split_start
 from .numeric import arrays_for
 from .struct import PerRun
 
@@ -21,6 +34,7 @@ class _Variable:
 
     def __init__(self, kind: str, lower: Any, upper: Any) -> None:
         self.kind, self.lower, self.upper = kind, lower, upper
+        self.dtype: np.dtype | None = None  # Set for a start of half precision.
 
 
 class _Coordinates(NamedTuple):
@@ -36,8 +50,13 @@ def flatten(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) ->
     if space is None and x0 is None:
         raise TypeError("give a space, such as jaxeda.Box(-5, 5, shape=(10,)), or x0")
     by_run = isinstance(x0, PerRun)
-    x0 = None if x0 is None else as_float_arrays("x0", x0.values if by_run else x0)
-    tree = _variables(Box() if space is None else space, x0, int(by_run))
+    space, x0, held = Box() if space is None else space, x0.values if by_run else x0, None
+    if not (x0 is None or by_run or isinstance(x0, np.ndarray | jax.Array)):
+        x0, scale, held = split_start(x0, scale, _declared_paths(space))
+    halves = _half_precision_leaves(x0)
+    x0 = None if x0 is None else as_float_arrays("x0", x0)
+    _refuse_pairs(space, x0, int(by_run))
+    tree = _variables(space, x0, int(by_run))
     paths_and_variables, structure = jax.tree.flatten_with_path(tree)
     if not paths_and_variables:
         raise ValueError(f"the space is empty: {space!r}")
@@ -52,6 +71,7 @@ def flatten(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) ->
     variables, parts = [], []
     for (keys, variable), start, spread in zip(paths_and_variables, starts, scales, strict=True):
         path = jax.tree_util.keystr(keys)
+        variable.dtype = halves.get(path) if variable.kind in ("real", "log") else None
         _check(variable, start, spread, dtype, path, int(by_run))
         with np.errstate(all="ignore"):
             parts.append(_coordinates(xp, variable, start, spread, dtype))
@@ -59,12 +79,51 @@ def flatten(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) ->
     flat = _Coordinates(*(xp.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
     by_run_or_not: Any = (PerRun(a) if a.ndim == 2 else a for a in (flat.start, flat.scale))
     start, spread = by_run_or_not
-    blocks = tuple(Block(variable.kind, variable.lower.shape) for variable in variables)
+    blocks = tuple(Block(v.kind, v.lower.shape, v.dtype) for v in variables)
     warm = x0 is not None or scale is not None
     levels = _levels(variables, discrete)
     return Domain(
-        flat.lower, flat.upper, start, spread, flat.edges, structure, blocks, warm, levels
+        flat.lower, flat.upper, start, spread, flat.edges, structure, blocks, warm, levels, held
     )
+
+
+def _is_space(node: Any) -> bool:
+    return isinstance(node, Space)
+
+
+def _declared_paths(space: Any) -> set[str]:
+    """The paths in a point for which the space has values or bounds of their own."""
+    return {
+        jax.tree_util.keystr((*outer, *inner))
+        for outer, part in jax.tree.leaves_with_path(space, is_leaf=_is_space)
+        for inner, _ in jax.tree.leaves_with_path(part.lower if isinstance(part, Box) else 0)
+    }
+
+
+def _half_precision_leaves(x0: Any) -> dict[str, np.dtype]:
+    return {
+        jax.tree_util.keystr(keys): np.dtype(leaf.dtype)
+        for keys, leaf in jax.tree.leaves_with_path(x0, is_leaf=is_number_list)
+        if is_half_precision(getattr(leaf, "dtype", None))
+    }
+
+
+def _refuse_pairs(space: Any, x0: Any, run_axes: int) -> None:
+    """`Box([(0, 1), (0, 1)])` means lower bounds alone, and is right only for a start so shaped."""
+    for box in jax.tree.leaves(space, is_leaf=_is_space):
+        if not isinstance(box, Box) or not isinstance(box.upper, np.ndarray):
+            continue
+        shape = box.upper.shape
+        if shape[-1:] != (2,) or len(shape) > 2 or is_traced(box) or np.any(box.upper < np.inf):
+            continue
+        fits = any(leaf.shape[run_axes:] == shape for leaf in jax.tree.leaves(x0))
+        if not fits and np.all(box.lower[..., 0] < box.lower[..., 1]):
+            lows, highs = (reprlib.repr(box.lower[..., end].tolist()) for end in (0, 1))
+            raise ValueError(
+                "Box takes lower and upper bounds as two arguments, not (low, high) pairs: write "
+                f"Box({lows}, {highs}). If these are all lower bounds, the box is unbounded and "
+                f"needs an x0 of shape {shape}"
+            )
 
 
 def _variables(space: Any, x0: Any, run_axes: int) -> Any:
@@ -89,7 +148,7 @@ def _variables(space: Any, x0: Any, run_axes: int) -> Any:
             lower, upper = (_shaped_like(start, bound, run_axes) for bound in (lower, upper))
         return jax.tree.map(lambda low, high: _Variable(kind, low, high), lower, upper)
 
-    leaves, structure = jax.tree.flatten(space, is_leaf=lambda node: isinstance(node, Space))
+    leaves, structure = jax.tree.flatten(space, is_leaf=_is_space)
     if not all(isinstance(leaf, Space) for leaf in leaves):
         expand(None)
     starts = _leaves("x0", x0, structure)
@@ -144,7 +203,9 @@ def _check(
         return
     # A start that is a bound rounded to float32 is inside.
     with np.errstate(over="ignore"):
-        near, low, high = (np.asarray(a, np.float32) for a in (start, lower, upper))
+        near, low, high = (
+            np.asarray(a, variable.dtype or np.float32) for a in (start, lower, upper)
+        )
     on_edge = (start == near) & ((near == low) | (near == high))
     inside = (np.abs(start) <= limit) & (on_edge | (lower <= start) & (start <= upper))
     refuse(~inside, "x0 is {}, outside the bounds [{}, {}]", start, lower, upper, path=path)
@@ -154,7 +215,10 @@ def _coordinates(
     xp: Any, variable: _Variable, start: Any, scale: Any, dtype: np.dtype
 ) -> _Coordinates:
     shape = variable.lower.shape
-    lower, upper = edges = _round_inward(variable.lower.ravel(), variable.upper.ravel(), dtype)
+    lower, upper = variable.lower.ravel(), variable.upper.ravel()
+    if variable.dtype is not None:
+        lower, upper = (a.astype(dtype) for a in _round_inward(lower, upper, variable.dtype))
+    lower, upper = edges = _round_inward(lower, upper, dtype)
     if variable.kind == "log":
         lower, upper = xp.log(lower), xp.log(upper)
     elif variable.kind != "real":

@@ -27,6 +27,25 @@ def precision(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
 
 
+def full_precision_products() -> contextlib.AbstractContextManager[Any]:
+    """A scope in which GPUs and TPUs do not round a product's factors, unless the user chose so."""
+    if getattr(jax.config, "jax_default_matmul_precision") is not None:  # noqa: B009
+        return contextlib.nullcontext()
+    return jax.default_matmul_precision("highest")
+
+
+def host_devices() -> list[Any]:
+    """The CPU's devices, or the default ones if the user has turned the CPU backend off."""
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:
+        return jax.local_devices()
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def arrays_for(tree: Any) -> Any:
     """`numpy`, which compiles nothing, unless the tree is traced."""
     return jnp if is_traced(tree) else np
@@ -54,7 +73,7 @@ def at_generation(value: Any, generation: jax.Array, dtype: np.dtype) -> jax.Arr
 
 def key_words(seed: Any, name: str = "seed", batch: int = 0) -> Any:
     """The two raw words of an integer seed or a JAX key, behind `batch` leading axes."""
-    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+    if is_key(seed):
         seed = jax.random.key_data(seed)
     xp = arrays_for(seed)
     words = xp.asarray(seed)

@@ -10,6 +10,22 @@ from .numeric import precision
 from .struct import Struct
 
 
+class Rows(NamedTuple):
+    """Points that were told, along the last axis. All zeros make an empty set."""
+
+    columns: Array  # (dim, n), in the user's units.
+    mask: Array
+    values: Array
+    violations: Array
+
+
+class Waiting(NamedTuple):
+    """Rows that `tell` keeps until there are enough for a generation."""
+
+    rows: Rows
+    improved: Array  # Whether one of them is a new best.
+
+
 class State(Struct, eq=False):
     """All that one run needs to go on. Its shapes and dtypes never change.
 
@@ -26,6 +42,7 @@ class State(Struct, eq=False):
     nfev: Array
     nit: Array
     flat_batches: Array  # Batches in a row in which every point had the same value.
+    waiting: Waiting | None = None  # None in the runs of `minimize`, whose batches are whole.
 
     @property
     def best_x(self) -> Any:
@@ -34,15 +51,22 @@ class State(Struct, eq=False):
         for _ in range(self.best_point.ndim - 1):
             decode = jax.vmap(decode)
         with precision(self.domain.dtype):
-            return decode(self.domain, self.best_point)
+            return self.domain.point_of(jax.tree.leaves(decode(self.domain, self.best_point)))
+
+    @property
+    def _started(self) -> Array:
+        """Whether any point has been tried. One that a guard kept from the objective counts."""
+        return (self.nfev > 0) | (self.nit > 0)
 
 
 class Batch(Struct, eq=False):
-    """Points to evaluate: `x` has a leading axis of rows, and `mask` marks those that count."""
+    """Points to evaluate: `x` has a leading axis of rows, and `mask` marks those that count.
+
+    For `tell` you may build one yourself; without a `mask`, every row counts.
+    """
 
     x: Any
-    mask: Array
-    _points: Array
+    mask: Any = None
 
 
 class Info(NamedTuple):
@@ -52,6 +76,14 @@ class Info(NamedTuple):
     best_fun: Array
     nfev: Array
     spread: Array
+
+
+class Evaluated(NamedTuple):
+    """What the objective and the constraints gave for n points."""
+
+    values: Any
+    violations: Any  # None without constraints.
+    called: Any = None  # With guards, where the objective was called; elsewhere the value is +inf.
 
 
 class Feedback(NamedTuple):
@@ -66,3 +98,6 @@ class Feedback(NamedTuple):
     best_point: Array  # The run's best, this batch included.
     best_cost: Array
     improved: Array  # Whether this batch holds a new best.
+    # Only `tell` sets these two. It fills a batch that is short with copies of its rows.
+    original: Array | None = None  # (n,): the column that each one copies, or its own index.
+    foreign: Array | None = None  # (n,): the points that are not this generation's proposals.

@@ -13,9 +13,12 @@ import numpy as np
 
 from .domain import Domain
 from .files import atomic_write
+from .numeric import is_key
+from .state import Waiting
 
 _T = TypeVar("_T")
-VERSION = 1
+# Version 2 of a state added the rows that wait for `tell`.
+VERSIONS = {"state": 2, "checkpoint": 1}
 _OTHER_KIND = {
     "state": "a checkpoint of minimize; pass it as checkpoint=",
     "checkpoint": "a single state; open it with jaxeda.load",
@@ -51,8 +54,10 @@ def load(path: str | os.PathLike[str], like: _T) -> _T:
         is_leaf=_is_domain,
     )
 
+    arrays = _no_waiting_rows(like) | arrays
+
     def as_like(old: Any, new: Any) -> Any:
-        if _is_key(old):
+        if is_key(old):
             return jax.random.wrap_key_data(new, impl=jax.random.key_impl(old))
         if isinstance(old, jax.Array):
             return jnp.asarray(new)
@@ -62,8 +67,14 @@ def load(path: str | os.PathLike[str], like: _T) -> _T:
         return jax.tree.map(as_like, like, fill(like, arrays, f"{path} does not match `like`"))
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def _no_waiting_rows(like: Any) -> dict[str, np.ndarray]:
+    """What a file of version 1 lacks. Zeros stand for no rows."""
+    nodes = jax.tree.map(
+        lambda node: jax.tree.map(np.zeros_like, node) if isinstance(node, Waiting) else None,
+        like,
+        is_leaf=lambda node: isinstance(node, Waiting),
+    )
+    return named_arrays(nodes)
 
 
 def _spaces(tree: Any) -> list[str]:
@@ -82,7 +93,7 @@ def named_arrays(tree: Any) -> dict[str, np.ndarray]:
     arrays = {}
     for keys, leaf in jax.tree.leaves_with_path(tree):
         name = jax.tree_util.keystr(keys) or "."
-        arrays[name] = np.array(jax.random.key_data(leaf) if _is_key(leaf) else leaf, order="C")
+        arrays[name] = np.array(jax.random.key_data(leaf) if is_key(leaf) else leaf, order="C")
         if arrays[name].dtype.kind not in "biuf":
             raise TypeError(f"only arrays of real numbers can be saved; {name} is {leaf!r}")
     return arrays
@@ -118,7 +129,7 @@ def write(path: Path, kind: str, arrays: dict[str, np.ndarray], notes: dict[str,
     text = json.dumps(notes, sort_keys=True)
     header = {
         "jaxeda": kind,
-        "version": str(VERSION),
+        "version": str(VERSIONS[kind]),
         "notes": text,
         "sha256": digest(arrays, text),
     }
@@ -141,7 +152,7 @@ def read(path: Path, kind: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         raise ValueError(f"{path} is damaged, or was not written by jaxeda")
     if header["jaxeda"] != kind:
         raise ValueError(f"{path} holds {_OTHER_KIND[kind]}")
-    if header.get("version") != str(VERSION):
+    if header.get("version") not in [str(n + 1) for n in range(VERSIONS[kind])]:
         raise ValueError(
             f"{path} has format {header.get('version')!r}; it is damaged, or needs a newer jaxeda"
         )

@@ -7,8 +7,6 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import numpy as np
 
-from .captures import captures
-
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
     """A field that fixes a shape or a branch: each value compiles a program of its own."""
@@ -61,48 +59,22 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
-class _Constant:
+class Hashed:
     """Any object as part of a cache key: by value if it has a hash, else by identity."""
 
-    def __init__(self, value: Any, outermost: bool = False) -> None:
+    def __init__(self, value: Any, by_identity: bool = False) -> None:
         self.value = value
-        self._key: tuple[Any, ...]
         try:
             hash(value)
-            self._key = (type(value), value)
         except TypeError:
-            self._key = (type(value), id(value))
-        self._key += tuple(map(_Constant, captures(value))) if outermost else ()
+            by_identity = True
+        self._key = type(value), by_identity, id(value) if by_identity else value
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Constant) and self._key == other._key
-
-
-class Packed(Struct, eq=False):
-    """Any Python value in a form that `jit` accepts: its numbers traced, the rest static."""
-
-    numbers: tuple[Any, ...]
-    structure: Any = static()
-    constants: tuple[_Constant | None, ...] = static()
-
-    @classmethod
-    def of(cls, value: Any) -> Self:
-        leaves, structure = jax.tree.flatten(value, is_leaf=lambda leaf: isinstance(leaf, PerRun))
-        traced = [is_numeric(leaf) or isinstance(leaf, PerRun) for leaf in leaves]
-        pairs = list(zip(leaves, traced, strict=True))
-        return cls(
-            tuple(leaf for leaf, number in pairs if number),
-            structure,
-            tuple(None if number else _Constant(leaf, outermost=True) for leaf, number in pairs),
-        )
-
-    def unpack(self) -> Any:
-        numbers = iter(self.numbers)
-        leaves = [next(numbers) if item is None else item.value for item in self.constants]
-        return jax.tree.unflatten(self.structure, leaves)
+        return isinstance(other, Hashed) and self._key == other._key
 
 
 class PerRun(Struct, eq=False):
@@ -138,7 +110,7 @@ def _stack(*leaves: Any) -> Any:
 
 
 def per_run_parts(tree: Any) -> list[PerRun]:
-    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, PerRun))
+    leaves = jax.tree.leaves(tree, is_leaf=is_per_run)
     return [leaf for leaf in leaves if isinstance(leaf, PerRun)]
 
 
@@ -151,4 +123,8 @@ def of_run(tree: Any, run: Any) -> Any:
         as_array = jax.numpy.asarray if isinstance(run, jax.Array) else lambda values: values
         return jax.tree.map(lambda values: as_array(values)[run], leaf.values)
 
-    return jax.tree.map(pick, tree, is_leaf=lambda leaf: isinstance(leaf, PerRun))
+    return jax.tree.map(pick, tree, is_leaf=is_per_run)
+
+
+def is_per_run(node: Any) -> bool:
+    return isinstance(node, PerRun)

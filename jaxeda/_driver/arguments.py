@@ -9,10 +9,12 @@ import numpy as np
 
 from .._core import checks
 from .._core.algorithm import Algorithm
-from .._core.host import Host, HostObjective
-from .._core.numeric import arrays_for, cast, float_dtype, key_words, precision
-from .._core.objective import Objective
+from .._core.domain import Domain
+from .._core.held import dtype_of_module
+from .._core.numeric import arrays_for, cast, float_dtype, host_devices, key_words, precision
 from .._core.struct import PerRun, is_numeric, per_run_parts
+from .._objective.host import Host, unwrapped
+from .._objective.objective import Objective, Statement
 from ..algorithms import Auto
 from .job import Job, Limits
 from .planning import make_plan
@@ -22,7 +24,8 @@ from .polish import checked_optimizer
 class Call(NamedTuple):
     job: Job
     algorithm: Algorithm  # As the user gave it.
-    objective: Any  # An `Objective`, or a `HostObjective`.
+    statement: Statement
+    domain: Domain  # With the fixed leaves of the start, which no compiled program carries.
     devices: tuple[Any, ...]
     batched: bool
 
@@ -54,15 +57,14 @@ def prepare(
 ) -> Call:
     on_host = isinstance(fun, Host)
     given = _checked_algorithm(Auto() if algorithm is None else algorithm)
+    dtype = dtype_of_module(x0) if dtype is None else dtype
     dtype = float_dtype("float64" if dtype is None and on_host else dtype)
     count = 1 if runs is None else checks.whole("runs", runs, 1, 2**30)
-    kind: Any = HostObjective if on_host else Objective
-    objective = kind.of(fun, args, constraints, maximize)
-    traceable = None if on_host else objective
-    optimizer = checked_optimizer(polish, objective, on_host)
-    used = local_devices(devices)[: 1 if traced or on_host else count]
+    statement = Statement.of(fun, args, constraints, maximize)
+    optimizer = checked_optimizer(polish, statement, on_host)
+    used = local_devices(devices, on_host)[: 1 if traced or on_host else count]
     if space is None:
-        space = getattr(fun.fun if isinstance(fun, Host) else fun, "space", None)
+        space = getattr(unwrapped(fun), "space", None)
 
     with precision(dtype):
         domain = given._domain(space, x0, scale, dtype)
@@ -70,10 +72,15 @@ def prepare(
             given, domain.dim, dtype, max_evals, max_generations, target, tol, maximize
         )
         limits = limits if optimizer is None else _with_polish(limits)
-        algorithm = cast(given._suited_to(limits.max_evals, objective.noisy), dtype)
+        algorithm = cast(given._suited_to(limits.max_evals, statement.noisy), dtype)
         by_run = isinstance(seed, PerRun)
         key = PerRun(key_words(seed.values, batch=1)) if by_run else key_words(seed)
-        _check_per_run((algorithm, domain, limits, key, objective.per_run), runs)
+        _check_per_run((algorithm, domain, limits, key, statement.per_run), runs)
+        traceable = None
+        if not on_host:
+            traceable = Objective.of(
+                statement, domain, reusable=not traced, gradient=optimizer is not None
+            )
         plan = make_plan(
             algorithm,
             domain,
@@ -85,11 +92,12 @@ def prepare(
             tile_size,
             lockstep=lockstep or on_host,
             all_devices=devices is not None,
+            guarded=any(statement.guards),
         )
     plan = plan._replace(keeps_states=keeps_states)
     job = Job(
         algorithm,
-        domain,
+        domain if domain.held is None else domain.replace(held=None),
         traceable,
         limits,
         key,
@@ -97,7 +105,7 @@ def prepare(
         plan,
         optimizer,
     )
-    return Call(job, given, objective, used[: plan.devices], runs is not None)
+    return Call(job, given, statement, domain, used[: plan.devices], runs is not None)
 
 
 def _checked_algorithm(algorithm: Any) -> Algorithm:
@@ -126,9 +134,12 @@ def _is_built_in(algorithm: Algorithm, path: Sequence[Any]) -> bool:
     return type(owner).__module__.startswith("jaxeda.")
 
 
-def local_devices(devices: Any) -> tuple[Any, ...]:
+def local_devices(devices: Any, on_host: bool = False) -> tuple[Any, ...]:
     if devices is None:
-        chosen = jax.config.values["jax_default_device"]
+        chosen = getattr(jax.config, "jax_default_device")  # noqa: B009
+        # An accelerator would cost a transfer each generation, and may lack float64.
+        if on_host and getattr(chosen, "platform", None) != "cpu":
+            return tuple(host_devices())
         if chosen is None or isinstance(chosen, str):
             return tuple(jax.local_devices(backend=chosen))
         return (chosen,)

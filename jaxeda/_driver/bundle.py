@@ -24,7 +24,7 @@ class Layout:
         self._dtype, self._places, ends = dtype, [], [0, 0, 0]
         for leaf in leaves:
             size = math.prod(leaf.shape)
-            part = 2 if size > _LARGEST_JOINED else int(leaf.dtype.kind != "f")
+            part = 2 if size > _LARGEST_JOINED else int(leaf.dtype.kind in "biu")
             start, ends[part] = ends[part], ends[part] + (1 if part == 2 else size)
             self._places.append((part, slice(start, ends[part]), leaf.shape, leaf.dtype))
 

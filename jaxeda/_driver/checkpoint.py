@@ -12,6 +12,7 @@ import numpy as np
 from .._core import storage
 from .._core.state import State
 from .._core.struct import Struct, of_run
+from .._objective.host import unwrapped
 from .._result import History
 from .arguments import Call
 from .description import describe
@@ -92,7 +93,9 @@ class Checkpoint:
 
         parked, history = jax.tree.map(by_device, (runs, contents["history"]))
         pool = pool._replace(parked=parked, history=history and History(*history))
-        return pool._replace(records=jax.device_get(records_of_parked(self._job, pool)))
+        return pool._replace(
+            records=jax.device_get(records_of_parked(self._job.replace(objective=None), pool))
+        )
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
@@ -130,7 +133,7 @@ def _phases(algorithm: Any, states: State) -> jax.Array:
 
 def _identity(call: Call) -> dict[str, Any]:
     """What a resumed call must share with the saved one. Budget, target and tol may change."""
-    job, plan, objective = call.job, call.job.plan, call.objective
+    job, plan, objective = call.job, call.job.plan, call.statement
     history = f"{plan.history} entries over {describe(job.limits[:2])}" if plan.history else False
     identity = {
         "algorithm": describe(call.algorithm),
@@ -144,9 +147,11 @@ def _identity(call: Call) -> dict[str, Any]:
         "list of constraints": describe(objective.constraints),
         "args": describe(objective.args),
     }
+    if (held := call.domain.held) is not None:
+        identity["fixed part of the start"] = describe(held.fixed_leaves())
     if job.objective is not None:
         return identity | {"objective": probe(job)}
     # A host objective is called exactly nfev times, and may have been mended since.
-    fun = objective.host.fun
+    fun = unwrapped(objective.fun)
     has_data = isinstance(fun, functools.partial | Struct)
     return identity | {"host objective": describe(fun) if has_data else None}

@@ -9,10 +9,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._core.algorithm import Algorithm
+from .._core.numeric import is_key
 from .._core.struct import PerRun, Struct
 from ..problems import Problem
 
@@ -100,7 +100,7 @@ def _describe(value: Any, outer: tuple[int, ...], schedules: bool) -> str:
 
 
 def _array(value: Any, inner: Any) -> str:
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+    if is_key(value):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     if array.dtype.kind in "OT":  # Their bytes are addresses.

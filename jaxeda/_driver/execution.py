@@ -2,11 +2,11 @@
 
 import copy
 import time
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._core.numeric import precision
@@ -23,6 +23,9 @@ _FEW_ENTRIES = 1024  # In a tile; up to here the cost of launching kernels domin
 _LANES = 16
 _SMALL_ARRAY = 4096
 _SECONDS_A_CALL = 0.25  # Between two looks at Ctrl-C and the progress bar.
+_LONGEST_FIRST_STRIDE = 64
+# The generations with which a program that has run before begins: a short job then takes one call.
+_first_strides: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
 
 
 def _advance(job: Job, pool: Pool, generations: jax.Array) -> tuple[Pool, jax.Array, jax.Array]:
@@ -38,13 +41,6 @@ def empty_pool(job: Job, devices: tuple[Any, ...]) -> Pool:
         lambda a: np.zeros((len(devices) * a.shape[0], *a.shape[1:]), a.dtype), shapes
     )
     return pool._replace(device=np.arange(len(devices), dtype=np.int32))
-
-
-def run_traced(job: Job) -> Pool:
-    """The whole job as part of the caller's program."""
-    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank(job))
-    pool = stepping.advance(job, zeros, None)
-    return pool if job.polish is None else polish(job, pool)
 
 
 class Execution:
@@ -74,7 +70,7 @@ class Execution:
     def run(self, every_generation: bool) -> Iterator[float]:
         """Advance to the end, yielding the number of runs done now and then."""
         program = compiled(_advance, self.job, self.devices, self._options, extras=1)
-        generations, unfinished = 1, True
+        generations, unfinished = 1 if every_generation else _first_strides.get(program, 1), True
         while unfinished:
             began = time.perf_counter()
             with precision(self.dtype), uninterrupted():
@@ -83,6 +79,7 @@ class Execution:
             if not every_generation:
                 pace = _SECONDS_A_CALL / (time.perf_counter() - began)
                 generations = int(np.clip(generations * min(pace, 64), 1, 2**24))
+                _first_strides[program] = min(generations, _LONGEST_FIRST_STRIDE)
             yield float(np.sum(np.asarray(done)))
 
     def polish(self) -> None:

@@ -1,5 +1,6 @@
 """From the devices' pools to a `Result`."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ from .._result import History, Result, Status
 from .arguments import Call
 from .job import Plan
 from .pool import Pool
+
+_FEW_COORDINATES = 256
 
 
 def in_run_order(plan: Plan, tree: Any) -> Any:
@@ -26,7 +29,7 @@ def in_run_order(plan: Plan, tree: Any) -> Any:
 
 def gather(call: Call, pool: Pool, stopped: bool = False) -> Result:
     """With `stopped`, runs that are not finished never will be."""
-    job, plan, xp, maximize = call.job, call.job.plan, arrays_for(pool), call.objective.maximize
+    job, plan, xp, maximize = call.job, call.job.plan, arrays_for(pool), call.statement.maximize
     record, history = in_run_order(plan, (pool.records, pool.history))
     status, sign = record.status, -1 if maximize else 1
     if stopped:
@@ -44,10 +47,32 @@ def gather(call: Call, pool: Pool, stopped: bool = False) -> Result:
     return result if call.batched else jax.tree.map(lambda leaf: leaf[0], result)
 
 
-def on_device(result: Result) -> Result:
+def on_device(call: Call, result: Result) -> Result:
     """In JAX arrays, unless they are float64 and JAX's next operation would round them."""
     dtype = result.fun.dtype
-    return jax.device_put(result) if jax.dtypes.canonicalize_dtype(dtype) == dtype else result
+    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        return result
+    # The length of a history varies, and each new shape would compile.
+    small = result.history is None and call.job.plan.runs * call.domain.dim <= _FEW_COORDINATES
+    with jax.default_device(call.devices[0]) if call.job.objective is None else nullcontext():
+        return _copy_in(result) if small else jax.device_put(result)
+
+
+@jax.jit
+def _copy_in(result: Result) -> Result:
+    """A program takes in small arrays five times as fast as `device_put` does."""
+    return result
+
+
+def with_fixed_leaves(call: Call, result: Result) -> Result:
+    """The result with the leaves of the start that were not searched put back."""
+    if call.domain.held is None:
+        return result
+    x, mean = (
+        call.domain.point_of(jax.tree.leaves(point), result.fun.shape)
+        for point in (result.x, result.mean)
+    )
+    return result.replace(x=x, mean=mean)
 
 
 def _fill_gaps(history: History, xp: Any, sign: int) -> History:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._core.numeric import precision
+from .._core.state import Evaluated
+from .._objective.host import HostObjective
 from . import stepping
 from .arguments import Call
 from .bundle import Bundle, Layout
@@ -20,7 +22,7 @@ from .job import Job, Outline
 from .pool import Pool, blank
 from .stepping import Offer
 
-_SEEN, _VALUE, _VIOLATION = range(3)
+_SEEN, _CALLED, _VALUE, _VIOLATION = _FIELDS = range(4)
 
 
 class Request(NamedTuple):
@@ -44,6 +46,10 @@ def _request(job: Job, pool: Pool, phase: int, noisy: bool) -> Request:
         stepping.wants_refill(job, pool),
     )
     return Request(offered, x, keys, stepping.runs(job, pool), *status)
+
+
+def _nothing_told(request: Request) -> np.ndarray:
+    return np.zeros((len(_FIELDS), *request.offered.mask.shape))
 
 
 class _Programs:
@@ -82,14 +88,13 @@ class _Programs:
                 self._structure.unflatten(leaves),
                 self.layout.unpack(Bundle(floats, integers, large)),
             )
-            offered, seen = layout.unpack(request).offered, told[_SEEN] > 0
-            offered = Offer(
-                offered.points, seen, offered.complete & jnp.all(seen == offered.mask, axis=1)
+            offered = layout.unpack(request).offered.seen(told[_SEEN] > 0)
+            evaluated = Evaluated(
+                told[_VALUE],
+                told[_VIOLATION] if self._constrained else None,
+                told[_CALLED] > 0 if job.plan.guarded else None,
             )
-            violations = told[_VIOLATION] if self._constrained else None
-            pool = stepping.harvest(
-                job, stepping.accept(job, pool, phase, offered, told[_VALUE], violations)
-            )
+            pool = stepping.harvest(job, stepping.accept(job, pool, phase, offered, evaluated))
             return self.layout.pack(pool, jnp), layout.pack(ask(job, pool), jnp)
 
         nothing = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
@@ -103,16 +108,16 @@ class HostExecution:
     """Has the interface of `Execution`. The objective runs in the caller's thread and precision."""
 
     def __init__(self, call: Call, pool: Pool) -> None:
-        job, objective, devices = call.job, call.objective, call.devices
+        job, statement, devices = call.job, call.statement, call.devices
         self.job, self.objective, self._dtype, self._device = (
             job,
-            objective,
+            HostObjective(statement, call.domain),
             job.domain.dtype,
             devices[0],
         )
         with precision(self._dtype):
             self._programs = _programs(
-                job.outline(), objective.noisy, bool(objective.constraints), devices[0].platform
+                job.outline(), statement.noisy, bool(statement.constraints), devices[0].platform
             )
             bundle = self._programs.layout.pack(pool, np)
             self._leaves, self._bundle = jax.device_put(
@@ -135,27 +140,37 @@ class HostExecution:
                 turn, layout, nothing = self._programs.turn(phase)
                 bundle = jax.device_put(nothing, self._device)
             request, ends = layout.read(nothing), algorithm._ends_generation(self.job.domain, phase)
-            bundle = self._tell(turn, bundle, np.zeros((3, *request.offered.mask.shape)))
+            bundle = self._tell(turn, bundle, _nothing_told(request))
             while (request := layout.read(bundle)).offered.mask.any() and not request.wants_refill:
-                told = np.zeros((3, *request.offered.mask.shape))
+                told = _nothing_told(request)
                 self._pending = turn, bundle, told
-                self._evaluate(request, *told.reshape(3, -1))
+                self._evaluate(request, told.reshape(len(_FIELDS), -1))
                 bundle = self._tell(turn, bundle, told)
                 if ends:
                     yield float(request.done)
             waiting, refill = request.phases[request.phases >= 0], request.wants_refill
             phase = int(waiting.min()) if waiting.size else -1
 
-    def _evaluate(
-        self, request: Request, seen: np.ndarray, values: np.ndarray, violations: np.ndarray
-    ) -> None:
+    def _evaluate(self, request: Request, told: np.ndarray) -> None:
+        seen, called, values, violations = told
         mask = request.offered.mask
         x, keys = jax.tree.map(
             lambda a: a.reshape(mask.size, *a.shape[2:]), (request.x, request.keys)
         )
         runs = np.repeat(request.runs, mask.shape[1]) if self.objective.per_run else None
-        for rows, value, violation in self.objective.evaluate(x, np.flatnonzero(mask), keys, runs):
-            values[rows], violations[rows], seen[rows] = value, violation, 1
+        wanted = mask.ravel()
+        if self.objective.guarded:
+            allowed = np.ones(mask.size, bool)
+            for row, violation in self.objective.barred(x, np.flatnonzero(mask), runs):
+                allowed[row], values[row], violations[row] = False, np.inf, violation
+            wanted = stepping.within_budget(
+                request.offered, allowed.reshape(mask.shape), np
+            ).ravel()
+            seen[:], wanted = wanted & ~allowed, wanted & allowed
+        for rows, value, violation in self.objective.evaluate(
+            x, np.flatnonzero(wanted), keys, runs
+        ):
+            values[rows], violations[rows], seen[rows], called[rows] = value, violation, 1, 1
 
     def _tell(self, turn: Callable[..., Any], request: Bundle, told: np.ndarray) -> Bundle:
         if self._dtype != told.dtype:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.algorithm import Algorithm, first_state
+from .._core.algorithm import Algorithm
 from .._core.domain import Domain
-from .._core.objective import Objective
+from .._core.generation import first_state
 from .._core.state import State
 from .._core.struct import PerRun, Struct, of_run, static
+from .._objective.objective import Objective
 from .._result import Status
 from ..kernels import random
 
@@ -35,12 +36,18 @@ class Plan(NamedTuple):
     tile: int  # Runs that a device steps together.
     history: int  # Entries kept for each run.
     every_generation: bool  # Whether history has an entry a generation, or equal shares of budget.
+    guarded: bool  # Whether a constraint may keep points from the objective.
     keeps_states: bool = False  # Whether every run's state is kept, for a checkpoint.
 
     @property
     def rows(self) -> int:
         """Runs a device: row r of device d is run `r * devices + d`."""
         return -(-self.runs // self.devices)
+
+
+def idle_generations(domain: Domain) -> int:
+    """How far generations may outnumber evaluations, when guards bar all the points of many."""
+    return 1000 + 100 * domain.dim
 
 
 def _as_array(leaf: Any) -> Any:
@@ -83,15 +90,18 @@ class Job(Struct, eq=False):
 
     def status(self, run: Array, state: State) -> Array:
         algorithm, limits = of_run((self.algorithm, self.limits), run)
-        started, failed = state.nfev > 0, ~(state.best_fun < jnp.inf)
+        started, failed = state._started, ~(state.best_fun < jnp.inf)
         infeasible, may_collapse = state.best_violation != 0, started & (limits.tol > 0)
         patience = jnp.where(
             failed | ~(state.best_violation < jnp.inf), _FAILED_BATCHES, _FLAT_BATCHES
         )
+        too_long = state.nit >= limits.max_generations
+        if self.plan.guarded:
+            too_long |= state.nit - state.nfev >= idle_generations(state.domain)
         reasons = {
             Status.TARGET: started & ~infeasible & (state.best_fun <= limits.target),
             Status.MAX_EVALS: state.nfev >= limits.max_evals,
-            Status.MAX_GENERATIONS: state.nit >= limits.max_generations,
+            Status.MAX_GENERATIONS: too_long,
             Status.FLAT: may_collapse & (state.flat_batches >= patience),
             Status.CONVERGED: may_collapse
             & (algorithm._spread(state.domain, state.search) < limits.tol),

@@ -6,12 +6,12 @@ from typing import Any
 
 from .._core.algorithm import Algorithm
 from .._core.checks import inside_transformation
-from .._core.host import Host
 from .._core.numeric import precision
+from .._objective.host import Host
 from .._result import Result
 from .arguments import prepare
-from .execution import run_traced
-from .gather import gather, on_device
+from .derivatives import run_traced
+from .gather import on_device, with_fixed_leaves
 from .progress import progress_bar
 from .supervision import see_through
 
@@ -107,9 +107,10 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
         )
         if traced:
             with precision(call.job.domain.dtype):
-                return gather(call, run_traced(call.job))
+                return with_fixed_leaves(call, run_traced(call))
         with progress_bar(progress, type(call.algorithm).__name__, call.job.plan.runs) as show:
-            return on_device(see_through(call, show, callback, checkpoint))
+            result = see_through(call, show, callback, checkpoint)
+        return with_fixed_leaves(call, on_device(call, result))
 
     optimize.__name__ = optimize.__qualname__ = "maximize" if maximize else "minimize"
     optimize.__module__ = "jaxeda"

@@ -10,9 +10,8 @@ import numpy as np
 from .._core import checks, memory
 from .._core.algorithm import Algorithm
 from .._core.domain import Domain
-from .._core.objective import Objective
-from .job import Limits, Plan
-from .work import operations
+from .._objective.objective import Objective
+from .job import Limits, Plan, idle_generations
 
 _CPU_TILE_BYTES = 256 * 1024  # The largest array of a tile; a few of them fit the L2 cache.
 _LARGEST_CPU_TILE = 256
@@ -36,6 +35,7 @@ def make_plan(
     *,
     lockstep: bool,
     all_devices: bool,
+    guarded: bool,
 ) -> Plan:
     """With `lockstep`, as many runs as memory allows advance together.
 
@@ -54,10 +54,12 @@ def make_plan(
         rows = -(-runs // count)
         tile_size = -(-rows // -(-rows // tile))  # Equal, so that the last is not mostly empty.
     if history is True:
-        entries = _generations(algorithm, domain, limits)
+        entries = _generations(algorithm, domain, limits, guarded)
     else:
         entries = 0 if history is False or history is None else checks.whole("history", history, 0)
-    return Plan(runs, count, checks.whole("tile_size", tile_size), entries, history is True)
+    return Plan(
+        runs, count, checks.whole("tile_size", tile_size), entries, history is True, guarded
+    )
 
 
 def natural_tile(
@@ -82,14 +84,14 @@ def thrifty_tile(algorithm: Algorithm, domain: Domain, objective: Objective, row
 
 
 def _work(algorithm: Algorithm, domain: Domain, objective: Objective) -> int:
-    return max(1, operations(objective, domain) * min(algorithm._widths(domain)))
+    return max(1, objective.operations() * min(algorithm._widths(domain)))
 
 
 def _bytes(algorithm: Algorithm, domain: Domain) -> int:
     return algorithm._footprint(domain) * domain.dtype.itemsize
 
 
-def _generations(algorithm: Algorithm, domain: Domain, limits: Limits) -> int:
+def _generations(algorithm: Algorithm, domain: Domain, limits: Limits, guarded: bool) -> int:
     """Room for every generation, rounded up so that similar budgets share a program."""
     budgets = limits.max_evals, limits.max_generations
     if checks.is_traced(budgets):
@@ -97,7 +99,8 @@ def _generations(algorithm: Algorithm, domain: Domain, limits: Limits) -> int:
             "history=True needs a budget that is not traced; give a length: history=100"
         )
     evals, generations = (int(np.max(leaf)) for leaf in jax.tree.leaves(budgets))
-    most = min(generations, -(-evals // algorithm._fewest_evaluations(domain)))
+    most = -(-evals // algorithm._fewest_evaluations(domain))
+    most = min(generations, evals + idle_generations(domain) if guarded else most)
     return max(_SHORTEST_HISTORY, 2 ** math.ceil(math.log2(most)))
 
 

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core.numeric import full_precision_products
 from .._core.struct import of_run
+from .._objective.tracing import Traced
 from .._result import History, Status
 from ..kernels.feasibility import feasible_first
-from ..kernels.reductions import choose
+from ..kernels.reductions import choose, only_where
 from ..kernels.selection import arg_least
 from .job import Job
 from .pool import Pool, Record
@@ -49,12 +51,18 @@ def checked_optimizer(polish: Any, objective: Any, on_host: bool) -> Any:
 def polish(job: Job, pool: Pool) -> Pool:
     plan = job.plan
     runs = job.run_at(jnp.arange(plan.rows, dtype=jnp.int32), pool.device[0])
-    one = functools.partial(_polish_run, job)
-    records = lax.map(
-        lambda item: one(*item),
-        (runs, pool.records),
-        batch_size=plan.tile if plan.tile > 1 else None,
-    )
+
+    def one(item: tuple[Array, Record]) -> Record:
+        if not plan.guarded:
+            return _polish_run(job, *item)
+        # A run that never met the guards has no point at which its objective may be called.
+        allowed = item[1].fun < jnp.inf
+        return choose(allowed, only_where(allowed, _polish_run, job, *item), item[1])
+
+    with full_precision_products():
+        records = lax.map(
+            one, (runs, pool.records), batch_size=plan.tile if plan.tile > 1 else None
+        )
     if pool.history is None:
         return pool._replace(records=records)
     last = jnp.arange(plan.rows), jnp.maximum(records.nit - 1, 0) if plan.every_generation else -1
@@ -64,6 +72,23 @@ def polish(job: Job, pool: Pool) -> Pool:
     final = History(records.fun, records.nfev, spread)
     history = jax.tree.map(lambda column, now: column.at[last].set(now), pool.history, final)
     return pool._replace(records=records, history=history)
+
+
+@jax.custom_jvp
+def _differentiable(value_and_gradient: Traced, x: list[Array]) -> Array:
+    """The objective, whose derivative comes from the gradient that was traced with it."""
+    return value_and_gradient(x)[0]
+
+
+@_differentiable.defjvp
+def _along_gradient(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, slopes = primals[0](primals[1])
+    terms = [
+        jnp.sum(slope.astype(value.dtype) * tangent.astype(value.dtype))
+        for slope, tangent in zip(slopes, tangents[1], strict=True)
+        if slope is not None
+    ]
+    return value, sum(terms, jnp.zeros_like(value))
 
 
 def _polish_run(job: Job, run: Array, record: Record) -> Record:
@@ -78,8 +103,16 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
             point < domain.lower, domain.lower, jnp.where(point > domain.upper, domain.upper, point)
         )
 
+    known_to_be_allowed = jax.tree.leaves(record.x)
+
     def evaluate(point: Array) -> tuple[Array, Array]:
-        value, violation = objective.one(domain.decode_one(inside(point)), None, domain.dtype)
+        x = jax.tree.leaves(domain.decode_one(inside(point)))
+        violation, allowed = objective.violation(lax.stop_gradient(x))
+        if allowed is None:
+            value = _differentiable(objective.gradient, x)
+        else:
+            value = _differentiable(objective.gradient, choose(allowed, x, known_to_be_allowed))
+            value = jnp.where(allowed, value, jnp.inf)
         return value, jnp.zeros_like(value) if violation is None else violation
 
     def reached(record: Record) -> Array:

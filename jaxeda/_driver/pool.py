@@ -111,4 +111,4 @@ def records_of_parked(job: Job, pool: Pool) -> Record:
     place = jnp.arange(job.plan.rows * job.plan.devices, dtype=jnp.int32)
     run = job.run_at(place % job.plan.rows, place // job.plan.rows)
     records = jax.vmap(functools.partial(record_of, job))(run, pool.parked.state)
-    return jax.vmap(choose)(records.nfev > 0, records, pool.records)
+    return jax.vmap(choose)(pool.parked.state._started, records, pool.records)

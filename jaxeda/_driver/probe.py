@@ -25,12 +25,11 @@ def _probe(objective: Any, domain: Any) -> jax.Array:
 
     def values(x: Any) -> Any:
         # The violation is 0 wherever the constraints hold, so it alone would hide a change.
-        return objective.one(x, key, domain.dtype), [
-            jnp.sum(jnp.abs(jnp.asarray(item.fun(x, *item.args)).astype(domain.dtype)))
-            for item in objective.constraints
-        ]
+        measures = objective.constraints(x) if objective.constraints else []
+        return objective.one(x, key)[:2], [size for _, size in measures]
 
-    return jnp.concatenate(jax.tree.leaves(jax.vmap(values)(domain.decode(points))))
+    leaves = jax.tree.leaves(domain.decode(points))
+    return jnp.concatenate(jax.tree.leaves(jax.vmap(values)(leaves)))
 
 
 def values_agree(old: Any, new: list[str]) -> bool:

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.objective import noise_keys
-from .._core.state import State
+from .._core import generation
+from .._core.state import Evaluated, State
 from .._core.struct import of_run
+from .._objective.objective import noise_keys
 from .._result import History, Status
 from ..kernels.reductions import apart, choose, count, first_true, running_count, when
 from .job import Job
@@ -30,6 +31,17 @@ class Offer(NamedTuple):
     points: Array
     mask: Array
     complete: Array  # Whether the mask holds every point that the algorithm asked for.
+    left: Any  # With guards, the budget; only the evaluation shows where it cuts the mask.
+
+    def seen(self, mask: Array) -> "Offer":
+        """The offer with only these of its points evaluated."""
+        return self._replace(mask=mask, complete=self.complete & jnp.all(mask == self.mask, axis=1))
+
+
+def within_budget(offered: Offer, called: Any, xp: Any) -> Any:
+    """The mask up to the first call of the objective that the budget does not allow."""
+    calls = xp.cumsum(offered.mask & called, axis=1, dtype=xp.int32)
+    return offered.mask & (calls <= offered.left[:, None])
 
 
 def advance(job: Job, pool: Pool, generations: Array | None) -> Pool:
@@ -52,7 +64,10 @@ def advance(job: Job, pool: Pool, generations: Array | None) -> Pool:
         def turn(carry: tuple[Pool, Array, Array]) -> tuple[Pool, Array, Array]:
             pool, done, first = carry
             offered = offer(job, pool, phase)
-            pool = accept(job, pool, phase, offered, *_evaluate(job, pool, offered))
+            evaluated = _evaluate(job, pool, offered)
+            if job.plan.guarded:
+                offered = offered.seen(within_budget(offered, evaluated.called, jnp))
+            pool = accept(job, pool, phase, offered, evaluated)
             return (
                 pool,
                 done + int(job.algorithm._ends_generation(job.domain, phase)),
@@ -102,7 +117,7 @@ def refill(job: Job, pool: Pool) -> Pool:
                 lambda kept: kept[jnp.minimum(row, job.plan.rows - 1)], pool.parked
             )
             fresh, whole = _each(job, choose)(
-                parked.state.nfev > 0, parked, Parked(fresh, Tally.of(fresh))
+                parked.state._started, parked, Parked(fresh, Tally.of(fresh))
             )
             slots = slots._replace(whole=_each(job, choose)(takes, whole, slots.whole))
             running &= _each(job, job.status)(run, fresh) == _RUNNING
@@ -125,35 +140,37 @@ def offer(job: Job, pool: Pool, phase: int) -> Offer:
         algorithm, limits = of_run((job.algorithm, job.limits), run)
         points, wanted = algorithm._propose(state.key, state.domain, state.search, phase)
         left = jnp.where(active, limits.max_evals - state.nfev, 0)
+        if job.plan.guarded:
+            return Offer(points, wanted & active, active, left)
         position = lax.iota(jnp.int32, wanted.shape[0]) - first_true(wanted)
-        return Offer(points, wanted & (position < left), apart(active & (count(wanted) <= left)))
+        return Offer(
+            points, wanted & (position < left), apart(active & (count(wanted) <= left)), None
+        )
 
     return _each(job, one)(runs(job, pool), pool.states, _active(job, pool, phase))
 
 
 def decode(job: Job, pool: Pool, offered: Offer, noisy: bool) -> tuple[Any, Array | None]:
-    """The offer as the user's points, with their keys if the objective takes one."""
+    """The offer as the leaves of the user's points, with their keys if the objective takes one."""
 
     def one(state: State, points: Array) -> tuple[Any, Array | None]:
-        return state.domain.decode(points), noise_keys(
+        return jax.tree.leaves(state.domain.decode(points)), noise_keys(
             state.key, points.shape[1]
         ) if noisy else None
 
     return _each(job, one)(pool.states, offered.points)
 
 
-def accept(
-    job: Job, pool: Pool, phase: int, offered: Offer, values: Array, violations: Array | None
-) -> Pool:
+def accept(job: Job, pool: Pool, phase: int, offered: Offer, evaluated: Evaluated) -> Pool:
     """Tell each slot its values, and see which runs stop."""
 
-    def one(run: Array, state: State, offered: Offer, *told: Any) -> tuple[State, Array]:
-        points, mask, complete = offered
-        state, _ = of_run(job.algorithm, run)._absorb(state, points, mask, *told, phase, complete)
+    def one(run: Array, state: State, offered: Offer, evaluated: Evaluated) -> tuple[State, Array]:
+        algorithm, (points, mask, complete, _) = of_run(job.algorithm, run), offered
+        state, _ = generation.absorb(algorithm, state, points, mask, evaluated, phase, complete)
         state = apart(state)
         return state, job.status(run, state) == _RUNNING
 
-    states, going = _each(job, one)(runs(job, pool), pool.states, offered, values, violations)
+    states, going = _each(job, one)(runs(job, pool), pool.states, offered, evaluated)
     pool = pool._replace(states=states, running=pool.running & going)
     if job.plan.keeps_states:
         pool = pool._replace(
@@ -195,9 +212,9 @@ def _active(job: Job, pool: Pool, phase: int) -> Array:
     return phases(job, pool) == phase
 
 
-def _evaluate(job: Job, pool: Pool, offered: Offer) -> tuple[Array, Array | None]:
-    def one(run: Array, state: State, points: Array) -> tuple[Array, Array | None]:
-        return of_run(job.objective, run).batch(state, points)
+def _evaluate(job: Job, pool: Pool, offered: Offer) -> Evaluated:
+    def one(run: Array, state: State, points: Array) -> Evaluated:
+        return of_run(job.objective, run).batch(state.domain, state.key, points)
 
     return _each(job, one)(runs(job, pool), pool.states, offered.points)
 

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._core.numeric import precision
@@ -11,7 +12,7 @@ from .._result import Result
 from .arguments import Call
 from .checkpoint import Checkpoint
 from .execution import Execution, empty_pool
-from .gather import gather
+from .gather import gather, with_fixed_leaves
 from .host_execution import HostExecution
 
 
@@ -23,7 +24,7 @@ def see_through(
 ) -> Result:
     """The result, in NumPy arrays."""
     job = call.job
-    with precision(job.domain.dtype):
+    with precision(job.domain.dtype), jax.default_device(call.devices[0]):
         pool = empty_pool(job, call.devices)
         checkpoint = None if path is None else Checkpoint(path, call)
         pool = pool if checkpoint is None else checkpoint.restore(pool)
@@ -36,7 +37,7 @@ def see_through(
             if checkpoint is not None and checkpoint.is_due():
                 checkpoint.save(execution.pool)
             if stopped := callback is not None and _asks_to_stop(
-                callback, gather(call, execution.pool)
+                callback, with_fixed_leaves(call, gather(call, execution.pool))
             ):
                 break
         if checkpoint is not None:
@@ -51,7 +52,7 @@ def see_through(
         with contextlib.suppress(RuntimeError):
             if isinstance(execution, HostExecution):
                 execution.salvage()
-            _attach(error, gather(call, execution.pool, stopped=True))
+            _attach(error, with_fixed_leaves(call, gather(call, execution.pool, stopped=True)))
         raise
     return gather(call, execution.pool, stopped=True)
 
@@ -68,6 +69,11 @@ def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:
 
 def _attach(error: BaseException, result: Result) -> None:
     if np.any(result.nfev > 0):
-        vars(error)["result"] = result
+        cause = (
+            "Ctrl-C"
+            if isinstance(error, KeyboardInterrupt)
+            else f"an error ({type(error).__name__})"
+        )
+        vars(error)["result"] = result.replace(_stopped_by=cause)
         best = float(result.best().fun)
         error.add_note(f"The best value so far is {best:.6g}; this error's `result` holds it.")

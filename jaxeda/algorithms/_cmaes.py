@@ -19,6 +19,7 @@ from ..models._discrete import uniform_table
 
 _LARGEST_FULL = 100
 _STRICT_SPREAD = 1e-4
+_FARTHEST = 1e4  # Step sizes; beyond any step that is used uncut.
 _COLD_STEP = 0.7  # Of a uniform deviation: a fifth of the box.
 
 
@@ -77,8 +78,9 @@ class CMAES(Algorithm, kw_only=True):
     which is `scale`, or a fifth of the box from a random start.
 
     Departures: a Cholesky factor stands in for the symmetric root (Krause, Arbonès and Igel,
-    2016), so there is no eigendecomposition. Bounds are met by a smooth transformation; a point
-    that the user changes before `tell` counts as a repair of the one asked. An integer's deviation
+    2016), so there is no eigendecomposition. Bounds are met by a smooth transformation. A point
+    told that was not asked gives its own step, cut to a usual length (Hansen, "Injecting external
+    solutions into CMA-ES", 2011). An integer's deviation
     has a floor, categories come from a table learned beside the Gaussian, and constraints are a
     smooth, adaptive penalty until the search is narrow, when feasibility comes first.
     """
@@ -148,27 +150,28 @@ class CMAES(Algorithm, kw_only=True):
         weights = jnp.asarray(c.weights, domain.dtype).at[ranks(cost)].get(mode="promise_in_bounds")
         good = jnp.maximum(weights, 0)
         z, y = self._steps(domain, search)
+        mu: Any = c.mu
+        total: Any = float(c.weights.sum())
+        sqrt: Any = math.sqrt
+        if told.original is not None and told.foreign is not None:
+            z, y = self._told_steps(domain, search, told, z[:, told.original], y[:, told.original])
+            # Copies of one point are one sample, and a foreign point was not drawn to be poor.
+            mu = 1 / jnp.sum(jnp.square(jnp.zeros_like(good).at[told.original].add(good)))
+            weights = jnp.where(told.foreign, good, weights)
+            total, sqrt = jnp.sum(weights), jnp.sqrt
         z_mean, y_mean = linalg.matmul(z, good), linalg.matmul(y, good)
 
         age = search.age + 1
-        sigma_path = (1 - c.sigma) * search.sigma_path + math.sqrt(
-            c.sigma * (2 - c.sigma) * c.mu
-        ) * z_mean
+        sigma_path = (1 - c.sigma) * search.sigma_path + sqrt(c.sigma * (2 - c.sigma) * mu) * z_mean
         length = jnp.sqrt(jnp.sum(sigma_path**2)) / (
             math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
         )
         warmed = -jnp.expm1(2 * math.log1p(-c.sigma) * age.astype(domain.dtype))
         steady = (length**2 < (1.4 + 2 / (dim + 1)) ** 2 * warmed).astype(domain.dtype)
-        path = (1 - c.path) * search.path + steady * math.sqrt(
-            c.path * (2 - c.path) * c.mu
-        ) * y_mean
+        path = (1 - c.path) * search.path + steady * sqrt(c.path * (2 - c.path) * mu) * y_mean
 
         scaled = jnp.where(weights < 0, weights * dim / jnp.maximum(sum_rows(z * z), 1e-6), weights)
-        kept = (
-            1
-            - c.rank_one * (1 - (1 - steady) * c.path * (2 - c.path))
-            - c.rank_mu * float(c.weights.sum())
-        )
+        kept = 1 - c.rank_one * (1 - (1 - steady) * c.path * (2 - c.path)) - c.rank_mu * total
         if separable:
             rank_one, rank_mu = path * path, linalg.matmul(y * y, scaled)
         else:
@@ -192,6 +195,8 @@ class CMAES(Algorithm, kw_only=True):
         strict = (search.penalty == jnp.inf) | (self._spread(domain, search) < _STRICT_SPREAD)
         penalty = feasibility.adapt_penalty(search.penalty, told.values, told.violations)
         smooth = told.values + jnp.square(penalty * told.violations)
+        # Without a value, only its violation ranks a point.
+        smooth = jnp.where(told.values < jnp.inf, smooth, told.cost)
         cost = jnp.where(
             strict | (penalty == 0), feasibility.relaxed(told.values, told.violations), smooth
         )
@@ -259,6 +264,32 @@ class CMAES(Algorithm, kw_only=True):
             z = jnp.where(_is_x0(search, n)[None, :], 0, z)
         return z, search.factor[:, None] * z if search.factor.ndim == 1 else linalg.transform(
             search.factor, z
+        )
+
+    def _told_steps(
+        self, domain: Domain, search: Search, told: Feedback, z: Array, y: Array
+    ) -> tuple[Array, Array]:
+        """The deviates and steps, with those of foreign points worked out from the points."""
+        lengths, dim = self._lengths(domain, search)[:, None], domain.dim
+        offsets = bounds.unbent_offsets(
+            told.points, search.mean, domain.lower, domain.upper, _margin(domain)
+        )
+        # The Gaussian does not place a fixed variable or a category, so their draws stand.
+        placed = (lengths > 0) & ~domain.of_kind("categorical")[:, None]
+        # Far points are shortened before they are divided, so that nothing overflows.
+        reach = jnp.max(jnp.where(placed, jnp.abs(offsets) / domain.unit[:, None], 0), axis=0)
+        shrink = jnp.minimum(1, _FARTHEST * jnp.max(lengths[:, 0] / domain.unit) / reach)
+        steps = jnp.where(placed, offsets * shrink[None, :] / jnp.where(placed, lengths, 1), y)
+        if search.factor.ndim == 1:
+            deviates = steps / search.factor[:, None]
+        else:
+            deviates = linalg.solve_lower(search.factor, steps)
+        longest = math.sqrt(dim) + 2 * dim / (dim + 2)
+        cut = jnp.minimum(1, longest / jnp.sqrt(sum_rows(deviates * deviates)))[None, :]
+        deviates, steps = (jnp.where(cut > 0, cut * part, 0) for part in (deviates, steps))
+        assert told.foreign is not None
+        return jnp.where(told.foreign[None, :], deviates, z), jnp.where(
+            told.foreign[None, :], steps, y
         )
 
     def _lengths(self, domain: Domain, search: Search) -> Array:

@@ -109,6 +109,10 @@ class Staged(Algorithm, kw_only=True):
         index, own_phase = self._phases(domain)[phase]
         return self._stages(domain)[index]._ends_generation(domain, own_phase)
 
+    def _is_design(self, domain: Domain, phase: int) -> bool:
+        index, own_phase = self._phases(domain)[phase]
+        return self._stages(domain)[index]._is_design(domain, own_phase)
+
     def _widths(self, domain: Domain) -> tuple[int, ...]:
         return tuple(width for stage in self._stages(domain) for width in stage._widths(domain))
 

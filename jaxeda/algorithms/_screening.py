@@ -132,6 +132,9 @@ class ScreeningEDA(Algorithm, kw_only=True):
     def _ends_generation(self, domain: Domain, phase: int) -> bool:
         return phase == _EXPANSION
 
+    def _is_design(self, domain: Domain, phase: int) -> bool:
+        return phase == _EXPANSION
+
     def _fewest_evaluations(self, domain: Domain) -> int:
         return sum(self._widths(domain))
 

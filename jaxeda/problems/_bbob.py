@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.extras import require
+from .._core.numeric import host_devices
 
 TITLES = (
     *("sphere", "ellipsoid", "Rastrigin", "Bueche-Rastrigin", "linear slope", "attractive sector"),
@@ -27,8 +28,12 @@ def _function(index: int, dim: int) -> Any:
 
 
 def instance_data(index: int, dim: int, instance: int) -> tuple[Any]:
-    # Always drawn in float64, so that an instance is the same in both precisions.
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    # Always drawn in float64 on the CPU, so that an instance is the same everywhere.
+    with (
+        jax.enable_x64(True),
+        jax.default_device(host_devices()[0]),
+        jax.ensure_compile_time_eval(),
+    ):
         key = jax.random.fold_in(jax.random.PRNGKey(index), instance)
         return (jax.device_get(_function(index, dim).sample(key)),)
 

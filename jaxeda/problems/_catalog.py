@@ -5,11 +5,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._core import checks
+from .._core.numeric import full_precision_products
 from .._core.struct import Struct, static
 from .._spaces import Binary, Box
 from . import _bbob, _bits, _circles, _fast_fractal
@@ -38,10 +40,16 @@ class Problem(Struct, eq=False):
             raise ValueError(f"{self.name} takes a point of shape ({self.dim},), got {x.shape}")
         if self._bounds is not None and x.dtype.kind != "f":
             x = x.astype(float)
-        return self._function(x, *self._data)
+        with full_precision_products():
+            return _evaluate(self._function, x, self._data)
 
     def __repr__(self) -> str:
         return f"Problem({self.name!r}, dim={self.dim})"
+
+
+@functools.partial(jax.jit, static_argnums=0)  # So that a call of minimize need not trace it anew.
+def _evaluate(function: Callable[..., Array], x: Array, data: tuple[Any, ...]) -> Array:
+    return function(x, *data)
 
 
 class Entry(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._core import checks
-from .._core.host import Host, host
+from .._objective.host import Host, host, unwrapped
 from .._spaces import Box
 from ._catalog import CATALOG, MAX_DIM, Problem
 
@@ -36,10 +36,6 @@ def default_dtype() -> str:
 def implied_dim(vectors: Iterable[Any]) -> int | None:
     """The length of the first bound, start or scale that has one."""
     return next((len(vector) for vector in vectors if np.ndim(vector) == 1), None)
-
-
-def unwrapped(fun: Any) -> Any:
-    return fun.fun if isinstance(fun, Host) else fun
 
 
 def hosted(fun: Any, on_host: bool, workers: int) -> Any:

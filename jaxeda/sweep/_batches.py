@@ -11,15 +11,15 @@ import jax
 import numpy as np
 
 from .._core import checks, memory
-from .._core.numeric import key_words, precision
-from .._core.objective import UntraceableError
+from .._core.numeric import host_devices, key_words, precision
 from .._core.struct import PerRun
 from .._driver.arguments import Call, default_budget, local_devices, prepare
 from .._driver.planning import natural_tile, thrifty_tile
 from .._driver.probe import probe
+from .._objective.host import unwrapped
+from .._objective.objective import UntraceableError
 from ..kernels import random
 from ..problems._catalog import CATALOG
-from ..problems._posing import unwrapped
 from ._spec import Cell
 
 # Rounding can depend on shapes, so a device's are the same whatever the runs, devices and hosts.
@@ -37,7 +37,7 @@ def _one_instance(x: Any, instances: Any, index: Any) -> Any:
 
 def _in_precision(dtype: str, fun: Any, x: Any, *args: Any) -> Any:
     """A named problem is JAX code, which on the host would round to the global precision."""
-    with precision(np.dtype(dtype)):
+    with precision(np.dtype(dtype)), jax.default_device(host_devices()[0]):
         return np.asarray(fun(x, *args))
 
 
@@ -150,14 +150,12 @@ def make_batches(cells: Sequence[Cell]) -> list[Batch]:
 
 def _size(batch: Batch) -> None:
     task, zero = batch.cells[0].task, np.zeros(1, int)
-    job, devices = batch.call(zero, zero).job, local_devices(None)
+    job, devices = batch.call(zero, zero).job, local_devices(None, task.on_host)
     largest = _LARGEST_TILE.get(
         "host" if task.on_host else devices[0].platform, _LARGEST_ACCELERATOR_TILE
     )
-    if job.objective is not None:
-        with precision(job.domain.dtype):  # This traces the objective, on any platform.
-            thrifty = thrifty_tile(job.algorithm, job.domain, job.objective, _MOST_ROWS)
-        largest = min(largest, thrifty) if devices[0].platform == "cpu" else largest
+    if job.objective is not None and devices[0].platform == "cpu":
+        largest = min(largest, thrifty_tile(job.algorithm, job.domain, job.objective, _MOST_ROWS))
     batch.tile = task.tile_size or min(
         largest, natural_tile(job.algorithm, job.domain, devices[:1], False)
     )

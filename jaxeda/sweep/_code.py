@@ -19,10 +19,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.captures import captures
 from .._core.struct import Struct
 from .._driver.description import describe, is_built_in
 from ..problems import Problem
+from ._captures import captures
 
 # No lists or dicts: a function that keeps a log or a cache in one has not changed.
 _DATA = int, float, complex, str, bytes, tuple, os.PathLike, np.generic, np.ndarray, jax.Array

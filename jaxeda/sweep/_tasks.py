@@ -9,10 +9,10 @@ import numpy as np
 from .. import _names, problems
 from .._core import checks
 from .._core.flatten import flatten
-from .._core.host import Host
 from .._core.numeric import precision
+from .._objective.host import Host, unwrapped
 from ..problems._catalog import CATALOG
-from ..problems._posing import PRECISION, default_dtype, hosted, implied_dim, pose, unwrapped
+from ..problems._posing import PRECISION, default_dtype, hosted, implied_dim, pose
 from ._code import file_code, function_code
 from ._fields import at, checked_text, listed, optional, scalar
 from ._source import Source

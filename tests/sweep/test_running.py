@@ -13,6 +13,7 @@ from helpers import python
 import jaxeda
 from experiments.sweeps import kill_and_resume
 from jaxeda import sweep
+from jaxeda._objective.host import HostObjective
 from jaxeda.sweep import _runner, _store
 from jaxeda.sweep._batches import make_batches
 from jaxeda.sweep._source import read_source
@@ -87,7 +88,8 @@ def batches(spec):
 def host_values(batch, points):
     """What a batch's host objective gives for point i in the first run of cell i."""
     rows = np.arange(len(points))
-    found = batch.call(rows, 0 * rows).objective.evaluate(points, rows, None, rows)
+    call = batch.call(rows, 0 * rows)
+    found = HostObjective(call.statement, call.domain).evaluate([points], rows, None, rows)
     return np.hstack([value for _, value, _ in found]).tolist()
 
 

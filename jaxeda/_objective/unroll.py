@@ -6,7 +6,6 @@ Rosenbrock runs several times as fast.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,19 +13,20 @@ import jax.numpy as jnp
 from jax.extend.core import primitives
 
 from ..kernels.reductions import sum_rows
+from .jaxprs import body_of, map_nested, once_per_jaxpr, rebuilt
 
 _LONGEST = 16
 
 
-def with_unrolled_sums(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, up to the order of additions."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr = traced.jaxpr.replace(eqns=[_unrolled(equation) for equation in traced.jaxpr.eqns])
-    outputs = jax.core.eval_jaxpr(jaxpr, traced.consts, *jax.tree.leaves(args))
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+@once_per_jaxpr
+def with_unrolled_sums(jaxpr: Any) -> Any:
+    """The same jaxpr, up to the order of additions."""
+    return rebuilt(jaxpr, eqns=[_unrolled(equation) for equation in body_of(jaxpr).eqns])
 
 
 def _unrolled(equation: Any) -> Any:
+    if equation.primitive.name == "jit":
+        return equation.replace(params=map_nested(with_unrolled_sums, equation))
     if equation.primitive is not primitives.reduce_sum_p or equation.outvars[0].aval.shape:
         return equation
     terms = equation.invars[0].aval

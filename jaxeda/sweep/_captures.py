@@ -1,7 +1,4 @@
-"""The values that a function reads from around it, as part of the key of its compiled program.
-
-A traced function freezes them, and someone who never called `jit` does not expect that.
-"""
+"""The values that a function reads from around it, by which a sweep notices a change."""
 
 import dis
 import functools
@@ -9,11 +6,6 @@ import inspect
 import types
 from collections.abc import Iterator
 from typing import Any
-
-import jax
-import numpy as np
-
-_PLAIN = int, float, complex, str, tuple, np.generic, np.ndarray, jax.Array
 
 
 @functools.lru_cache(maxsize=1024)
@@ -28,9 +20,7 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     return frozenset(reads), frozenset(writes)
 
 
-def captures(
-    function: Any, kinds: tuple[type, ...] = _PLAIN, seen: set[int] | None = None
-) -> Iterator[Any]:
+def captures(function: Any, kinds: tuple[type, ...], seen: set[int] | None = None) -> Iterator[Any]:
     """The functions, and values of these kinds, that `function` and its helpers read.
 
     A name that the function assigns, such as a counter of calls, is no input and is left out.

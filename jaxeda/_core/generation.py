@@ -1,0 +1,176 @@
+"""The bookkeeping of a generation that all algorithms share: counts, the best point, and order."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..kernels import random
+from ..kernels.feasibility import feasible_first
+from ..kernels.reductions import apart, choose, count, first_true, least
+from ..kernels.selection import order_keys
+from . import checks
+from .domain import Domain
+from .numeric import cast, full_precision_products
+from .state import Evaluated, Feedback, Info, State
+
+if TYPE_CHECKING:
+    from .algorithm import Algorithm
+
+_T = TypeVar("_T")
+
+
+class Outcome(NamedTuple):
+    """What a batch added to its run."""
+
+    fun: Array  # The value of the batch's best point.
+    best_cost: Array  # The run's, this batch included.
+    improved: Array
+    flat: Array  # Whether all points had the same cost, and none was a new best.
+
+
+@jax.jit
+def first_state(algorithm: "Algorithm", key: Array, domain: Domain) -> State:
+    zero = jnp.zeros((), jnp.int32)
+    search = algorithm._start(key, domain)
+    # A weakly typed leaf would make the second step compile again.
+    search = jax.tree.map(
+        lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), search
+    )
+    worst, none = jnp.full((), jnp.inf, domain.dtype), jnp.zeros((), domain.dtype)
+    return State(key, domain, search, domain.start, worst, none, zero, zero, zero)
+
+
+def in_phase(algorithm: "Algorithm", state: State, act: Callable[[int], _T]) -> _T:
+    """`act(phase)` for the phase that the run is in."""
+    phases = range(len(algorithm._widths(state.domain)))
+    if len(phases) == 1:
+        return act(0)
+    phase = algorithm._phase(state.domain, state.search)
+    if not checks.is_traced(phase):
+        return act(int(phase))
+    return lax.switch(phase, [functools.partial(act, index) for index in phases])
+
+
+def _cost(values: Array, violations: Array | None) -> Array:
+    return values if violations is None else feasible_first(values, violations)
+
+
+def keep_best(
+    state: State, points: Array, mask: Array, evaluated: Evaluated
+) -> tuple[State, Outcome]:
+    """Count a batch's evaluations, and keep its best point if that is the run's."""
+    values, violations, called = evaluated
+    cost = _cost(values, violations)
+    best_cost = _cost(state.best_fun, None if violations is None else state.best_violation)
+    keys, tried = order_keys(cost, mask), count(mask)
+    is_best = keys == least(keys)
+    best = first_true(is_best)
+    improved = (tried > 0) & (~state._started | (keys[best] < order_keys(best_cost)))
+    violation = jnp.zeros_like(best_cost) if violations is None else violations[best]
+    improved, found = apart((improved, (points[:, best], values[best], violation, cost[best])))
+    point, fun, violation, best_cost = choose(
+        improved, found, (state.best_point, state.best_fun, state.best_violation, best_cost)
+    )
+    nfev = state.nfev + (tried if called is None else count(mask & called))
+    return (
+        state.replace(best_point=point, best_fun=fun, best_violation=violation, nfev=nfev),
+        Outcome(found[1], best_cost, improved, (count(is_best) == tried) & ~improved),
+    )
+
+
+def feedback_on(
+    state: State, points: Array, mask: Array, evaluated: Evaluated, outcome: Outcome
+) -> Feedback:
+    def usable(numbers: Array) -> Array:
+        return jnp.where(mask & ~jnp.isnan(numbers), numbers, jnp.inf)
+
+    values, violations, _ = evaluated
+    return Feedback(
+        points,
+        mask,
+        usable(_cost(values, violations)),
+        usable(values),
+        None if violations is None else usable(violations),
+        state.nit,
+        state.best_point,
+        jnp.where(jnp.isnan(outcome.best_cost), jnp.inf, outcome.best_cost),
+        outcome.improved,
+    )
+
+
+def learn(
+    algorithm: "Algorithm", state: State, feedback: Feedback, phase: int, flat: Array, enabled: Any
+) -> State:
+    """Update the search, if `enabled`."""
+    key = random.advance(state.key)
+    with full_precision_products():  # For a user's own model.
+        search = algorithm._update(key, state.domain, state.search, feedback, phase)
+    _check_unchanged_types(state.search, search)
+    nit = state.nit + int(algorithm._ends_generation(state.domain, phase))
+    key, search, nit, flat_batches = choose(
+        jnp.asarray(enabled),
+        (key, search, nit, jnp.where(flat, state.flat_batches + 1, 0)),
+        (state.key, state.search, state.nit, state.flat_batches),
+    )
+    return state.replace(key=key, search=search, nit=nit, flat_batches=flat_batches)
+
+
+def absorb(
+    algorithm: "Algorithm",
+    state: State,
+    points: Array,
+    mask: Array,
+    evaluated: Evaluated,
+    phase: int,
+    complete: Array | bool = True,
+) -> tuple[State, Outcome]:
+    """Count the batch that the algorithm proposed, keep its best point and learn from it.
+
+    A batch that is not `complete`, since the budget cut it short or the run has stopped, leaves
+    the search as it was. If it holds any point, it counts as the run's last generation.
+    """
+    state, outcome = keep_best(state, points, mask, evaluated)
+    feedback = feedback_on(state, points, mask, evaluated, outcome)
+    state = learn(algorithm, state, feedback, phase, outcome.flat, complete)
+    cut_short = ~jnp.asarray(complete) & (count(mask) > 0)
+    return state.replace(nit=state.nit + cut_short.astype(jnp.int32)), outcome
+
+
+def _check_unchanged_types(old: Any, new: Any) -> None:
+    for (path, before), after in zip(
+        jax.tree.leaves_with_path(old), jax.tree.leaves(new), strict=False
+    ):
+        if (before.shape, before.dtype) != (jnp.shape(after), jnp.result_type(after)):
+            raise TypeError(
+                f"a generation changed {jax.tree_util.keystr(path)} from "
+                f"{before.dtype}{list(before.shape)} to "
+                f"{jnp.result_type(after)}{list(jnp.shape(after))}"
+            )
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def offer(algorithm: "Algorithm", state: State, phase: int) -> tuple[Array, Array, list[Array]]:
+    """The next points, their mask, and the points as leaves with a leading axis of rows."""
+    algorithm = cast(algorithm, state.domain.dtype)
+    points, mask = algorithm._propose(state.key, state.domain, state.search, phase)
+    return points, mask, jax.tree.leaves(state.domain.decode(points))
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def finish(
+    algorithm: "Algorithm",
+    state: State,
+    points: Array,
+    mask: Array,
+    evaluated: Evaluated,
+    phase: int,
+) -> tuple[State, Info]:
+    """`absorb`, with a report."""
+    algorithm = cast(algorithm, state.domain.dtype)
+    state, outcome = absorb(algorithm, state, points, mask, evaluated, phase)
+    spread = algorithm._spread(state.domain, state.search)
+    return state, Info(outcome.fun, state.best_fun, state.nfev, spread)

@@ -1,0 +1,133 @@
+"""The leaves of a start that are not searched, such as a module's functions and keys."""
+
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._spaces import is_number_list
+from . import checks
+from .numeric import arrays_for, is_key
+from .struct import Hashed, Struct, static
+
+_MODULE_LIBRARIES = "equinox.", "flax.nnx."
+_SEARCHED, _ARRAY = "searched", "array"
+
+
+class Held(Struct, eq=False):
+    """Puts the fixed leaves into a point, which has None in their places, and takes them out."""
+
+    arrays: tuple[Any, ...]
+    structure: Any = static()
+    roles: tuple[str | Hashed, ...] = static()  # A leaf that is no array stands for itself.
+
+    def fill(self, searched: list[Any], rows: tuple[int, ...] = ()) -> Any:
+        """The whole point. With `rows`, the fixed arrays get those leading axes too."""
+
+        def repeated(array: Any) -> Any:
+            xp = np if isinstance(array, np.ndarray | np.generic) else jnp
+            return xp.broadcast_to(array, (*rows, *array.shape)) if rows else array
+
+        sources = {_SEARCHED: iter(searched), _ARRAY: map(repeated, self.arrays)}
+        return self.structure.unflatten(
+            [role.value if isinstance(role, Hashed) else next(sources[role]) for role in self.roles]
+        )
+
+    def fixed_leaves(self) -> list[Any]:
+        return [*self.arrays, *(role.value for role in self.roles if isinstance(role, Hashed))]
+
+    def searched(self, x: Any) -> list[Any]:
+        leaves = self.structure.flatten_up_to(x)
+        return [leaf for leaf, role in zip(leaves, self.roles, strict=True) if role == _SEARCHED]
+
+
+def split_start(x0: Any, scale: Any, declared: Collection[str]) -> tuple[Any, Any, Held | None]:
+    """`x0` and `scale` with None for each leaf that is held fixed, and those leaves.
+
+    A leaf whose path is `declared` has bounds or values in the space, and is always searched.
+    """
+    named, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
+    owners = list(_owners(x0, ()))
+    has_weights = any(_is_float_array(leaf) for _, leaf in named)
+    fixed = {}
+    for (keys, leaf), parents in zip(named, owners, strict=True):
+        path = jax.tree_util.keystr(keys)
+        if not keys or path in declared:
+            continue
+        if _is_fixed(leaf, parents, has_weights):
+            fixed[path] = leaf
+        elif _kind(leaf) in "iu":
+            checks.warn(
+                f"x0{path} holds integers, but is searched as real numbers. To keep it fixed, move "
+                "it to args; for whole numbers, give it a jaxeda.Integer space; for real ones, "
+                "write it as floats"
+            )
+    if not fixed:
+        return x0, scale, None
+    if len(fixed) == len(named):
+        raise ValueError(f"x0 has no floats to search: {', '.join(fixed)} would all be held fixed")
+
+    def blank(tree: Any) -> Any:
+        return jax.tree.map_with_path(
+            lambda keys, leaf: None if jax.tree_util.keystr(keys) in fixed else leaf,
+            tree,
+            is_leaf=is_number_list,
+        )
+
+    roles = tuple(
+        _SEARCHED
+        if jax.tree_util.keystr(keys) not in fixed
+        else (_ARRAY if _is_array(leaf) else Hashed(leaf))
+        for keys, leaf in named
+    )
+    return blank(x0), blank(scale), Held(tuple(filter(_is_array, fixed.values())), structure, roles)
+
+
+def dtype_of_module(x0: Any) -> np.dtype | None:
+    """float32 for a start with functions or keys and no wider floats, which must come back so."""
+    leaves = jax.tree.leaves(x0)
+    if not any(callable(leaf) or is_key(leaf) for leaf in leaves):
+        return None
+    sizes = [leaf.dtype.itemsize for leaf in leaves if _is_float_array(leaf)]
+    return np.dtype(np.float32) if 0 < max(sizes, default=0) <= 4 else None
+
+
+def _owners(node: Any, parents: tuple[type, ...]) -> Iterator[tuple[type, ...]]:
+    """For each leaf, the types of the nodes above it."""
+    if is_number_list(node) or jax.tree_util.all_leaves([node]):
+        yield parents
+        return
+    entered = iter([False])  # Flatten this node alone.
+    for child in jax.tree.leaves(node, is_leaf=lambda _: next(entered, True)):
+        yield from _owners(child, (*parents, type(node)))
+
+
+def _is_fixed(leaf: Any, parents: tuple[type, ...], has_weights: bool) -> bool:
+    is_raw_key = _is_array(leaf) and leaf.shape == (2,) and leaf.dtype == np.uint32
+    if callable(leaf) or is_key(leaf) or is_raw_key or _kind(leaf) == "b":
+        return True
+    if isinstance(leaf, float):  # A setting of a library's own layer, such as a dropout rate.
+        return parents[-1].__module__.startswith(_MODULE_LIBRARIES[0])
+    in_module = any(
+        base.__module__.startswith(_MODULE_LIBRARIES) for kind in parents for base in kind.__mro__
+    )
+    return in_module and has_weights and _kind(leaf) not in "fc"
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array)
+
+
+def _is_float_array(leaf: Any) -> bool:
+    return _is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _kind(leaf: Any) -> str:
+    """NumPy's letter for the leaf's kind of number, or "O"."""
+    if _is_float_array(leaf):
+        return "f"
+    if is_key(leaf) or not (_is_array(leaf) or is_number_list(leaf) or np.isscalar(leaf)):
+        return "O"
+    return (leaf if _is_array(leaf) else arrays_for(leaf).asarray(leaf)).dtype.kind

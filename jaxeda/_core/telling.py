@@ -1,0 +1,153 @@
+"""`ask` and `tell`, for batches that may come back in any order, size or state."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..kernels.reductions import choose, count, first_true
+from ..kernels.selection import invert, take_columns, true_indices
+from . import checks, generation
+from .domain import Domain
+from .matching import place
+from .numeric import arrays_for, cast
+from .state import Batch, Evaluated, Rows, State, Waiting
+
+if TYPE_CHECKING:
+    from .algorithm import Algorithm
+
+
+@jax.jit
+def first_state(algorithm: "Algorithm", key: Array, domain: Domain) -> State:
+    """A first state with room for rows that must wait: fewer than half of the widest batch."""
+    room = max(1, max(algorithm._widths(domain)) // 2)
+    values = jnp.zeros(room, domain.dtype)
+    rows = Rows(jnp.zeros((domain.dim, room), domain.dtype), jnp.zeros(room, bool), values, values)
+    state = generation.first_state(algorithm, key, domain)
+    return state.replace(waiting=Waiting(rows, jnp.zeros((), bool)))
+
+
+def ask(algorithm: "Algorithm", state: State) -> Batch:
+    leaves, mask = _ask(algorithm, state)
+    return Batch(state.domain.point_of(leaves, mask.shape), mask)
+
+
+@jax.jit
+def _ask(algorithm: "Algorithm", state: State) -> tuple[list[Array], Array]:
+    assert state.waiting is not None
+    widest, told = max(algorithm._widths(state.domain)), count(state.waiting.rows.mask)
+
+    def padded(phase: int) -> tuple[Array, Array]:
+        points, mask, _ = generation.offer(algorithm, state, phase)
+        # Whoever tells only the first few rows each time must get new ones in front.
+        index, first = lax.iota(jnp.int32, mask.shape[0]), first_true(mask)
+        turned = first + (index - first + told) % jnp.maximum(count(mask), 1)
+        points, extra = take_columns(points, jnp.where(mask, turned, index)), widest - len(mask)
+        return jnp.pad(points, [(0, 0), (0, extra)], mode="edge"), jnp.pad(mask, (0, extra))
+
+    points, mask = generation.in_phase(algorithm, state, padded)
+    return jax.tree.leaves(state.domain.decode(points)), mask
+
+
+def tell(algorithm: "Algorithm", state: State, batch: Batch, values: Any, violations: Any) -> State:
+    checks.instance("batch", batch, Batch, "jaxeda.Batch(x)")
+    leaves, dtype = _checked_leaves(state.domain, batch.x), state.domain.dtype
+    size = len(leaves[0])
+    mask = np.ones(size, bool) if batch.mask is None else batch.mask
+    evaluated = Evaluated(
+        _one_per_row("values", values, size, dtype),
+        None if violations is None else _one_per_row("violations", violations, size, dtype),
+    )
+    mask = _one_per_row("batch.mask", mask, size, np.dtype(bool))
+    if size == 0:
+        return state
+    told, faults = _tell(algorithm, state, leaves, mask, evaluated)
+    if not checks.is_traced(faults):
+        outside, missing = np.asarray(faults).tolist()
+        if outside >= 0:
+            row = state.domain.point_of([leaf[outside] for leaf in leaves])
+            raise ValueError(f"row {outside} of batch.x is not a point of the space: {row}")
+        if missing:
+            raise ValueError(
+                f"this batch of {type(algorithm).__name__} is a screening design, and needs every "
+                f"point that was asked, unchanged and in any order; it lacks {missing} of them"
+            )
+    return told
+
+
+def _checked_leaves(domain: Domain, x: Any) -> list[Any]:
+    try:
+        leaves = [_as_array(leaf) for leaf in domain.leaves_of(x)]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"batch.x must hold rows of {domain.describe()} ({error})") from None
+    found = [leaf.shape for leaf in leaves]
+    if not found[0] or found != [(found[0][0], *block.shape) for block in domain.blocks]:
+        raise ValueError(
+            f"batch.x must hold {domain.describe()}, with a leading axis of rows; "
+            f"got shape {', '.join(map(str, found))}"
+        )
+    return leaves
+
+
+def _as_array(values: Any) -> Any:
+    return values if isinstance(values, jax.Array) else arrays_for(values).asarray(values)
+
+
+def _one_per_row(name: str, values: Any, rows: int, dtype: np.dtype) -> Any:
+    values = arrays_for(values).asarray(values)
+    if values.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"{name} must have shape ({rows},), one for each row of batch.x, got {values.shape}"
+        )
+    with np.errstate(over="ignore"):
+        return values.reshape(rows).astype(dtype)
+
+
+@jax.jit
+def _tell(
+    algorithm: "Algorithm", state: State, leaves: list[Array], mask: Array, evaluated: Evaluated
+) -> tuple[State, Array]:
+    """The next state, with the first row outside the space or -1, and what a design lacks."""
+    domain, waiting, size = state.domain, state.waiting, len(mask)
+    assert waiting is not None
+    algorithm, columns = cast(algorithm, domain.dtype), domain.columns(leaves)
+    outside = mask & ~domain.encode(columns)[1]
+    constrained = evaluated.violations is not None
+    violations = evaluated.violations if constrained else jnp.zeros_like(evaluated.values)
+    new = Rows(columns, mask & ~outside, evaluated.values, violations)
+    rows = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), new, waiting.rows)
+
+    def learn(phase: int) -> tuple[State, Array]:
+        proposed, wanted, x = generation.offer(algorithm, state, phase)
+        proposal, row, original = place(domain.columns(x), wanted, rows)
+        is_own = proposal >= 0
+        # A proposal holds more than its row shows, such as where an integer lies in its cell.
+        points = jnp.where(is_own[None, :], proposed[:, proposal], domain.encode(rows.columns)[0])
+        after, outcome = generation.keep_best(state, points[:, :size], new.mask, evaluated)
+        outcome = outcome._replace(improved=outcome.improved | waiting.improved)
+
+        is_design = algorithm._is_design(domain, phase)
+        missing = count(wanted) - count(is_own) if is_design else jnp.int32(0)
+        ready = missing == 0 if is_design else 2 * count(rows.mask) >= count(wanted)
+        if is_design:  # Further rows must not take the place of any.
+            row = invert(jnp.where(is_own, proposal, len(row)), len(row))
+        feedback = generation.feedback_on(
+            after,
+            jnp.where(wanted[None, :], take_columns(points, row), proposed),
+            wanted,
+            Evaluated(rows.values[row], rows.violations[row] if constrained else None),
+            outcome,
+        )._replace(original=original, foreign=wanted & ~is_own[row])
+        after = generation.learn(algorithm, after, feedback, phase, outcome.flat, ready)
+
+        room = len(waiting.rows.mask)
+        left = jax.tree.map(lambda part: part[..., true_indices(rows.mask, room)], rows)
+        left = left._replace(mask=lax.iota(jnp.int32, room) < count(rows.mask))
+        empty = jax.tree.map(jnp.zeros_like, waiting)
+        kept = choose(ready | is_design, empty, Waiting(left, outcome.improved))
+        return after.replace(nfev=after.nfev + count(outside), waiting=kept), missing
+
+    after, missing = generation.in_phase(algorithm, state, learn)
+    return after, jnp.stack([jnp.where(jnp.any(outside), first_true(outside), -1), missing])

@@ -1,0 +1,178 @@
+"""A job as part of the caller's program, with the derivatives of an optimum.
+
+A search picks among samples, so differentiating its steps gives 0. Instead `fun` moves as the
+objective does at the best point (the envelope theorem), and `x` so that the gradient stays 0
+(the implicit function theorem). Where these do not apply, using the derivative is an error.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from .._core.numeric import precision
+from .._core.struct import of_run
+from .._objective.tracing import Traced
+from .._result import Result
+from ..kernels import linalg
+from . import stepping
+from .arguments import Call
+from .gather import gather
+from .polish import polish
+from .pool import blank
+
+_LARGEST_HESSIAN = 256
+_STATIONARY = 0.01  # The longest Newton step at an optimum, as a share of the variable's size.
+
+
+def run_traced(call: Call) -> Result:
+    job = call.job
+    assert job.objective is not None
+
+    def search(_: None, value: Traced) -> tuple[Result, Array]:
+        assert job.objective is not None
+        own = job.replace(objective=job.objective.replace(value=value))
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank(own))
+        pool = stepping.advance(own, zeros, None)
+        pool = pool if own.polish is None else polish(own, pool)
+        return gather(call, pool), pool.records.point
+
+    # Tracing the search brings out every tracer that it reads, even one in a schedule's closure.
+    value = job.objective.value
+    settings = Traced.of(search, None, (value,), reusable=False)
+
+    @jax.custom_jvp
+    def solve(settings: Traced, value: Traced, domain: Any) -> tuple[Result, Array]:
+        return settings(value)
+
+    def differentiate(primals: Any, tangents: Any) -> Any:
+        with precision(job.domain.dtype):
+            result, points = solve(*primals)
+            moved = _tangents(call, result, points, primals, tangents)
+            return (result, points), (moved, jnp.zeros_like(points))
+
+    solve.defjvp(differentiate, symbolic_zeros=True)
+    return solve(settings, value, job.domain)[0]
+
+
+def _tangents(call: Call, result: Result, points: Array, primals: Any, tangents: Any) -> Result:
+    _, value, domain = primals
+    given = [leaf for leaf in jax.tree.leaves(tangents) if _moves(leaf)]
+    leaves, structure = jax.tree.flatten(value)
+    moving = {i: leaf for i, leaf in enumerate(jax.tree.leaves(tangents[1])) if _moves(leaf)}
+    inputs, directions = [jnp.asarray(leaves[i]) for i in moving], list(moving.values())
+
+    def objective(run: Array, point: Array, inputs: list[Array]) -> Array:
+        changed = dict(zip(moving, inputs, strict=True))
+        now = jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return of_run(now, run)(of_run(domain, run).decode_one(point), None)
+
+    def change_of_fun(run: Array, point: Array) -> Array:
+        change = jax.jvp(functools.partial(objective, run, point), (inputs,), (directions,))[1]
+        return -change if call.statement.maximize else change
+
+    def change_of_x(gradient: Callable[..., Any], run: Array, point: Array) -> Any:
+        own, slope = of_run(domain, run), gradient(functools.partial(objective, run))
+        drift = jax.jvp(functools.partial(slope, point), (inputs,), (directions,))[1]
+        step = linalg.matmul(_inverse_hessian(own, lambda at: slope(at, inputs), point), -drift)
+        return jax.jvp(own.decode_one, (point,), (step,))[1]
+
+    def for_each_run(change: Callable[..., Any]) -> Any:
+        runs = jnp.arange(len(points), dtype=jnp.int32)
+        changes = jax.vmap(change)(runs, points)
+        return changes if call.batched else jax.tree.map(lambda leaf: leaf[0], changes)
+
+    def derivative(name: str, obstacle: str | None, ways: list[Callable[..., Any]]) -> Any:
+        for change in ways if obstacle is None else []:
+            try:
+                return for_each_run(change)
+            except (TypeError, ValueError, NotImplementedError):
+                obstacle = "JAX cannot differentiate the objective often enough"
+        refusal = f"result.{name} has no derivative here, since {obstacle}"
+        return _like(getattr(result, name), lambda leaf: _refused(leaf, given, refusal))
+
+    obstacle = None
+    if any(map(_moves, jax.tree.leaves(tangents[0]))):
+        obstacle = "more than the objective varies: a bound, the start, a constraint or a setting"
+    elif call.statement.noisy or call.job.plan.guarded:
+        obstacle = "the objective is noisy, or guarded by keep_feasible"
+    fun = derivative("fun", obstacle, [change_of_fun])
+    if call.statement.constraints:
+        obstacle = obstacle or "there are constraints"
+    if domain.dim > _LARGEST_HESSIAN:
+        obstacle = obstacle or f"there are over {_LARGEST_HESSIAN} variables"
+    ways: list[Any] = [functools.partial(change_of_x, mode) for mode in (jax.grad, jax.jacfwd)]
+    x = derivative("x", obstacle, ways)
+
+    # An error would be raised by an eager jvp even if these were never used.
+    unknown = jnp.nan * sum(jnp.sum(leaf).astype(points.dtype) for leaf in given)
+    model, history = _like(
+        (result.model, result.history), lambda leaf: jnp.broadcast_to(unknown, leaf.shape)
+    )
+    return _like(result, jnp.zeros_like).replace(x=x, mean=x, fun=fun, model=model, history=history)
+
+
+def _inverse_hessian(domain: Any, slope: Callable[[Array], Array], point: Array) -> Array:
+    """Over the variables that can move. NaN unless the point is a smooth, isolated minimum."""
+    gradient, hessian = slope(point), jax.jacfwd(slope)(point)
+    near = _STATIONARY * jnp.minimum(domain.unit, jnp.maximum(jnp.abs(point), 1))
+    # A bound holds a variable if the slope would carry it past that bound.
+    room = jnp.where(gradient > 0, point - domain.lower, domain.upper - point)
+    held = (room <= near) & (jnp.abs(gradient) > jnp.diagonal(hessian) * room)
+    free = ~(held | domain.discrete | (domain.scale == 0))
+    pairs, identity = free[:, None] & free[None, :], jnp.eye(domain.dim, dtype=point.dtype)
+    hessian = jnp.where(pairs, hessian, identity)
+    # Unit diagonal, so that the test of definiteness does not depend on the variables' units.
+    units = lax.rsqrt(jnp.diagonal(hessian))
+    scaling = units[:, None] * units[None, :]
+    values, vectors = linalg.eigh(jnp.nan_to_num(hessian * scaling))
+    inverse = jnp.where(pairs, linalg.matmul(vectors / values[None, :], vectors.T) * scaling, 0)
+    newton = linalg.matmul(inverse, jnp.where(free, gradient, 0))
+    is_minimum = (values[0] > 16 * jnp.finfo(point.dtype).eps) & jnp.all(jnp.abs(newton) <= near)
+    return jnp.where(is_minimum, inverse, jnp.nan)
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _like(tree: Any, of_float: Callable[[Array], Array]) -> Any:
+    """Tangents for a tree: `of_float` of each float leaf, and none for the others."""
+
+    def tangent(leaf: Array) -> Any:
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return of_float(leaf)
+        return jax.custom_derivatives.zero_from_primal(leaf)
+
+    return jax.tree.map(tangent, tree)
+
+
+def _refused(leaf: Array, tangents: list[Array], reason: str) -> Array:
+    """A tangent that raises once it is computed, which `stop_gradient` can still prevent."""
+    total = sum(jnp.sum(tangent).astype(leaf.dtype) for tangent in tangents)
+    return _refusal.bind(jnp.broadcast_to(total, leaf.shape), reason=reason)
+
+
+def _raise(*_: Any, reason: str) -> Any:
+    raise TypeError(
+        f"{reason}. To hold the optimum fixed, put jax.lax.stop_gradient around the values that go "
+        "into minimize, and evaluate your objective at result.x again"
+    )
+
+
+def _transpose(cotangent: Any, _: Any, reason: str) -> list[None]:
+    return [None] if type(cotangent) is ad.Zero else _raise(reason=reason)
+
+
+_refusal = Primitive("jaxeda_no_derivative")
+_refusal.def_impl(_raise)
+_refusal.def_abstract_eval(lambda aval, reason: aval)
+ad.deflinear2(_refusal, _transpose)
+batching.defvectorized(_refusal)
+mlir.register_lowering(_refusal, _raise)

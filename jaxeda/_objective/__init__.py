@@ -1,0 +1,1 @@
+"""The user's objective and constraints: traced by JAX, or called from Python."""

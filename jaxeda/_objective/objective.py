@@ -1,0 +1,185 @@
+"""A JAX objective with its arguments and constraints, evaluated a batch at a time."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import _constraints
+from .._core.domain import Domain
+from .._core.state import Evaluated
+from .._core.struct import Struct, per_run_parts, static
+from ..kernels import random
+from ..kernels.reductions import only_where, pinned
+from .cost import operations
+from .tracing import Traced
+from .unroll import with_unrolled_sums
+
+
+class UntraceableError(TypeError):
+    """Caught by the commands, which have their own way to say `host`."""
+
+
+def takes_key(fun: Callable[..., Any], args: tuple[Any, ...]) -> bool:
+    """Whether the objective is noisy: it has a parameter `key` that nothing else fills."""
+    try:
+        signature = inspect.signature(fun)
+        filled = signature.bind_partial(None, *args).arguments
+    except (TypeError, ValueError):
+        return False
+    key = signature.parameters.get("key")
+    return key is not None and "key" not in filled and key.default is key.empty
+
+
+def check_scalar(value: Any) -> None:
+    """Refuse what an objective may not return."""
+    if value is None or isinstance(value, tuple | dict | str):
+        raise TypeError(f"the objective must return one number, got {type(value).__name__}")
+    if value.size != 1:
+        raise ValueError(f"the objective must return one number, got shape {value.shape}")
+    if value.dtype.kind in "cOUS":
+        raise TypeError(f"the objective must return a real number, got {value.dtype}")
+
+
+def noise_keys(key: Array, n: int) -> Array:
+    """The raw words of a fresh key for each row of a batch. (2,) -> (n, 2)."""
+    return random.fold_in(random.substream(key, 103), jnp.arange(n))
+
+
+class Statement(NamedTuple):
+    """The objective as the user gave it."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    constraints: tuple[Any, ...]
+    noisy: bool
+    maximize: bool
+
+    @classmethod
+    def of(cls, fun: Any, args: Any, constraints: Any, maximize: bool = False) -> Self:
+        if not callable(fun):
+            raise TypeError(f"fun must be a function of one point, got {fun!r}")
+        args = _constraints.as_arguments(args)
+        return cls(fun, args, _constraints.normalize(constraints), takes_key(fun, args), maximize)
+
+    @property
+    def per_run(self) -> list[Any]:
+        return per_run_parts(self)
+
+    @property
+    def guards(self) -> tuple[bool, ...]:
+        """For each constraint, whether the objective may be called only where it holds."""
+        return tuple(getattr(item, "keep_feasible", False) for item in self.constraints)
+
+
+class Objective(Struct, eq=False):
+    """The traced objective and constraints. Values are signed so that less is better."""
+
+    value: Traced  # (x, key) -> value
+    constraints: Traced | None  # x -> each constraint's violation, and the size of its values
+    gradient: Traced | None  # x -> the value and its gradient in each float leaf, for polishing
+    guards: tuple[bool, ...] = static()
+    noisy: bool = static()
+
+    @classmethod
+    def of(
+        cls, statement: Statement, domain: Domain, *, reusable: bool, gradient: bool = False
+    ) -> Self:
+        """`reusable` says that a compiled program is to serve calls with other numbers."""
+        dtype, shapes = domain.dtype, domain.leaf_shapes()
+
+        def value(data: Any, leaves: list[Array], key: Array | None) -> Array:
+            (fun, args), x = data, domain.point_of(leaves)
+            noise = {} if key is None else {"key": _typed(key)}
+            found = _trace("the objective", lambda: fun(x, *args, **noise), bool(args))
+            if found is not None and not isinstance(found, tuple | dict | str):
+                found = jnp.asarray(found)
+            check_scalar(found)
+            found = found.reshape(()) if found.ndim else found
+            found = found if found.dtype == dtype and not found.weak_type else found.astype(dtype)
+            return -found if statement.maximize else found
+
+        def measure(constraints: Any, leaves: list[Array]) -> Any:
+            x = domain.point_of(leaves)
+            return _trace(
+                "a constraint",
+                lambda: [_constraints.measure(c, x, jnp, dtype) for c in constraints],
+            )
+
+        def value_and_gradient(data: Any, leaves: list[Array]) -> tuple[Array, list[Array | None]]:
+            found, slopes = jax.value_and_grad(value, 1, allow_int=True)(data, leaves, None)
+            return found, [None if s.dtype == jax.dtypes.float0 else s for s in slopes]
+
+        data, constraints = (statement.fun, statement.args), statement.constraints
+        key = jax.ShapeDtypeStruct((2,), np.uint32) if statement.noisy else None
+        return cls(
+            Traced.of(value, data, (shapes, key), reusable),
+            Traced.of(measure, constraints, (shapes,), reusable) if constraints else None,
+            Traced.of(value_and_gradient, data, (shapes,), reusable) if gradient else None,
+            statement.guards,
+            statement.noisy,
+        )
+
+    def operations(self) -> int:
+        """A rough count of the arithmetic in one evaluation."""
+        parts = filter(None, (self.value, self.constraints))
+        return sum(operations(part.program.jaxpr) for part in parts)
+
+    def violation(self, x: Any) -> tuple[Array | None, Array | None]:
+        """One point's summed violation, and whether the objective may be called there."""
+        if self.constraints is None:
+            return None, None
+        each = [violation for violation, _ in self.constraints(x, rewrite=with_unrolled_sums)]
+        guarding = [part for part, guards in zip(each, self.guards, strict=True) if guards]
+        return sum(each[1:], each[0]), jnp.equal(sum(guarding), 0) if guarding else None
+
+    def one(self, x: Any, key: Array | None) -> tuple[Array, Array | None, Array | None]:
+        """One point's value and violation and, with guards, whether the objective was called."""
+
+        def value(traced: Traced, x: list[Array], key: Array | None) -> Array:
+            return traced(x, key, rewrite=with_unrolled_sums)
+
+        inputs = self.value, jax.tree.leaves(x), key if self.noisy else None
+        violation, allowed = self.violation(x)
+        if allowed is None:
+            return value(*inputs), violation, None
+        return jnp.where(allowed, only_where(allowed, value, *inputs), jnp.inf), violation, allowed
+
+    def batch(self, domain: Domain, key: Array, points: Array) -> Evaluated:
+        """Evaluate (dim, n) points."""
+        keys = noise_keys(key, points.shape[1]) if self.noisy else None
+        if any(self.guards):  # The guards and the objective must see the very same numbers.
+            points = pinned(points)
+        # Mapping over the last axis keeps the objective's own loops on contiguous memory.
+        leaves = jax.tree.leaves(domain.decode(points, axis=-1))
+        values, violations, called = jax.vmap(self.one, in_axes=(-1, 0))(leaves, keys)
+        return Evaluated(pinned(values), jax.tree.map(pinned, violations), called)
+
+
+def _typed(key: Array) -> Array:
+    return jax.random.wrap_key_data(key, impl="threefry2x32")
+
+
+def _trace(what: str, call: Callable[[], Any], has_args: bool = False) -> Any:
+    try:
+        return call()
+    except (TypeError, ValueError, IndexError) as error:
+        from_tracing = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+        signs = ("tracer", "traced", "jax arrays are immutable")
+        if not (
+            isinstance(error, from_tracing)
+            or isinstance(error.__cause__ or error.__context__, from_tracing)
+            or any(sign in str(error).lower() for sign in signs)
+        ):
+            raise
+        hint = ". Numbers in args are traced, so bind a size with functools.partial" * bool(
+            has_args
+        )
+        raise UntraceableError(
+            f"JAX cannot trace {what} ({type(error).__name__}). Write it with jax.numpy, or wrap "
+            f"the objective: jaxeda.minimize(jaxeda.host(fun), ...){hint}"
+        ) from error

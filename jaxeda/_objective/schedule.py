@@ -1,0 +1,49 @@
+"""A user's schedule, frozen like every other setting of an algorithm."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.struct import Hashed
+from .program_key import array_key
+from .tracing import Traced
+
+
+class Schedule:
+    """What a function of the generation computed when this was made, in either precision."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._traces = {wide: _trace(function, wide) for wide in (False, True)}
+        self._key = tuple(
+            (trace.program, tuple(map(array_key, trace.constants))) if trace else Hashed(function)
+            for trace in self._traces.values()
+        )
+
+    def __call__(self, generation: Any) -> Any:
+        trace = self._traces[jax.dtypes.canonicalize_dtype(float) == np.float64]
+        return trace(jnp.asarray(generation, np.int32)) if trace else self._function(generation)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Schedule) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return repr(self._function)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Schedule, (self._function,)  # A copy traces again, since a jaxpr cannot be copied.
+
+
+def _trace(function: Callable[..., Any], wide: bool) -> Traced | None:
+    generation = jax.ShapeDtypeStruct((), np.int32)
+    try:
+        with jax.enable_x64(wide), jax.numpy_dtype_promotion("standard"):
+            return Traced.of(lambda f, at: f(at), function, (generation,), reusable=False)
+    except (TypeError, ValueError):  # The run reports it, if it needs this precision.
+        return None

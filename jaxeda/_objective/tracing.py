@@ -1,0 +1,144 @@
+"""A user's function as it computes at this moment: a program, and the arrays that it reads.
+
+A function may read attributes, containers and globals that change between calls. So it is traced
+at every call, and compiled programs are cached by the trace and not by the function.
+"""
+
+import copy
+import functools
+import itertools
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from .._core.numeric import full_precision_products
+from .._core.struct import PerRun, Struct, is_numeric, is_per_run, static
+from .jaxprs import body_of, constants_of, map_nested, nested, once_per_jaxpr, rebuilt
+from .program_key import program_key
+
+_cache_epoch = jax.make_user_context(0)  # A new value makes JAX's own caches of traces miss.
+_epochs = itertools.count(1)
+_bodies_seen: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+class Program:
+    """A jaxpr without its constants. Two are equal if they compute the same."""
+
+    def __init__(self, jaxpr: Any, outputs: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+
+    @functools.cached_property
+    def key(self) -> tuple[int, Hashable]:
+        key = program_key(self.jaxpr), self.outputs
+        return hash(key), key
+
+    def __hash__(self) -> int:
+        return self.key[0]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self.key == other.key)
+
+
+class Traced(Struct, eq=False):
+    """`function(data, *inputs)` as a pytree whose leaves are the numbers that it depends on."""
+
+    program: Program = static()
+    constants: tuple[Any, ...]  # The arrays that the function read from around it.
+    numbers: tuple[Any, ...]  # Those of `data`.
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], data: Any, inputs: Any, reusable: bool) -> Self:
+        """Trace on `inputs`, a tuple of shapes.
+
+        If the program is to be `reusable`, every number in `data` is traced, so that new ones
+        compile nothing. Otherwise only those given by `per_run` are.
+        """
+        leaves, structure = jax.tree.flatten(data, is_leaf=is_per_run)
+        traced = [is_per_run(leaf) or (reusable and is_numeric(leaf)) for leaf in leaves]
+        numbers = tuple(itertools.compress(leaves, traced))
+
+        def call(numbers: Any, inputs: Any) -> Any:
+            given = iter(numbers)
+            now = [next(given) if flag else leaf for leaf, flag in zip(leaves, traced, strict=True)]
+            return function(jax.tree.unflatten(structure, now), *inputs)
+
+        jaxpr, shapes = _trace_afresh(call, tuple(map(_as_in_one_run, numbers)), inputs)
+        constants = tuple(
+            np.array(value) if isinstance(value, np.ndarray) else value for value in jaxpr.consts
+        )
+        program = Program(
+            _with_own_arrays(jaxpr, [None] * len(constants)), jax.tree.structure(shapes)
+        )
+        return cls(program, constants, numbers)
+
+    def __call__(self, *inputs: Any, rewrite: Callable[[Any], Any] = lambda jaxpr: jaxpr) -> Any:
+        jaxpr, arguments = rewrite(self.program.jaxpr), jax.tree.leaves((self.numbers, inputs))
+        with full_precision_products():  # For rules that JAX traces only now.
+            outputs = jax.core.eval_jaxpr(body_of(jaxpr), self.constants, *arguments)
+        return self.program.outputs.unflatten(outputs)
+
+
+def _as_in_one_run(number: Any) -> Any:
+    def one_entry(values: Any) -> Any:
+        dtype = jax.dtypes.canonicalize_dtype(values.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct(values.shape[1:], dtype)
+
+    return jax.tree.map(one_entry, number.values) if isinstance(number, PerRun) else number
+
+
+def _trace_afresh(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    """JAX reuses the trace of a loop's body if it has met that function before; this does not."""
+
+    def trace() -> tuple[Any, Any]:
+        with full_precision_products():
+            return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+
+    jaxpr, shapes = trace()
+    bodies = _bodies(jaxpr)
+    if not any(body in _bodies_seen for body in bodies):
+        _bodies_seen.update(bodies)
+        return jaxpr, shapes
+    del jaxpr, bodies
+    with _cache_epoch(next(_epochs)):
+        return trace()
+
+
+def _bodies(jaxpr: Any) -> list[Any]:
+    """Those of loops and branches at any depth, but not inside `jit`, whose rule the user chose."""
+    found = []
+    for equation in body_of(jaxpr).eqns:
+        if equation.primitive.name != "jit":
+            for inner in nested(equation):
+                found += [body_of(inner), *_bodies(inner)]
+    return found
+
+
+def _with_own_arrays(jaxpr: Any, constants: list[Any]) -> Any:
+    """The jaxpr with copies of its NumPy arrays.
+
+    JAX converts a float64 array once for as long as the result lives. If a cached program held
+    that result, an edit of the array in place would go unseen in every later trace.
+    """
+
+    def copied(atoms: Any) -> list[Any]:
+        return [Literal(_copy(a.val), a.aval) if isinstance(a, Literal) else a for a in atoms]
+
+    body = body_of(jaxpr)
+    equations = [
+        item.replace(invars=copied(item.invars), params=map_nested(_nested_with_own_arrays, item))
+        for item in body.eqns
+    ]
+    return rebuilt(jaxpr, constants, eqns=equations, outvars=copied(body.outvars))
+
+
+@once_per_jaxpr
+def _nested_with_own_arrays(jaxpr: Any) -> Any:
+    return _with_own_arrays(jaxpr, list(map(_copy, constants_of(jaxpr))))
+
+
+def _copy(value: Any) -> Any:
+    return copy.copy(value) if isinstance(value, np.ndarray) else value

@@ -1,0 +1,190 @@
+"""A compiled program belongs to what the objective computes at the time of the call."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import one_device, sphere
+
+import jaxeda
+from jaxeda import Box, minimize
+from jaxeda._driver.arguments import prepare
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+BOX, CEM = Box(-5, 5, shape=2), jaxeda.CEM(32)
+CENTRE = 1.0
+
+
+class Model:
+    centre = 1.0
+
+    def loss(self, x):
+        return sphere(x - self.centre)
+
+
+def from_global(x, weight=1):
+    return weight * sphere(x - CENTRE)
+
+
+def shift(x, _):
+    return x - CENTRE, None
+
+
+def changing(kind, monkeypatch):
+    """An objective with its optimum at 1, and a function that moves that to -2."""
+    model, table, array, scalar = Model(), {"centre": [1.0]}, np.ones(2), np.array(1.0)
+    in_module = functools.partial(monkeypatch.setitem, globals(), "CENTRE", -2.0)
+
+    def in_a_loop(x):
+        return sphere(jax.lax.scan(lambda x, _: (x - scalar, None), x, length=1)[0])
+
+    return {
+        "attribute": (model.loss, lambda: setattr(model, "centre", -2.0)),
+        "dict": (lambda x: sphere(x - table["centre"][0]), lambda: table.update(centre=[-2.0])),
+        "array": (lambda x: sphere(x - array), lambda: array.fill(-2)),
+        "scalar array": (in_a_loop, lambda: scalar.fill(-2)),
+        "inner jit": (lambda x: jax.jit(lambda x: sphere(x - array))(x), lambda: array.fill(-2)),
+        "partial": (functools.partial(from_global, weight=2), in_module),
+        "loop body": (lambda x: sphere(jax.lax.scan(shift, x, length=1)[0]), in_module),
+    }[kind]
+
+
+KINDS = "attribute", "dict", "array", "scalar array", "inner jit", "partial", "loop body"
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_change_between_calls_is_seen(kind, monkeypatch):
+    fun, change = changing(kind, monkeypatch)
+    for centre in 1, -2:
+        result = minimize(fun, BOX, CEM, max_evals=3000)
+        assert result.x == pytest.approx([centre] * 2, abs=1e-2) and result.fun < 1e-3
+        change()
+
+
+def test_a_change_is_seen_in_a_constraint_a_step_and_a_gradient():
+    limit, tilt = np.ones(1), np.zeros(2)
+
+    @jax.custom_jvp
+    def bowl(x):
+        return sphere(x - 3)
+
+    bowl.defjvp(lambda x, dx: (bowl(*x), jnp.sum(2 * (x[0] - 3 - tilt) * dx[0])))
+    state, polished = CEM.init(0, BOX), []
+    for bound in 1, -2:
+        limit[0] = bound
+        result = minimize(bowl, BOX, CEM, constraints=lambda x: x - limit, max_evals=3000)
+        assert result.x == pytest.approx([bound] * 2, abs=0.05)
+        assert CEM.step(state, lambda x: limit[0] + 0 * x[0])[1].fun == bound
+        with jax.numpy_dtype_promotion("standard"):
+            polished.append(minimize(bowl, BOX, CEM, polish=True, max_evals=30).fun)
+        tilt[:] = 50
+    assert polished[0] < 1e-6 < polished[1]
+
+
+def test_a_change_is_seen_in_a_schedule():
+    rates = [0.9]
+
+    def spread():
+        algorithm = jaxeda.CEM(32, std_smoothing=schedule)
+        return minimize(sphere, BOX, algorithm, max_generations=5).model["std"].max()
+
+    def schedule(generation):
+        return rates[0]
+
+    fast, rates[0] = spread(), 0.001
+    assert fast < 0.5 and spread() > 2.5
+
+
+def log(value):
+    pass
+
+
+def test_a_new_function_or_new_arrays_compile_nothing(compilations):
+    def solve(centre):
+        def fun(x):
+            jax.debug.callback(lambda value: log(value), x[0])
+            moved = jax.lax.fori_loop(0, 2, lambda _, x: x - centre / 2, x)
+            return jnp.sum(jax.nn.relu(moved) + jax.nn.relu(-moved))
+
+        return minimize(fun, BOX, CEM, constraints=lambda x: x - centre - 1, max_evals=1000).x
+
+    solve(np.zeros(2))
+    before = compilations()
+    assert solve(np.array([1.0, -2.0])) == pytest.approx([1, -2], abs=0.05)
+    assert compilations() == before
+
+
+def program(fun):
+    return prepare(fun, BOX, CEM, maximize=False).job.objective.value.program
+
+
+def test_programs_that_differ_in_any_detail_have_different_keys():
+    def logging(sink):
+        return lambda x: jax.debug.callback(sink, x) or x[0]
+
+    def looping(count, rate):
+        return lambda x: jax.lax.scan(lambda c, _: (c * rate, None), x[0], length=count)[0]
+
+    def with_rule(function):
+        function = jax.custom_jvp(function)
+        function.defjvps(lambda tangent, *_: tangent)
+        return function
+
+    first, second, weights = [], [], np.ones(2)
+    functions = [
+        *(lambda x, c=c: 1 / (x[0] * c) for c in (0.0, -0.0, 1.0, 1 + 1e-7 * 2)),
+        lambda x: x[0] - x[1],
+        lambda x: x[1] - x[0],
+        lambda x: x[0] ** 2,
+        lambda x: x[0] ** 3,
+        *(logging(sink) for sink in (first.append, second.append)),
+        *(logging(lambda x, sink=sink: sink.append(x)) for sink in (first, second)),
+        *(looping(*setting) for setting in [(2, 0.5), (3, 0.5), (2, 0.25)]),
+        *(jax.jit(lambda x, w=w: x @ w) for w in (weights, 2 * weights)),
+        *(lambda x, f=f: with_rule(f)(x[0]) for f in (jnp.sin, jnp.cos)),
+    ]
+    assert len(set(map(program, functions))) == len(functions)
+    assert set(map(program, functions)) == set(map(program, functions))
+
+
+def precisions(fun, space, **settings):
+    def solve(seed):
+        return minimize(
+            fun, space, jaxeda.UMDAc(8), seed=seed, devices=one_device(), **settings
+        ).fun
+
+    text = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(0).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    return ["HIGHEST" in product for product in products]
+
+
+def test_the_users_products_have_full_precision_unless_they_ask_for_less(lenient):
+    matrix = np.arange(4.0).reshape(2, 2)
+
+    def fun(x, precision=None):
+        x = jax.lax.scan(lambda x, _: (jnp.einsum("ij,j", matrix, x), None), x, length=2)[0]
+        return sphere(jnp.dot(matrix, jnp.convolve(x, x, "same"), precision=precision))
+
+    ours = len(precisions(sphere, BOX))
+    found = precisions(jax.jit(fun), BOX, constraints=lambda x: matrix @ x, polish=True)
+    assert all(found) and len(found) >= ours + 4
+    coarse = precisions(functools.partial(fun, precision="default"), BOX).count(False)
+    assert coarse > 0
+    with jax.default_matmul_precision("bfloat16"):
+        assert precisions(fun, BOX).count(False) == 3 * coarse
+
+
+def test_every_problem_has_full_precision(lenient):
+    with_products = 0
+    for name in jaxeda.problems.NAMES:
+        problem = jaxeda.problems.get(name, 10)
+        program = jax.export.export(jax.jit(problem.__call__), platforms=["cuda", "tpu"])
+        products = re.findall(r"dot_general.*", program(np.zeros(10, np.float32)).mlir_module())
+        products = [product for product in products if "tensor<" in product]
+        assert all("HIGHEST" in product for product in products), name
+        with_products += bool(products)
+    assert with_products >= 17
