@@ -1,5 +1,6 @@
 """The `jaxeda` command: its subcommands, and errors as one line."""
 
+import io
 import os
 import sys
 import traceback
@@ -33,6 +34,8 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # A label may not fit its code page.
     try:
         sys.exit(app(prog_name="jaxeda", standalone_mode=False) or 0)
     except (KeyboardInterrupt, typer.Abort):

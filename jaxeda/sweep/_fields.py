@@ -1,6 +1,8 @@
 """The tables, keys and values of a spec, each checked where it stands."""
 
 import contextlib
+import re
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -11,6 +13,12 @@ from .._core import checks
 from ._source import Source
 
 _SINGULARS = {"dim": "dims", "algorithm": "algorithms", "problem": "problems"}
+# Listed, since `isprintable` also refuses joiners and whatever is newer than Python's tables.
+_CONTROL = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u2028\u2029"  # Controls and line breaks,
+    r"\u202a-\u202e\u2066-\u2069"  # what can reverse the rest of a table's row,
+    r"\ud800-\udfff\ufffe\uffff]"  # and what UTF-8 or SVG cannot hold.
+)
 
 
 def optional(check: Callable[..., Any], *limits: Any) -> Callable[[str, Any], Any]:
@@ -47,8 +55,10 @@ def checked_text(name: str, value: Any) -> str:
         raise ValueError(f"{name} must be text of 1 to 200 characters, got {value!r}")
     if "\ufffd" in value:
         raise ValueError(f"{name} {value!r} is not UTF-8; save the file as UTF-8")
-    if not value.strip().replace("\xa0", " ").isprintable():
-        raise ValueError(f"{name} {value!r} holds a control character")
+    if found := _CONTROL.search(value.strip()):
+        raise ValueError(f"{name} {value!r} holds a control character, U+{ord(found[0]):04X}")
+    if all(unicodedata.category(sign) in ("Cf", "Zs") for sign in value.strip()):
+        raise ValueError(f"{name} {value!r} has no visible character")
     return value.strip()
 
 

@@ -28,6 +28,10 @@ _PLAIN = str.maketrans(
         0x1A: "",
     }
 )
+_STRING_OR_COMMENT = re.compile(
+    r"""("{3}(?:\\[\s\S]|[^\\])*?(?:"{3,5}|\\?\Z)|'{3}[\s\S]*?(?:'{3,5}|\Z)"""
+    r"""|"(?:\\.|[^"\\\n])*"?|'[^'\n]*'?)|#.*"""
+)
 
 
 class Source(NamedTuple):
@@ -61,7 +65,7 @@ def read_source(spec: str | os.PathLike[str] | Mapping[str, Any]) -> Source:
         raise FileNotFoundError(f"there is no spec file {str(path)!r}")
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} has over {MAX_BYTES:,} bytes, the limit for a spec")
-    text = re.sub(r"\r+\n|\r", "\n", _decode(path.read_bytes()).lstrip("\ufeff"))
+    text = _read_text(path)
     try:
         try:
             content = tomllib.loads(text)
@@ -72,12 +76,28 @@ def read_source(spec: str | os.PathLike[str] | Mapping[str, Any]) -> Source:
     return Source(content, text, str(path), path.parent)
 
 
-def _decode(data: bytes) -> str:
-    """A byte that is no UTF-8 becomes U+FFFD: harmless in a comment, and refused in a value."""
+def _read_text(path: Path) -> str:
+    """A byte that cannot be decoded becomes U+FFFD: harmless in a comment, refused elsewhere."""
+    data = path.read_bytes()
+    encoding = _encoding(data)
+    text = re.sub(r"\r+\n|\r", "\n", data.decode(encoding, errors="replace").lstrip("\ufeff"))
+    # Before parsing, since the second byte of a character may read as a backslash or a bracket.
+    # ISO-2022 is all ASCII, and shows by its escape sequence.
+    found = re.search(r"\ufffd|\x1b\$", bare := _STRING_OR_COMMENT.sub(r"\1", text))
+    if found:
+        line = bare.count("\n", 0, found.start()) + 1
+        raise ValueError(
+            f"{path}, line {line}: the text is not {encoding.upper()}; its encoding may be a "
+            "legacy one, such as cp932 (Shift JIS), GBK or cp1252; save the file as UTF-8"
+        )
+    return text
+
+
+def _encoding(data: bytes) -> str:
     marked = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
     if not marked and 0 in data[:2]:
         marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    return data.decode(marked[0] if marked else "utf-8", errors="replace")
+    return marked[0] if marked else "utf-8"
 
 
 def _plainly(text: str) -> str:

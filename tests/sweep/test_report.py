@@ -1,3 +1,4 @@
+import io
 import re
 
 import numpy as np
@@ -12,7 +13,8 @@ from jaxeda.sweep import _statistics, plots
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
-LABEL = "=1+1 <b>$a_{[|&"
+WORDS = "\U0001f468\u200d\U0001f527\u3000\u2764\ufe0f\u200c\U0001fae9"
+LABEL = "=1+1 <b>$a_{[|&" + WORDS
 SPEC = f"""runs = 6
 dims = 2
 max_evals = 1000
@@ -114,7 +116,7 @@ def test_medians_rank_a_failed_run_worst_and_plots_keep_the_users_sign(sign):
 
 
 def test_from_spec_to_page_with_users_text_kept_as_text(cli, tmp_path):
-    (tmp_path / "spec.toml").write_text(SPEC)
+    (tmp_path / "spec.toml").write_text(SPEC, encoding="utf-8")
     code, text, _ = cli("sweep spec.toml --out out --dry-run")
     assert (
         code == 0 and "4 cells, 24 runs (24 left to do), 1 compilations" in text and LABEL in text
@@ -133,7 +135,10 @@ def test_from_spec_to_page_with_users_text_kept_as_text(cli, tmp_path):
     assert r"=1+1 \textless{}b\textgreater{}\$a\_\{{[}\textbar{}\&" in files["tests.tex"]
     assert set(pd.read_csv(tmp_path / "out/results.csv")["problem"]) == {f"'{LABEL}"}
 
+    assert all(WORDS in files[name] for name in ("report.html", "summary.md", "tests.tex"))
+
     rows = sweep.read(tmp_path / "out", details=True)
+    assert WORDS in plots.ecdf(rows).get_legend().get_texts()[0].get_text()
     last = rows[(rows["smoothing"] == 1) & (rows["std_smoothing"] == 0.5)]
     assert plots.convergence(rows).lines[3].get_ydata()[-1] == np.quantile(
         last["error"], 0.5, method="nearest"
@@ -146,6 +151,15 @@ def test_from_spec_to_page_with_users_text_kept_as_text(cli, tmp_path):
         plots.heatmap(rows, "smoothing", "std_smoothing").images[0].get_array()[1, 1]
         == last["error"].median()
     )
+
+
+def test_a_label_that_the_output_cannot_encode_is_escaped(cli, tmp_path, monkeypatch):
+    (tmp_path / "spec.toml").write_text(SPEC, encoding="utf-8")
+    output = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", output)
+        assert cli("sweep spec.toml --dry-run")[0] == 0
+    assert rb"\U0001f468\u200d" in output.buffer.getvalue()
 
 
 def test_population_plot_draws_the_points_and_the_model():

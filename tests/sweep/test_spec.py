@@ -105,6 +105,45 @@ def test_refused_with_the_place_and_the_cause(old, new, message, cells):
         cells(SPEC.replace(old, new))
 
 
+@pytest.mark.parametrize(
+    ("line", "encoding"),
+    [
+        ('label = "性能"', "cp932"),  # In each of these three, the last byte is a backslash.
+        ('label = "成功"', "big5"),
+        ('label = "乗"', "gbk"),
+        ('label = "表a"', "cp932"),
+        ('label = "#1 Étude"', "cp1252"),
+        ("label = '''it's #1 é'''", "cp1252"),
+        ('problems = ["сфера"]', "cp1251"),
+        ("elites\u3000= 1", "cp932"),
+        ('label = "性能"', "iso2022_jp"),
+    ],
+    ids=range(9),
+)
+def test_a_legacy_encoding_is_named(line, encoding, cells):
+    with pytest.raises(ValueError, match=r"line 14: .*not UTF-8.*cp932.*save the file as UTF-8"):
+        cells((SPEC + line).encode(encoding))
+
+
+def test_a_legacy_comment_is_not_blamed(cells):
+    assert cells(SPEC.replace('"cem"', '"cem" # "性能').encode("cp932")) == cells(SPEC)
+    with pytest.raises(ValueError, match=r"not valid TOML.*line 2"):
+        cells(SPEC.replace("runs = 3", "runs = # Étude").encode("cp1252"))
+
+
+def test_a_label_is_any_text_but_control_characters():
+    emoji = ["\U0001f468\u200d\U0001f527", "\u2764\ufe0f", "\U0001f3f4\U000e0067\U000e007f"]
+    newer_than_python = "\U0001fae9"
+    for label in [*emoji, newer_than_python, "a\u200cb", "球\u3000面", "1\u202f000", "a\u200f"]:
+        cell = cell_of({"name": "sphere", "label": label}, {"name": "cem", "label": label})
+        assert cell.task.label == cell.method.label == label
+    for sign in "\0\t\n\x1b\x7f\x85\x9b\u2028\u202e\u2066\ud800\uffff":
+        with pytest.raises(ValueError, match=rf"control character, U\+{ord(sign):04X}"):
+            cell_of({"name": "sphere", "label": f"a{sign}b"})
+    with pytest.raises(ValueError, match="no visible character"):
+        cell_of({"name": "sphere", "label": "\u200d"})
+
+
 def cell_of(problem="sphere", algorithm="umdac", **top):
     spec = {"dims": 2, "problems": [problem], "algorithms": [algorithm]} | top
     (cell,) = read_cells(read_source(spec))
