@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,14 +19,33 @@ _UNKNOWN = 16 * 2**30
 
 @functools.cache
 def host_bytes() -> int:
-    """The machine's memory, or the container's limit if that is less."""
-    limits = []
+    """The machine's memory, or the limit of the container or batch job if that is less."""
+    limits = _cgroup_limits(Path("/"))
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in "memory.max", "memory/memory.limit_in_bytes":
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limits, default=_UNKNOWN)
+
+
+def _cgroup_limits(root: Path) -> list[int]:
+    """The limits of this process's cgroup and of its ancestors, in versions 1 and 2."""
+
+    def read(path: Path) -> str:
+        try:
+            return os.fsdecode(path.read_bytes())
+        except OSError:
+            return ""
+
+    folders = [root / "sys/fs/cgroup", root / "sys/fs/cgroup/memory"]
+    groups, mounts = read(root / "proc/self/cgroup"), read(root / "proc/self/mountinfo")
+    for controllers, kind in (r"[\w,]*memory[\w,]*", r"cgroup .*\bmemory\b"), ("", "cgroup2 "):
+        for group in map(Path, re.findall(rf"^\d+:{controllers}:(.*)", groups, re.M)):
+            for top, place in re.findall(rf"^\S+ \S+ \S+ (\S+) /(\S*) .* - {kind}", mounts, re.M):
+                if group.is_relative_to(top):  # A container's mount starts at its own group.
+                    own = group.relative_to(top)
+                    folders += [root / place / level for level in (own, *own.parents)]
+    names = "memory.max", "memory.limit_in_bytes"
+    texts = [read(folder / name).strip() for folder in folders for name in names]
+    return [int(text) for text in texts if text.isdigit()]
 
 
 def device_bytes(device: Any) -> int:
