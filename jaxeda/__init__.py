@@ -1,7 +1,12 @@
 """Estimation of Distribution Algorithms in JAX: thousands of runs in one call."""
 
 import importlib as _importlib
+import os as _os
 from types import ModuleType as _ModuleType
+
+# In a clone without symlinks, the link to the top-level `kernels` is a text file.
+if not _os.path.isdir(_os.path.join(__path__[0], "kernels")):
+    __path__.append(_os.path.dirname(__path__[0]))
 
 from . import kernels, models, problems, schedules, selection
 from ._constraints import Equality, Inequality
