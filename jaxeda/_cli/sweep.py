@@ -29,9 +29,14 @@ def sweep(
     ] = None,
     processes: Annotated[int | None, Option(min=1, help="with the number of processes")] = None,
     process_id: Annotated[int | None, Option(min=0, help="and this one's, from 0.")] = None,
+    bind_address: Annotated[
+        str | None,
+        Option(metavar="HOST:PORT", help="Where process 0 listens, if not at --coordinator."),
+    ] = None,
 ) -> None:
     """Run every algorithm of a spec on every problem."""
     from .. import sweep as sweeps
+    from ..sweep._cluster import join
     from ..sweep._runner import complete
 
     if out is None and not dry_run:
@@ -45,9 +50,9 @@ def sweep(
     if distributed or (coordinator, processes, process_id) != (None, None, None):
         if not distributed and None in (coordinator, processes, process_id):
             raise ValueError("--coordinator, --processes and --process-id go together")
-        jax.distributed.initialize(
-            coordinator, processes, process_id, coordinator_bind_address=coordinator
-        )
+        join(coordinator, processes, process_id, bind_address)
+    elif bind_address is not None:
+        raise ValueError("--bind-address needs --coordinator or --distributed")
     cells = complete(spec, out, progress)
     if jax.process_index() == 0:
         if csv:

@@ -1,5 +1,6 @@
 """Run what a folder still lacks, with each host taking its share."""
 
+import contextlib
 import hashlib
 import json
 import operator
@@ -19,7 +20,9 @@ from .._driver.progress import progress_bar
 from .._driver.supervision import see_through
 from .._result import Result, Status
 from ._batches import Batch, fingerprint, make_batches
+from ._cluster import warn_if_sigterm_is_caught
 from ._code import algorithm_code
+from ._heartbeat import Peer, beating
 from ._methods import options_text
 from ._source import read_source
 from ._spec import Cell, read_cells
@@ -27,7 +30,6 @@ from ._store import Store, read
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 _SECONDS_A_PART = 5.0
-_SECONDS_TO_START = 120.0
 
 
 class Plan(NamedTuple):
@@ -93,6 +95,7 @@ def run(spec: Spec, out: str | os.PathLike[str], *, progress: bool = True) -> pd
 
 
 def complete(spec: Spec, out: Path, progress: bool) -> list[Cell]:
+    warn_if_sigterm_is_caught()
     source = read_source(spec)
     cells = read_cells(source)
     batches, descriptions = make_batches(cells), _describe(cells)
@@ -113,7 +116,10 @@ def complete(spec: Spec, out: Path, progress: bool) -> list[Cell]:
         missing = store.missing(cell.key, cell.task.runs)
         return missing[(first_row[cell.key] + missing) % processes == owner]
 
-    with store.held(descriptions, job, process):
+    heartbeat = (
+        beating(store.heartbeat(job, process)) if processes > 1 else contextlib.nullcontext()
+    )
+    with store.held(descriptions, job, process), heartbeat:
         shares = [[share(cell, process) for cell in batch.cells] for batch in batches]
         left, done = sum(len(runs) for own in shares for runs in own), 0
         with progress_bar(progress and left > 0 and process == 0, f"{left:,} runs", left) as show:
@@ -146,15 +152,13 @@ def _describe(cells: list[Cell]) -> dict[str, dict[str, Any]]:
 
 
 def _wait_for(store: Store, job: str, process: int, has_work: Callable[[int], bool]) -> None:
-    deadline = time.monotonic() + _SECONDS_TO_START
+    peer = Peer(store.heartbeat(job, process))
     while True:
-        working = store.is_working(job, process)
+        stopped = peer.has_stopped()
         store.refresh()
         if not has_work(process):
             return
-        if working:
-            deadline = 0
-        elif time.monotonic() > deadline:
+        if stopped:
             raise RuntimeError(
                 f"process {process} has stopped, or does not share {store.folder}; "
                 "the same command will do the rest"

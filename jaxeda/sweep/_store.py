@@ -223,9 +223,8 @@ class Store:
             self._process = process
             yield
 
-    def is_working(self, job: str, process: int) -> bool:
-        with self._gate():
-            return _is_held(Path(self._lock(job, process).lock_file))
+    def heartbeat(self, job: str, process: int) -> Path:
+        return self.folder / "heartbeats" / f"{job}-{process}"
 
     def _gate(self) -> filelock.BaseFileLock:
         (self.folder / "locks").mkdir(parents=True, exist_ok=True)

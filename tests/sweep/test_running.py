@@ -210,7 +210,7 @@ def test_two_processes_and_any_devices_give_the_rows_of_one(tmp_path):
                 str(i),
             ],
             cwd=tmp_path,
-            env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"},
+            env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_LOCAL_DEVICE_IDS": "0"},
         )
         for i in range(2)
     ]
@@ -226,7 +226,7 @@ def test_two_processes_and_any_devices_give_the_rows_of_one(tmp_path):
 def test_a_lost_host_is_noticed_and_its_share_is_done_later(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="process 1 has stopped"):
         patch.setattr("jax.process_count", lambda: 2)
-        patch.setattr("jaxeda.sweep._runner._SECONDS_TO_START", 0)
+        patch.setattr("jaxeda.sweep._heartbeat._SECONDS_OF_SILENCE", 0)
         run(spec(), tmp_path)
     assert len(sweep.read(tmp_path)) == 5
     assert len(run(spec(), tmp_path)) == 10

@@ -1,0 +1,73 @@
+"""Join the other processes of a sweep through `jax.distributed`."""
+
+import ipaddress
+import os
+import signal
+import socket
+import sys
+import warnings
+
+import jax
+
+# It catches SIGTERM for programs that poll it in lockstep, which a sweep's processes are not in.
+_PREEMPTION = "jax_enable_preemption_service"
+
+
+def join(
+    coordinator: str | None, processes: int | None, process_id: int | None, bind: str | None
+) -> None:
+    """JAX takes whatever is None from the cluster's environment."""
+    bind = bind or os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or None
+    if bind:
+        _host("the bind address", bind)
+    if address := coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS"):
+        host = _host("the coordinator", address)
+        # Left alone, JAX listens on every interface, and it asks no one for a password.
+        if not bind and (coordinator or _is_loopback(host)):
+            bind = address
+            if process_id == 0 and _is_loopback_here_only(host):
+                print(
+                    f"jaxeda: warning: {host} is a loopback address here, so no other host can "
+                    f"join; if one should, add --bind-address '[::]:{address.rpartition(':')[2]}'",
+                    file=sys.stderr,
+                )
+    jax.config.update(_PREEMPTION, False)
+    jax.distributed.initialize(coordinator, processes, process_id, coordinator_bind_address=bind)
+
+
+def warn_if_sigterm_is_caught() -> None:
+    """For programs that have called `jax.distributed.initialize` themselves."""
+    if (
+        jax.distributed.is_initialized()
+        and jax.config.values[_PREEMPTION]
+        and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    ):
+        warnings.warn(
+            "SIGTERM will not stop this sweep, since JAX's preemption service catches it; call "
+            f"jax.config.update({_PREEMPTION!r}, False) before jax.distributed.initialize",
+            stacklevel=4,
+        )
+
+
+def _host(name: str, address: str) -> str:
+    host, _, port = address.rpartition(":")
+    if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 2**16):
+        raise ValueError(f"{name} must be HOST:PORT, such as node1:1234, got {address!r}")
+    return host.strip("[]")
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def _is_loopback_here_only(host: str) -> bool:
+    """Debian, for one, gives a host's own name the address 127.0.1.1."""
+    try:
+        return not _is_loopback(host) and all(
+            _is_loopback(str(found[4][0])) for found in socket.getaddrinfo(host, None)
+        )
+    except (OSError, UnicodeError):
+        return False
