@@ -34,7 +34,7 @@ def _root(
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+    if isinstance(sys.stdout, io.TextIOWrapper) and "utf" not in sys.stdout.encoding.lower():
         sys.stdout.reconfigure(errors="backslashreplace")  # A label may not fit its code page.
     try:
         sys.exit(app(prog_name="jaxeda", standalone_mode=False) or 0)

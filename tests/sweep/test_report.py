@@ -153,9 +153,10 @@ def test_from_spec_to_page_with_users_text_kept_as_text(cli, tmp_path):
     )
 
 
-def test_a_label_that_the_output_cannot_encode_is_escaped(cli, tmp_path, monkeypatch):
+@pytest.mark.parametrize("locale", [("cp1252", "strict"), ("ascii", "surrogateescape")])
+def test_a_label_that_the_output_cannot_encode_is_escaped(locale, cli, tmp_path, monkeypatch):
     (tmp_path / "spec.toml").write_text(SPEC, encoding="utf-8")
-    output = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    output = io.TextIOWrapper(io.BytesIO(), *locale, write_through=True)
     with monkeypatch.context() as patch:
         patch.setattr("sys.stdout", output)
         assert cli("sweep spec.toml --dry-run")[0] == 0
