@@ -8,17 +8,17 @@ from types import ModuleType as _ModuleType
 if not _os.path.isdir(_os.path.join(__path__[0], "kernels")):
     __path__.append(_os.path.dirname(__path__[0]))
 
-from . import kernels, models, problems, schedules, selection
+from . import extend, kernels, models, problems, schedules, selection
+from ._base.struct import per_run, static
 from ._constraints import Equality, Inequality
 from ._core.algorithm import Algorithm
 from ._core.state import Batch, Info, State
-from ._core.storage import load, save
-from ._core.struct import per_run, static
-from ._driver.optimize import maximize, minimize
+from ._driver.minimize import maximize, minimize
 from ._objective.host import host
 from ._result import History, Result, Status
 from ._scipy import scipy_method
 from ._spaces import Binary, Box, Categorical, Integer
+from ._storage.archives import load, save
 from .algorithms import (
     ALGORITHMS,
     CEM,
@@ -79,6 +79,7 @@ __all__ = [
     "Status",
     "StepSizeEDA",
     "UMDAc",
+    "extend",
     "host",
     "kernels",
     "load",

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from ._core import checks
-from ._core.struct import Struct, static
+from ._base import checks
+from ._base.struct import Number, Struct, static
 
 
 class Inequality(Struct, eq=False):
@@ -22,22 +22,16 @@ class Inequality(Struct, eq=False):
     def __post_init__(self) -> None:
         self._set(keep_feasible=checks.switch("keep_feasible", self.keep_feasible))
 
-    def _excess(self, values: Any) -> Any:
-        return values
-
 
 class Equality(Struct, eq=False):
     """Every entry of `fun(x, *args)` must lie within `tol` of 0."""
 
     fun: Callable[..., Any]
-    tol: Any = 1e-4
+    tol: Number = 1e-4
     args: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         self._set(tol=checks.number("tol", self.tol, 0))
-
-    def _excess(self, values: Any) -> Any:
-        return abs(values) - self.tol
 
 
 def normalize(constraints: Any) -> tuple[Inequality | Equality, ...]:
@@ -71,6 +65,6 @@ def measure(constraint: Inequality | Equality, x: Any, xp: Any, dtype: Any) -> t
             "where it holds, such as sum(x) - 1 for sum(x) <= 1"
         )
     values = values.astype(dtype)
-    excess = constraint._excess(values)
+    excess = abs(values) - constraint.tol if isinstance(constraint, Equality) else values
     violation = xp.where(excess <= 0, 0, excess).sum().astype(dtype)  # NaN stays NaN.
     return violation, abs(values).sum()

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from . import schedules, selection
-from ._core import checks
+from ._base import checks
 from ._core.algorithm import Algorithm
 from ._objective.host import unwrapped
 from .algorithms import ALGORITHMS

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ._core.checks import is_traced
-from ._core.numeric import arrays_for
-from ._core.struct import Struct, static
+from ._base.checks import is_traced
+from ._base.numeric import arrays_for
+from ._base.struct import Struct, static
 
 
 class Status(enum.IntEnum):
@@ -68,13 +68,13 @@ class Result(Struct, eq=False):
     mean: Any
     model: dict[str, Any]
     history: History | None
-    _maximize: bool = static()
-    _stopped_by: str = static(default="the callback")
+    maximized: bool = static()
+    stopped_by: str = static(default="the callback")
 
     @property
     def message(self) -> Any:
         """The status in words: a string, or a list with one a run."""
-        stopped = f"stopped by {self._stopped_by}"
+        stopped = f"stopped by {self.stopped_by}"
         words = np.array([stopped if s is Status.STOPPED else s.message for s in Status])
         return words[np.asarray(self.status)].tolist()
 
@@ -84,7 +84,7 @@ class Result(Struct, eq=False):
             return self
         xp = arrays_for(self)
         fun, violation = xp.asarray(self.fun).ravel(), xp.asarray(self.violation).ravel()
-        cost, unstarted = -fun if self._maximize else fun, xp.asarray(self.nfev).ravel() == 0
+        cost, unstarted = -fun if self.maximized else fun, xp.asarray(self.nfev).ravel() == 0
         index = xp.unravel_index(
             xp.lexsort((cost, violation, ~(cost < np.inf), unstarted))[0], self.fun.shape
         )

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ._base import checks
 from ._constraints import Equality, Inequality
-from ._core import checks
-from ._core.flatten import flatten
-from ._driver.optimize import minimize
+from ._domain.flatten import flatten
+from ._driver.minimize import minimize
 from ._objective.host import Host, host
 from ._result import Result, Status
 from ._spaces import Box

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._core import checks
-from ._core.numeric import arrays_for
-from ._core.struct import Struct, static
+from ._base import checks
+from ._base.numeric import arrays_for
+from ._base.struct import Struct, static
 
 
 class Space(Struct, eq=False):

@@ -1,12 +1,10 @@
 """A schedule whose numbers are leaves. Any optax schedule serves wherever this one does."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from ._core import checks
-from ._core.struct import Struct
+from ._base import checks
+from ._base.struct import Number, Struct
 
 __all__ = ["Linear"]
 
@@ -18,9 +16,9 @@ class Linear(Struct):
     them, and a command line or a spec can say `linear(0.2, 0.05, 1000)`.
     """
 
-    start: Any
-    end: Any
-    generations: Any
+    start: Number
+    end: Number
+    generations: Number
 
     def __post_init__(self) -> None:
         self._set(

@@ -5,23 +5,22 @@ The weights are the empirical selection distributions of Valdez, Hernández and 
 minimization. `Sampled` gives the standard form of each.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from ._core import checks
-from ._core.numeric import at_generation
-from ._core.struct import Struct, static
+from ._base import checks
+from ._base.struct import Number, NumberOrSchedule, Struct, static
+from ._objective.schedule import at_generation, number_or_schedule
 from .kernels import discrete, random, selection
 
 __all__ = ["Boltzmann", "Proportional", "Sampled", "Selection", "Tournament", "Truncation"]
+_INNER_STREAM = 0
 
 
 class Selection(Struct):
     """Subclass this and write `weights`. Annotated attributes become fields and pytree leaves."""
 
-    def weights(self, values: Array, key: Array, generation: Any) -> Array:
+    def weights(self, values: Array, key: Array, generation: Array) -> Array:
         """A weight of 0 or more for each of the (n,) values, on any scale.
 
         Less is better, and a failed evaluation is +inf. `generation` counts from 0.
@@ -32,12 +31,12 @@ class Selection(Struct):
 class Truncation(Selection):
     """Equal weights for the best `round(ratio * n)` points, whatever their ties."""
 
-    ratio: Any = 0.5
+    ratio: Number = 0.5
 
     def __post_init__(self) -> None:
         self._set(ratio=checks.number("ratio", self.ratio, 0, 1, above=True))
 
-    def weights(self, values: Array, key: Array, generation: Any) -> Array:
+    def weights(self, values: Array, key: Array, generation: Array) -> Array:
         size = jnp.floor(self.ratio * values.shape[0] + 0.5).astype(jnp.int32)
         return selection.best_mask(values, jnp.maximum(size, 1)).astype(values.dtype)
 
@@ -45,12 +44,12 @@ class Truncation(Selection):
 class Boltzmann(Selection):
     """Weights of exp(-beta * value). `beta` is a number or a schedule."""
 
-    beta: Any = 1.0
+    beta: NumberOrSchedule = 1.0
 
     def __post_init__(self) -> None:
-        self._set(beta=checks.number_or_schedule("beta", self.beta, 0))
+        self._set(beta=number_or_schedule("beta", self.beta, 0))
 
-    def weights(self, values: Array, key: Array, generation: Any) -> Array:
+    def weights(self, values: Array, key: Array, generation: Array) -> Array:
         beta, best = at_generation(self.beta, generation, values.dtype), jnp.min(values)
         exponent = jnp.where((values == best) | (beta == 0), 0, beta * (best - values))
         return _or_equal(jnp.exp(exponent), values)
@@ -62,13 +61,13 @@ class Proportional(Selection):
     The default offset is the generation's worst finite value, which suits any sign and scale.
     """
 
-    offset: Any = None
+    offset: Number | None = None
 
     def __post_init__(self) -> None:
         if self.offset is not None:
             self._set(offset=checks.number("offset", self.offset))
 
-    def weights(self, values: Array, key: Array, generation: Any) -> Array:
+    def weights(self, values: Array, key: Array, generation: Array) -> Array:
         worst = jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
         fitness = (worst if self.offset is None else self.offset) / 2 - values / 2
         # Quartered, so that neither the difference nor its reciprocal leaves the range.
@@ -81,7 +80,7 @@ class Proportional(Selection):
 class Tournament(Selection):
     """Binary tournaments: a point weighs as much as the number of points that it beats."""
 
-    def weights(self, values: Array, key: Array, generation: Any) -> Array:
+    def weights(self, values: Array, key: Array, generation: Array) -> Array:
         return _or_equal(selection.count_worse(values).astype(values.dtype), values)
 
 
@@ -99,9 +98,9 @@ class Sampled(Selection):
         if self.size is not None:
             self._set(size=checks.whole("size", self.size, 1, 10**7))
 
-    def weights(self, values: Array, key: Array, generation: Any) -> Array:
+    def weights(self, values: Array, key: Array, generation: Array) -> Array:
         weights = _or_equal(
-            self.inner.weights(values, random.substream(key, 0), generation), values
+            self.inner.weights(values, random.substream(key, _INNER_STREAM), generation), values
         )
         chances = random.uniform(key, (self.size or max(1, values.shape[0] // 2),), values.dtype)
         return jnp.zeros_like(values).at[discrete.invert_cdf(weights, chances)].add(1)

@@ -14,6 +14,9 @@ __all__ = ["DISTRIBUTIONS", "default_step_size", "norm_quantile", "sample"]
 DISTRIBUTIONS = ("gaussian", "isotropic_gaussian", "isotropic_cauchy")
 
 
+_LENGTH_STREAM = 1
+
+
 def sample(key: Array, distribution: str, dim: int, n: int, dtype: jnp.dtype) -> Array:
     """Unnormalized steps; an isotropic one is a direction times a 1-D length. -> (D, n)."""
     steps = random.normal(key, (dim, n), dtype)
@@ -21,7 +24,7 @@ def sample(key: Array, distribution: str, dim: int, n: int, dtype: jnp.dtype) ->
         return steps
     draw = random.normal if distribution == "isotropic_gaussian" else random.cauchy
     norms = jnp.sqrt(jnp.maximum(sum_rows(steps * steps), jnp.finfo(dtype).tiny))
-    return steps * (draw(random.substream(key, 1), (n,), dtype) / norms)[None, :]
+    return steps * (draw(random.substream(key, _LENGTH_STREAM), (n,), dtype) / norms)[None, :]
 
 
 def norm_quantile(distribution: str, dim: int, ratio: Array) -> Array:

@@ -79,7 +79,7 @@ def pinned(values: Array) -> Array:
 pinned.defjvps(lambda tangent, *_: tangent)  # Through its bits, a gradient would be 0 in silence.
 
 
-def apart(values: _T) -> _T:
+def fusion_barrier(values: _T) -> _T:
     """The same values, kept out of their consumers' kernels where XLA heeds the request.
 
     XLA compiles equal kernels once. Without the arithmetic that led here, many are equal.

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 from jaxeda._cli.app import main
-from jaxeda._driver import compiling, execution, host_execution
+from jaxeda._driver import compiled, compiler, host
 
 jax.config.update("jax_num_cpu_devices", 4)
 # The library must work for users who turn these on, so the whole suite runs under them.
@@ -68,6 +68,6 @@ def cli(monkeypatch, capsys, tmp_path):
 def quick_compiler(monkeypatch):
     """Halves the driver's compile time, for tests of its logic rather than of its numbers."""
     options = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
-    known = tuple(filter(compiling._is_known, options))
-    for module in execution, host_execution:
+    known = tuple(filter(compiler._is_known, options))
+    for module in compiled, host:
         monkeypatch.setattr(module, "compiler_options", lambda *_, **__: known)

@@ -23,12 +23,12 @@ def bowl(x, centre=0.0):
 
 
 def dim_for(algorithm):
-    return 3 * DIM if algorithm._discrete else DIM
+    return 3 * DIM if algorithm.discrete else DIM
 
 
 def space_for(algorithm, shift=0):
     """Too large for chance: the discrete space has 531,441 points."""
-    kind, reach = (jaxeda.Integer, 1) if algorithm._discrete else (jaxeda.Box, 2)
+    kind, reach = (jaxeda.Integer, 1) if algorithm.discrete else (jaxeda.Box, 2)
     return kind(shift - reach, shift + reach, shape=dim_for(algorithm))
 
 

@@ -12,7 +12,8 @@ from helpers import bowl, space_for
 
 import jaxeda
 from experiments.bench.steps import run_as_on
-from jaxeda._driver.planning import natural_tile
+from jaxeda._driver import make_job
+from jaxeda._driver.sizing import largest_tile
 
 
 @every_algorithm
@@ -65,16 +66,11 @@ def test_the_counter_sees_a_cpus_loops():
 
 
 def test_tiles_grow_with_the_devices_memory():
-    algorithm = jaxeda.EMNA(128)
-    domain = algorithm.init(0, jaxeda.Box(0, 1, shape=10)).domain
+    job = make_job(bowl, jaxeda.Box(0, 1, shape=10), jaxeda.EMNA(128), maximize=False)
 
     def tile(gigabytes):
         stats = {"bytes_limit": gigabytes * 2**30}
-        return natural_tile(
-            algorithm,
-            domain,
-            [types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)],
-            False,
-        )
+        device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+        return largest_tile(job, [device], lockstep=False)
 
     assert tile(1) > 1000 and tile(16) == pytest.approx(16 * tile(1), rel=1e-3)

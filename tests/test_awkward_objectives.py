@@ -35,9 +35,9 @@ def objective(x, which, lower, upper, key):
 def solve(algorithm, names=tuple(OBJECTIVES), lower=(-2, -2), upper=(2, 2), **settings):
     """Run i is on objective `names[i]`."""
     which = jaxeda.per_run([list(OBJECTIVES).index(name) for name in names])
-    if algorithm._discrete:  # Ten variables, or chance would meet every one of the points.
+    if algorithm.discrete:  # Ten variables, or chance would meet every one of the points.
         lower, upper = np.tile(lower, 5), np.tile(upper, 5)
-    space = (jaxeda.Integer if algorithm._discrete else jaxeda.Box)(lower, upper)
+    space = (jaxeda.Integer if algorithm.discrete else jaxeda.Box)(lower, upper)
     args = which, np.float32(lower), np.float32(upper)
     settings = {"max_evals": 12_345, "history": 16, "devices": one_device()} | settings
     result = jax.device_get(
@@ -53,7 +53,7 @@ def solve(algorithm, names=tuple(OBJECTIVES), lower=(-2, -2), upper=(2, 2), **se
 
 def beats_chance(algorithm, result):
     fun = dict(zip(OBJECTIVES, result.fun, strict=True))
-    if algorithm._discrete:
+    if algorithm.discrete:
         return max(fun[name] for name in ("bowl", "half_infinite", "plateaus")) <= 1
     return fun["bowl"] < 1e-5 and fun["half_infinite"] < 1e-5 and fun["plateaus"] == 0
 
@@ -80,8 +80,8 @@ def test_awkward_objectives(algorithm):
         assert (found.history.fun[1:] <= found.history.fun[:-1]).all()
         assert found.history.fun[-1] == found.fun
     assert beats_chance(algorithm, result)
-    assert run["nan_in_places"].fun < (5 if algorithm._discrete else 1)
-    reasons = [Status.MAX_EVALS] if algorithm._restarts else [Status.FLAT, Status.CONVERGED]
+    assert run["nan_in_places"].fun < (5 if algorithm.discrete else 1)
+    reasons = [Status.MAX_EVALS] if algorithm.restarts_itself else [Status.FLAT, Status.CONVERGED]
     assert run["constant"].status in reasons
 
     # A failing neighbour changes nothing.
@@ -104,10 +104,10 @@ def test_awkward_objectives(algorithm):
     for budget in 1, 2, 63, 65, 1001:
         lower = (
             rng.integers(-9, 9, 2)
-            if algorithm._discrete
+            if algorithm.discrete
             else rng.normal(size=2) * 10.0 ** rng.integers(-9, 9)
         )
-        width = 4 if algorithm._discrete else np.abs(lower) * 10.0 ** rng.integers(-6, 2, 2)
+        width = 4 if algorithm.discrete else np.abs(lower) * 10.0 ** rng.integers(-6, 2, 2)
         which = ["bowl", "constant", "slope", "plateaus"] * 2
         result = solve(algorithm, which, lower, lower + width, max_evals=budget, tol=0, seed=budget)
         assert (result.nfev == budget).all() and (result.status == Status.MAX_EVALS).all()
@@ -121,7 +121,7 @@ def test_one_dimension_from_a_start_in_float64(algorithm, quick_compiler):
     settings = {"x0": [2], "scale": 2, "dtype": "float64", "max_evals": 20_000, "history": 8}
     spaces = (
         [jaxeda.Integer(0, 9)]
-        if algorithm._discrete
+        if algorithm.discrete
         else [jaxeda.Box(0, np.inf), None, jaxeda.Box(-5, 5)]
     )
     for space in spaces:

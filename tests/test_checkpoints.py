@@ -9,10 +9,10 @@ from helpers import assert_same_bits, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, minimize
-from jaxeda._core import storage
 from jaxeda._driver import checkpoint
-from jaxeda._driver.arguments import prepare
-from jaxeda._driver.execution import empty_pool
+from jaxeda._driver.arguments import make_job
+from jaxeda._driver.run import empty_queue
+from jaxeda._storage import archives
 
 BOX, EMNA = Box(-5, 5, shape=3), jaxeda.EMNA(30)
 
@@ -156,15 +156,15 @@ def test_another_call_is_refused_and_the_file_kept(change, message, tmp_path):
 
 def opened(path, fun=sphere, algorithm=EMNA, space=BOX, **settings):
     """Open a checkpoint as `minimize` does, without compiling a run."""
-    call = prepare(fun, space, algorithm, maximize=False, keeps_states=True, **settings)
-    checkpoint.Checkpoint(path, call).restore(empty_pool(call.job, call.devices))
+    call = make_job(fun, space, algorithm, maximize=False, keeps_states=True, **settings)
+    checkpoint.Checkpoint(path, call).restore(empty_queue(call))
 
 
 def edit(path, changes):
-    arrays, notes = storage.read(path, "checkpoint")
+    arrays, notes = archives.read(path, "checkpoint")
     for name, value in changes.items():
         arrays[f"['runs'].{name}"][:] = value
-    storage.write(path, "checkpoint", arrays, notes)
+    archives.write(path, "checkpoint", arrays, notes)
 
 
 @pytest.mark.parametrize(
@@ -222,7 +222,7 @@ def test_fuzzed_checkpoints_give_a_result_or_a_clear_error(tmp_path):
 
     for trial in range(350):
         path.write_bytes(good)
-        (arrays, notes), kind = storage.read(path, "checkpoint"), trial % 7
+        (arrays, notes), kind = archives.read(path, "checkpoint"), trial % 7
         name = pick(sorted(arrays))
         if kind == 2:
             key = pick([*notes, *["objective"] * 9])
@@ -236,7 +236,7 @@ def test_fuzzed_checkpoints_give_a_result_or_a_clear_error(tmp_path):
         elif kind > 4:
             name = pick(sorted(key for key in arrays if arrays[key].dtype == np.int32))
             arrays[name][rng.integers(7)] = pick([-(2**31), -1, 0, 5, 2**31 - 1])
-        storage.write(path, "checkpoint", arrays, notes)  # With a checksum that fits the edit.
+        archives.write(path, "checkpoint", arrays, notes)  # With a checksum that fits the edit.
         if kind < 2:
             data, place = bytearray(good), rng.integers(len(good))
             data[place : place + 1 if kind else None] = [data[place] ^ 1 << trial % 8] * kind

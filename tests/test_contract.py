@@ -9,7 +9,7 @@ from cases import by_chance, every_algorithm
 from helpers import assert_same_bits, bowl, dim_for, space_for
 
 import jaxeda
-from jaxeda._driver.arguments import prepare
+from jaxeda._driver.arguments import make_job
 
 GOAL = {"target": 0.01, "max_evals": 20_000}
 
@@ -122,9 +122,9 @@ def test_float32_values_leave_a_float64_state_as_it_is(algorithm):
 
 @every_algorithm
 def test_100000_dimensions_fit_in_memory_or_are_refused(algorithm):
-    space = (jaxeda.Integer if algorithm._discrete else jaxeda.Box)(0, 1, shape=100_000)
+    space = (jaxeda.Integer if algorithm.discrete else jaxeda.Box)(0, 1, shape=100_000)
     try:
-        job = prepare(bowl, space, algorithm, maximize=False).job
+        job = make_job(bowl, space, algorithm, maximize=False)
     except MemoryError as error:
         assert "needs about" in str(error) and "UMDAc" in str(error)
     else:

@@ -59,7 +59,7 @@ def test_one_cmaes_generation_against_the_tutorial():
     n, dim, algorithm = 8, 3, jaxeda.CMAES(8)
     batch, state = algorithm.ask(algorithm.init(1, x0=np.zeros(dim), scale=1, dtype="float64"))
     y = np.asarray(batch.x)  # Told in this order; the mean is 0, and sigma and C are 1.
-    model = algorithm._model(state.domain, algorithm.tell(state, batch, np.arange(n)).search)
+    model = algorithm.summary(state.domain, algorithm.tell(state, batch, np.arange(n)).search)
 
     raw = np.log(4.5) - np.log(np.arange(1, 9))
     mu, mu_minus = (part.sum() ** 2 / np.sum(part**2) for part in (raw[:4], raw[4:]))

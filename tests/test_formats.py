@@ -35,7 +35,7 @@ STORED += ["clustering", "niching", "pbil", "cem", "amalgam", "cmaes", "restarts
 def small(name):
     """The algorithm and space of each state in `states-1`."""
     algorithm = jaxeda.ALGORITHMS[name](population_size=32 if name == "niching" else 8)
-    return algorithm, jaxeda.Binary(2) if algorithm._discrete else jaxeda.Box(-1, 1, shape=2)
+    return algorithm, jaxeda.Binary(2) if algorithm.discrete else jaxeda.Box(-1, 1, shape=2)
 
 
 def test_states_of_every_algorithm():

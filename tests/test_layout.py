@@ -1,18 +1,31 @@
 """Imports go one way, and importing the package is light."""
 
 import ast
+import graphlib
 import importlib.util
 
 from helpers import ROOT, python
 
-LAYERS = {"kernels": 0, "algorithms": 2, "_driver": 3, "sweep": 4, "_cli": 5, "__main__": 5}
-BETWEEN = 1  # Spaces, parts and the core, on which the algorithms stand.
-ABOVE_ALGORITHMS = {"_names": 3, "_scipy": 3}
+from jaxeda import _driver
+
+LAYERS = [
+    ["kernels"],
+    ["_base"],
+    ["_spaces", "_constraints", "_result", "schedules"],
+    ["_domain"],
+    ["_objective"],
+    ["_core", "models", "selection", "problems"],
+    ["algorithms", "_storage"],
+    ["_driver", "_names"],
+    ["_scipy", "_contract"],
+    ["extend", "sweep"],
+    ["_cli", "__main__"],
+]
 
 
 def layer(module):
-    part = [*module.split("."), ""][1]
-    return (LAYERS | ABOVE_ALGORITHMS).get(part, BETWEEN)
+    part = module.split(".")[1]
+    return next((number for number, parts in enumerate(LAYERS) if part in parts), 0)
 
 
 def imports(path, package):
@@ -30,6 +43,7 @@ def test_imports_go_one_way():
     for path in set(files) - {ROOT / "jaxeda/__init__.py"}:
         parts = path.relative_to(ROOT).with_suffix("").parts
         parts = parts if parts[0] == "jaxeda" else ("jaxeda", *parts)
+        assert any(parts[1] in names for names in LAYERS), path
         for name in imports(path, ".".join(parts[:-1])):
             assert not name.startswith(("jax._src", "experiments", "pickle")), (path, name)
             if name.startswith("jaxeda"):
@@ -50,10 +64,29 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxeda
 heavy = {"typer", "rich", "pandas", "pyarrow", "matplotlib", "safetensors", "scipy.stats"}
-heavy |= {"bbobax", "loky"}
+heavy |= {"bbobax", "loky", "chex"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 assert before.items() <= dict(jax.config.values).items()
 jax.config.update("jax_num_cpu_devices", 3)  # Raises once the backend has started.
 """
     done = python("-c", code)
     assert done.returncode == 0, done.stderr
+
+
+def test_no_modules_import_each_other():
+    graph = {}
+    for path in (ROOT / "jaxeda").rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        name = ".".join(parts[:-1] if parts[-1] == "__init__" else parts)
+        graph[name] = set(imports(path, ".".join(parts[:-1])))
+    for name, imported in graph.items():
+        modules = {item if item in graph else item.rpartition(".")[0] for item in imported}
+        graph[name] = (modules & graph.keys()) - {"jaxeda"}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 60
+
+
+def test_sweeps_enter_the_driver_by_its_package():
+    for path in (ROOT / "jaxeda/sweep").glob("*.py"):
+        names = [name for name in imports(path, "jaxeda.sweep") if "._driver" in name]
+        assert all(name.rpartition(".")[2] in _driver.__all__ for name in names), path
+        assert all(name.count(".") == 2 for name in names), path

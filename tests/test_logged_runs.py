@@ -29,7 +29,7 @@ class Logged:
 def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick_compiler):
     algorithm = CASES[name].replace(population_size=16)
     # More dimensions than are selected; neither 0.1 nor 0.7 is a float32.
-    near = jaxeda.Integer(1, 2, shape=2) if algorithm._discrete else jaxeda.Box(0.1, 0.7, shape=22)
+    near = jaxeda.Integer(1, 2, shape=2) if algorithm.discrete else jaxeda.Box(0.1, 0.7, shape=22)
     space = {"near": near, "sign": jaxeda.Integer(-1, 1, shape=2)}
 
     def solve(fun, file):
@@ -46,7 +46,7 @@ def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick
     assert len(log.values) == len(set(log.keys)) == result.nfev == BUDGET
     assert result.fun == np.float32(min(log.values)) < log.values[0]
     near = np.array([x["near"] for x in log.points], np.float64)
-    assert algorithm._discrete or (near.min() >= 0.1 and near.max() <= 0.7)
+    assert algorithm.discrete or (near.min() >= 0.1 and near.max() <= 0.7)
     assert set(np.ravel([x["sign"] for x in log.points]).tolist()) == {-1, 0, 1}
     assert all(np.isfinite(value).all() for value in result.model.values())
 

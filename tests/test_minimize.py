@@ -12,8 +12,8 @@ from helpers import assert_same_bits, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, Status, minimize
-from jaxeda._driver import compiling
-from jaxeda._driver.arguments import prepare
+from jaxeda._driver import compiler
+from jaxeda._driver.arguments import make_job
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -240,12 +240,12 @@ def test_a_program_that_leaves_the_cache_is_freed(devices, quick_compiler):
         gc.collect()
         return len(jax.local_devices()[0].client.live_executables())
 
-    compiling._compiled.cache_clear()
+    compiler._compiled.cache_clear()
     where = jax.local_devices()[:devices]
     jaxeda.minimize(sphere, jaxeda.Box(0, 1, shape=2), jaxeda.UMDAc(9), runs=2, devices=where)
-    before, kept = programs(), compiling._compiled.cache_info()
-    compiling._compiled.cache_clear()
-    assert kept.maxsize == compiling.KEPT_PROGRAMS and programs() < before
+    before, kept = programs(), compiler._compiled.cache_info()
+    compiler._compiled.cache_clear()
+    assert kept.maxsize == compiler.KEPT_PROGRAMS and programs() < before
 
 
 def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
@@ -254,12 +254,12 @@ def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
 
     def plan(fun, runs, algorithm=None):
         space = jaxeda.Box(0, 1, shape=4)
-        return prepare(fun, space, algorithm, maximize=False, runs=runs).job.plan
+        return make_job(fun, space, algorithm, maximize=False, runs=runs)
 
     umdac = jaxeda.UMDAc(64)
     assert plan(simulate, 4096, umdac).tile == plan(sphere, 4096).tile == 1
     assert 8 <= plan(sphere, 4096, umdac).tile <= 4096 / 4 / 32
-    assert plan(sphere, 4, umdac).devices == 1 and plan(simulate, 4, umdac).devices == 4
+    assert plan(sphere, 4, umdac).device_count == 1 and plan(simulate, 4, umdac).device_count == 4
 
 
 def test_a_closure_under_jit_leaks_no_tracer_and_a_step_has_a_gradient():
@@ -292,6 +292,6 @@ def test_runs_of_very_different_lengths_cost_little_more_than_they_use(quick_com
     }
     problem = counted, jaxeda.Box(0, 1, shape=10), jaxeda.UMDAc(128)
     result = jaxeda.minimize(*problem, **settings)
-    tile = prepare(*problem, maximize=False, **settings).job.plan.tile
+    tile = make_job(*problem, maximize=False, **settings).tile
     np.testing.assert_array_equal(result.nit, generations)
     assert tile > 1 and 1 <= len(stepped) * tile / generations.sum() <= 1.5

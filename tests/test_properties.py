@@ -66,7 +66,7 @@ def test_7_constrained_runs_on_4_devices_keep_every_promise(name, draw, quick_co
     rng = np.random.default_rng([list(CASES).index(name), draw])
     size = int(rng.integers(16, 40) if name == "niching" else rng.integers(4, 40))
     algorithm, dtype = CASES[name].replace(population_size=size), rng.choice(["float32", "float64"])
-    variables = [draw_variable(rng, algorithm._discrete) for _ in range(rng.integers(1, 5))]
+    variables = [draw_variable(rng, algorithm.discrete) for _ in range(rng.integers(1, 5))]
     space, lower, upper = (
         {f"v{i}": part for i, part in enumerate(parts)} for parts in zip(*variables, strict=True)
     )

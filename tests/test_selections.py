@@ -81,7 +81,7 @@ def half_infinite(x):
     ids=lambda algorithm: f"{type(algorithm).__name__}-{type(algorithm.selection).__name__}",
 )
 def test_converges_beside_an_infinite_half(algorithm, lenient):
-    space = (jaxeda.Integer if algorithm._discrete else jaxeda.Box)(-3, 3, shape=3)
+    space = (jaxeda.Integer if algorithm.discrete else jaxeda.Box)(-3, 3, shape=3)
     result = jaxeda.minimize(
         half_infinite, space, algorithm, runs=4, max_generations=50, tol=0, devices=one_device()
     )

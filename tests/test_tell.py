@@ -17,7 +17,7 @@ BOX = Box(-5, 5, shape=5)
 
 
 def space_for(algorithm):
-    return jaxeda.Integer(0, 2, shape=24) if algorithm._discrete else BOX
+    return jaxeda.Integer(0, 2, shape=24) if algorithm.discrete else BOX
 
 
 def bowl(x):
@@ -79,7 +79,7 @@ def test_rows_in_any_order_fewer_rows_and_late_ones(algorithm):
     # Random search gets to about 1.5 in the box, and to 7 on the integers.
     for alter, generations in (first_rows(0.7), 100), (first_rows(0.2), 300), (late(), 200):
         state = run(algorithm, alter, generations)
-        assert state.best_fun <= (2 if algorithm._discrete else max(0.3, 3 * expected.best_fun))
+        assert state.best_fun <= (2 if algorithm.discrete else max(0.3, 3 * expected.best_fun))
 
 
 def test_cmaes_converges_whatever_it_is_told():

@@ -11,7 +11,7 @@ from helpers import one_device, sphere
 
 import jaxeda
 from jaxeda import Box, minimize
-from jaxeda._driver.arguments import prepare
+from jaxeda._driver.arguments import make_job
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -119,7 +119,7 @@ def test_a_new_function_or_new_arrays_compile_nothing(compilations):
 
 
 def program(fun):
-    return prepare(fun, BOX, CEM, maximize=False).job.objective.value.program
+    return make_job(fun, BOX, CEM, maximize=False).objective.value.program
 
 
 def test_programs_that_differ_in_any_detail_have_different_keys():

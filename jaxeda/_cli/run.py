@@ -9,8 +9,8 @@ import typer
 from typer import Option
 
 from .. import _names, problems
-from .._core import checks
-from .._driver import optimize
+from .._base import checks
+from .._driver import minimize as driver
 from .._objective.objective import UntraceableError
 from .._result import Status
 from ..problems._posing import PRECISION, Posed, hosted, implied_dim, pose
@@ -69,7 +69,7 @@ def run(
 
     began = time.perf_counter()
     try:
-        result = (optimize.maximize if maximize else optimize.minimize)(
+        result = (driver.maximize if maximize else driver.minimize)(
             hosted(fun, host, workers),
             posed.space,
             chosen,

@@ -24,7 +24,7 @@ def summarize(result: Result, seconds: float) -> dict[str, Any]:
         "runs": len(result.fun),
         "success_rate": float(np.mean(result.success)),
         "status": {Status(code).name: count for code, count in zip(codes, counts, strict=True)},
-        "fun": quantiles(result.fun, result._maximize),
+        "fun": quantiles(result.fun, result.maximized),
         "nfev": quantiles(result.nfev),
         "best": {"fun": best.fun, "x": best.x},
         "evaluations": evaluations,

@@ -1,1 +1,1 @@
-"""What every algorithm and the driver stand on."""
+"""What an algorithm is, and the bookkeeping of a run."""

@@ -2,23 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base import checks, streams
+from .._base.numeric import cast, full_precision_products
+from .._domain.domain import Domain
+from .._objective.objective import Evaluated
 from ..kernels import random
 from ..kernels.feasibility import feasible_first
-from ..kernels.reductions import apart, choose, count, first_true, least
+from ..kernels.reductions import choose, count, first_true, fusion_barrier, least
 from ..kernels.selection import order_keys
-from . import checks
-from .domain import Domain
-from .numeric import cast, full_precision_products
-from .state import Evaluated, Feedback, Info, State
-
-if TYPE_CHECKING:
-    from .algorithm import Algorithm
+from .protocol import AlgorithmProtocol, is_all_built_in, points_and_mask
+from .state import Feedback, Info, State, has_started
 
 _T = TypeVar("_T")
 
@@ -33,9 +32,10 @@ class Outcome(NamedTuple):
 
 
 @jax.jit
-def first_state(algorithm: "Algorithm", key: Array, domain: Domain) -> State:
+def first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> State:
     zero = jnp.zeros((), jnp.int32)
-    search = algorithm._start(key, domain)
+    with full_precision_products():
+        search = algorithm.start(key, domain)
     # A weakly typed leaf would make the second step compile again.
     search = jax.tree.map(
         lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), search
@@ -44,15 +44,30 @@ def first_state(algorithm: "Algorithm", key: Array, domain: Domain) -> State:
     return State(key, domain, search, domain.start, worst, none, zero, zero, zero)
 
 
-def in_phase(algorithm: "Algorithm", state: State, act: Callable[[int], _T]) -> _T:
+def in_phase(algorithm: AlgorithmProtocol, state: State, act: Callable[[int], _T]) -> _T:
     """`act(phase)` for the phase that the run is in."""
-    phases = range(len(algorithm._widths(state.domain)))
+    phases = range(len(algorithm.batch_widths(state.domain)))
     if len(phases) == 1:
         return act(0)
-    phase = algorithm._phase(state.domain, state.search)
+    phase = algorithm.phase(state.domain, state.search)
     if not checks.is_traced(phase):
         return act(int(phase))
     return lax.switch(phase, [functools.partial(act, index) for index in phases])
+
+
+def propose(algorithm: AlgorithmProtocol, state: State, phase: int) -> tuple[Array, Array]:
+    """The run's next (dim, n) points, inside the space, and the mask of those to evaluate."""
+    domain = state.domain
+    if is_all_built_in(algorithm):  # These keep to the space and begin with x0 by themselves.
+        return points_and_mask(algorithm, state.key, domain, state.search, phase)
+    # The update before this had the run's key itself, and may have drawn from it.
+    key = random.substream(state.key, streams.USERS_PROPOSAL)
+    with full_precision_products():
+        points, mask = points_and_mask(algorithm, key, domain, state.search, phase)
+    if domain.warm:
+        is_x0 = (lax.iota(jnp.int32, len(mask)) == first_true(mask)) & ~has_started(state)
+        points = jnp.where(is_x0[None, :], domain.start[:, None], points)
+    return domain.confine(key, points, "clip"), mask
 
 
 def _cost(values: Array, violations: Array | None) -> Array:
@@ -69,9 +84,11 @@ def keep_best(
     keys, tried = order_keys(cost, mask), count(mask)
     is_best = keys == least(keys)
     best = first_true(is_best)
-    improved = (tried > 0) & (~state._started | (keys[best] < order_keys(best_cost)))
+    improved = (tried > 0) & (~has_started(state) | (keys[best] < order_keys(best_cost)))
     violation = jnp.zeros_like(best_cost) if violations is None else violations[best]
-    improved, found = apart((improved, (points[:, best], values[best], violation, cost[best])))
+    improved, found = fusion_barrier(
+        (improved, (points[:, best], values[best], violation, cost[best]))
+    )
     point, fun, violation, best_cost = choose(
         improved, found, (state.best_point, state.best_fun, state.best_violation, best_cost)
     )
@@ -83,7 +100,7 @@ def keep_best(
 
 
 def feedback_on(
-    state: State, points: Array, mask: Array, evaluated: Evaluated, outcome: Outcome
+    state: State, points: Array, mask: Array, evaluated: Evaluated, outcome: Outcome, phase: int
 ) -> Feedback:
     def usable(numbers: Array) -> Array:
         return jnp.where(mask & ~jnp.isnan(numbers), numbers, jnp.inf)
@@ -99,18 +116,19 @@ def feedback_on(
         state.best_point,
         jnp.where(jnp.isnan(outcome.best_cost), jnp.inf, outcome.best_cost),
         outcome.improved,
+        phase,
     )
 
 
 def learn(
-    algorithm: "Algorithm", state: State, feedback: Feedback, phase: int, flat: Array, enabled: Any
+    algorithm: AlgorithmProtocol, state: State, feedback: Feedback, flat: Array, enabled: Any
 ) -> State:
     """Update the search, if `enabled`."""
     key = random.advance(state.key)
     with full_precision_products():  # For a user's own model.
-        search = algorithm._update(key, state.domain, state.search, feedback, phase)
+        search = algorithm.update(key, state.domain, state.search, feedback)
     _check_unchanged_types(state.search, search)
-    nit = state.nit + int(algorithm._ends_generation(state.domain, phase))
+    nit = state.nit + int(algorithm.ends_generation(state.domain, feedback.phase))
     key, search, nit, flat_batches = choose(
         jnp.asarray(enabled),
         (key, search, nit, jnp.where(flat, state.flat_batches + 1, 0)),
@@ -120,7 +138,7 @@ def learn(
 
 
 def absorb(
-    algorithm: "Algorithm",
+    algorithm: AlgorithmProtocol,
     state: State,
     points: Array,
     mask: Array,
@@ -134,15 +152,20 @@ def absorb(
     the search as it was. If it holds any point, it counts as the run's last generation.
     """
     state, outcome = keep_best(state, points, mask, evaluated)
-    feedback = feedback_on(state, points, mask, evaluated, outcome)
-    state = learn(algorithm, state, feedback, phase, outcome.flat, complete)
+    feedback = feedback_on(state, points, mask, evaluated, outcome, phase)
+    state = learn(algorithm, state, feedback, outcome.flat, complete)
     cut_short = ~jnp.asarray(complete) & (count(mask) > 0)
     return state.replace(nit=state.nit + cut_short.astype(jnp.int32)), outcome
 
 
 def _check_unchanged_types(old: Any, new: Any) -> None:
+    structure: Any = jax.tree.structure(old)
+    if structure != jax.tree.structure(new):
+        raise TypeError(
+            f"a generation changed the search from {structure} to {jax.tree.structure(new)}"
+        )
     for (path, before), after in zip(
-        jax.tree.leaves_with_path(old), jax.tree.leaves(new), strict=False
+        jax.tree.leaves_with_path(old), jax.tree.leaves(new), strict=True
     ):
         if (before.shape, before.dtype) != (jnp.shape(after), jnp.result_type(after)):
             raise TypeError(
@@ -153,16 +176,18 @@ def _check_unchanged_types(old: Any, new: Any) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def offer(algorithm: "Algorithm", state: State, phase: int) -> tuple[Array, Array, list[Array]]:
+def offer(
+    algorithm: AlgorithmProtocol, state: State, phase: int
+) -> tuple[Array, Array, list[Array]]:
     """The next points, their mask, and the points as leaves with a leading axis of rows."""
     algorithm = cast(algorithm, state.domain.dtype)
-    points, mask = algorithm._propose(state.key, state.domain, state.search, phase)
+    points, mask = propose(algorithm, state, phase)
     return points, mask, jax.tree.leaves(state.domain.decode(points))
 
 
 @functools.partial(jax.jit, static_argnums=5)
 def finish(
-    algorithm: "Algorithm",
+    algorithm: AlgorithmProtocol,
     state: State,
     points: Array,
     mask: Array,
@@ -172,5 +197,5 @@ def finish(
     """`absorb`, with a report."""
     algorithm = cast(algorithm, state.domain.dtype)
     state, outcome = absorb(algorithm, state, points, mask, evaluated, phase)
-    spread = algorithm._spread(state.domain, state.search)
+    spread = algorithm.spread(state.domain, state.search)
     return state, Info(outcome.fun, state.best_fun, state.nfev, spread)

@@ -5,13 +5,12 @@ import functools
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 
-if TYPE_CHECKING:
-    from .algorithm import Algorithm
-    from .domain import Domain
+from .._domain.domain import Domain
+from .protocol import AlgorithmProtocol
 
 _ARRAYS_ALIVE = 8  # Arrays of the largest size that a generation holds at once, generously.
 _UNKNOWN = 16 * 2**30
@@ -52,22 +51,22 @@ def device_bytes(device: Any) -> int:
     return (device.memory_stats() or {}).get("bytes_limit") or host_bytes()
 
 
-def run_bytes(algorithm: "Algorithm", domain: "Domain") -> int:
+def run_bytes(algorithm: AlgorithmProtocol, domain: Domain) -> int:
     """The working memory of one run, apart from the objective's."""
-    return _ARRAYS_ALIVE * algorithm._footprint(domain) * domain.dtype.itemsize
+    return _ARRAYS_ALIVE * algorithm.footprint(domain) * domain.dtype.itemsize
 
 
-def check_run(algorithm: "Algorithm", domain: "Domain", device: Any = None) -> None:
+def check_run(algorithm: AlgorithmProtocol, domain: Domain, device: Any = None) -> None:
     needed, available = run_bytes(algorithm, domain), device_bytes(device or jax.local_devices()[0])
     if needed > available:
         raise MemoryError(
             f"one run of {type(algorithm).__name__} in {domain.dim:,} dimensions needs about "
-            f"{describe(needed)}, and there is {describe(available)}; use a smaller "
+            f"{format_bytes(needed)}, and there is {format_bytes(available)}; use a smaller "
             "population_size, or a model of independent variables such as UMDAc"
         )
 
 
-def describe(size: float) -> str:
+def format_bytes(size: float) -> str:
     for unit in "B", "kB", "MB", "GB":
         if size < 1000:
             return f"{size:.3g} {unit}"

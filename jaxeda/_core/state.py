@@ -1,13 +1,15 @@
 """What `init`, `ask`, `tell` and `step` pass around."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 from jax import Array
 
-from .domain import Domain
-from .numeric import precision
-from .struct import Struct
+from .._base.numeric import precision
+from .._base.struct import Struct, static
+from .._domain.domain import Domain
+
+Search = TypeVar("Search")
 
 
 class Rows(NamedTuple):
@@ -26,7 +28,7 @@ class Waiting(NamedTuple):
     improved: Array  # Whether one of them is a new best.
 
 
-class State(Struct, eq=False):
+class State(Struct, Generic[Search], eq=False):
     """All that one run needs to go on. Its shapes and dtypes never change.
 
     `best_x`, `best_fun`, `best_violation`, `nfev` and `nit` are public; the other fields belong
@@ -35,7 +37,7 @@ class State(Struct, eq=False):
 
     key: Array
     domain: Domain
-    search: Any
+    search: Search
     best_point: Array
     best_fun: Array
     best_violation: Array
@@ -53,10 +55,10 @@ class State(Struct, eq=False):
         with precision(self.domain.dtype):
             return self.domain.point_of(jax.tree.leaves(decode(self.domain, self.best_point)))
 
-    @property
-    def _started(self) -> Array:
-        """Whether any point has been tried. One that a guard kept from the objective counts."""
-        return (self.nfev > 0) | (self.nit > 0)
+
+def has_started(state: State) -> Array:
+    """Whether any point has been tried. One that `keep_feasible` kept from the objective counts."""
+    return (state.nfev > 0) | (state.nit > 0)
 
 
 class Batch(Struct, eq=False):
@@ -78,26 +80,37 @@ class Info(NamedTuple):
     spread: Array
 
 
-class Evaluated(NamedTuple):
-    """What the objective and the constraints gave for n points."""
+class Feedback(Struct, eq=False):
+    """An evaluated batch, as an algorithm learns from it.
 
-    values: Any
-    violations: Any  # None without constraints.
-    called: Any = None  # With guards, where the objective was called; elsewhere the value is +inf.
+    Attributes:
+        points: the (dim, n) points that were evaluated. Learn from these, since the library or
+            the user may have changed those that you proposed.
+        mask: (n,) booleans that mark the points which were evaluated.
+        cost: (n,) numbers that rank the points, and less is better. They are the values, negated
+            for `maximize`. An infeasible point costs more than any feasible one, and NaN or a
+            point outside the mask costs +inf.
+        values: (n,) values of the objective alone, with the same sign and the same +inf.
+        violations: (n,) summed violations, or None if there are no constraints.
+        generation: the number of generations before this one.
+        best_point: the run's best point, this batch included.
+        best_cost: its cost.
+        improved: whether this batch holds a new best point.
+        phase: which of `batch_widths` this batch has, as a Python integer.
+        original: None, unless the batch came through `tell`, which fills a short batch with
+            copies. Then it gives, for each column, the column that it copies or its own index.
+        foreign: None likewise, or (n,) booleans that mark the points which were not proposed.
+    """
 
-
-class Feedback(NamedTuple):
-    """An evaluated batch, as an algorithm learns from it."""
-
-    points: Array  # (dim, n)
-    mask: Array  # (n,): the points that were evaluated.
-    cost: Array  # (n,): less is better; +inf for NaN and outside the mask.
-    values: Array  # (n,): the objective alone, likewise.
-    violations: Array | None  # (n,), if there are constraints.
-    generation: Array  # The number of generations before this one.
-    best_point: Array  # The run's best, this batch included.
+    points: Array
+    mask: Array
+    cost: Array
+    values: Array
+    violations: Array | None
+    generation: Array
+    best_point: Array
     best_cost: Array
-    improved: Array  # Whether this batch holds a new best.
-    # Only `tell` sets these two. It fills a batch that is short with copies of its rows.
-    original: Array | None = None  # (n,): the column that each one copies, or its own index.
-    foreign: Array | None = None  # (n,): the points that are not this generation's proposals.
+    improved: Array
+    phase: int = static(default=0)
+    original: Array | None = None
+    foreign: Array | None = None

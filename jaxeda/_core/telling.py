@@ -1,49 +1,49 @@
 """`ask` and `tell`, for batches that may come back in any order, size or state."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels.reductions import choose, count, first_true
+from .._base import checks
+from .._base.numeric import arrays_for, cast
+from .._domain.domain import Domain
+from .._objective.objective import Evaluated
+from ..kernels.reductions import choose, count, first_true, running_count
 from ..kernels.selection import invert, take_columns, true_indices
-from . import checks, generation
-from .domain import Domain
+from . import generation
 from .matching import place
-from .numeric import arrays_for, cast
-from .state import Batch, Evaluated, Rows, State, Waiting
-
-if TYPE_CHECKING:
-    from .algorithm import Algorithm
+from .protocol import AlgorithmProtocol
+from .state import Batch, Rows, State, Waiting
 
 
 @jax.jit
-def first_state(algorithm: "Algorithm", key: Array, domain: Domain) -> State:
+def first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> State:
     """A first state with room for rows that must wait: fewer than half of the widest batch."""
-    room = max(1, max(algorithm._widths(domain)) // 2)
+    room = max(1, max(algorithm.batch_widths(domain)) // 2)
     values = jnp.zeros(room, domain.dtype)
     rows = Rows(jnp.zeros((domain.dim, room), domain.dtype), jnp.zeros(room, bool), values, values)
     state = generation.first_state(algorithm, key, domain)
     return state.replace(waiting=Waiting(rows, jnp.zeros((), bool)))
 
 
-def ask(algorithm: "Algorithm", state: State) -> Batch:
+def ask(algorithm: AlgorithmProtocol, state: State) -> Batch:
     leaves, mask = _ask(algorithm, state)
     return Batch(state.domain.point_of(leaves, mask.shape), mask)
 
 
 @jax.jit
-def _ask(algorithm: "Algorithm", state: State) -> tuple[list[Array], Array]:
+def _ask(algorithm: AlgorithmProtocol, state: State) -> tuple[list[Array], Array]:
     assert state.waiting is not None
-    widest, told = max(algorithm._widths(state.domain)), count(state.waiting.rows.mask)
+    widest, told = max(algorithm.batch_widths(state.domain)), count(state.waiting.rows.mask)
 
     def padded(phase: int) -> tuple[Array, Array]:
         points, mask, _ = generation.offer(algorithm, state, phase)
         # Whoever tells only the first few rows each time must get new ones in front.
-        index, first = lax.iota(jnp.int32, mask.shape[0]), first_true(mask)
-        turned = first + (index - first + told) % jnp.maximum(count(mask), 1)
+        index, later = lax.iota(jnp.int32, len(mask)), running_count(mask) - 1 + told
+        turned = true_indices(mask, len(mask))[later % jnp.maximum(count(mask), 1)]
         points, extra = take_columns(points, jnp.where(mask, turned, index)), widest - len(mask)
         return jnp.pad(points, [(0, 0), (0, extra)], mode="edge"), jnp.pad(mask, (0, extra))
 
@@ -51,7 +51,9 @@ def _ask(algorithm: "Algorithm", state: State) -> tuple[list[Array], Array]:
     return jax.tree.leaves(state.domain.decode(points)), mask
 
 
-def tell(algorithm: "Algorithm", state: State, batch: Batch, values: Any, violations: Any) -> State:
+def tell(
+    algorithm: AlgorithmProtocol, state: State, batch: Batch, values: Any, violations: Any
+) -> State:
     checks.instance("batch", batch, Batch, "jaxeda.Batch(x)")
     leaves, dtype = _checked_leaves(state.domain, batch.x), state.domain.dtype
     size = len(leaves[0])
@@ -107,7 +109,11 @@ def _one_per_row(name: str, values: Any, rows: int, dtype: np.dtype) -> Any:
 
 @jax.jit
 def _tell(
-    algorithm: "Algorithm", state: State, leaves: list[Array], mask: Array, evaluated: Evaluated
+    algorithm: AlgorithmProtocol,
+    state: State,
+    leaves: list[Array],
+    mask: Array,
+    evaluated: Evaluated,
 ) -> tuple[State, Array]:
     """The next state, with the first row outside the space or -1, and what a design lacks."""
     domain, waiting, size = state.domain, state.waiting, len(mask)
@@ -128,7 +134,7 @@ def _tell(
         after, outcome = generation.keep_best(state, points[:, :size], new.mask, evaluated)
         outcome = outcome._replace(improved=outcome.improved | waiting.improved)
 
-        is_design = algorithm._is_design(domain, phase)
+        is_design = algorithm.is_design(domain, phase)
         missing = count(wanted) - count(is_own) if is_design else jnp.int32(0)
         ready = missing == 0 if is_design else 2 * count(rows.mask) >= count(wanted)
         if is_design:  # Further rows must not take the place of any.
@@ -139,8 +145,9 @@ def _tell(
             wanted,
             Evaluated(rows.values[row], rows.violations[row] if constrained else None),
             outcome,
-        )._replace(original=original, foreign=wanted & ~is_own[row])
-        after = generation.learn(algorithm, after, feedback, phase, outcome.flat, ready)
+            phase,
+        ).replace(original=original, foreign=wanted & ~is_own[row])
+        after = generation.learn(algorithm, after, feedback, outcome.flat, ready)
 
         room = len(waiting.rows.mask)
         left = jax.tree.map(lambda part: part[..., true_indices(rows.mask, room)], rows)

@@ -1,1 +1,12 @@
-"""The one driver behind `minimize` and `maximize`."""
+"""The driver. A call goes from `make_job` through `run_job` to its result.
+
+Sweeps use the names below, and nothing else of it.
+"""
+
+from .arguments import default_budget, make_job
+from .job import Job
+from .progress import progress_bar
+from .run import run_job
+from .sizing import PartSize, part_size
+
+__all__ = ["Job", "PartSize", "default_budget", "make_job", "part_size", "progress_bar", "run_job"]

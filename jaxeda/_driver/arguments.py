@@ -2,35 +2,25 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from .._core import checks
-from .._core.algorithm import Algorithm
-from .._core.domain import Domain
-from .._core.held import dtype_of_module
-from .._core.numeric import arrays_for, cast, float_dtype, host_devices, key_words, precision
-from .._core.struct import PerRun, is_numeric, per_run_parts
+from .._base import checks
+from .._base.numeric import arrays_for, cast, float_dtype, key_words, precision
+from .._base.struct import PerRun, is_built_in, is_numeric, per_run_parts
+from .._core.algorithm import Algorithm, domain_for
+from .._domain.held import dtype_of_module
 from .._objective.host import Host, unwrapped
 from .._objective.objective import Objective, Statement
 from ..algorithms import Auto
 from .job import Job, Limits
-from .planning import make_plan
 from .polish import checked_optimizer
+from .sizing import local_devices, sized
 
 
-class Call(NamedTuple):
-    job: Job
-    algorithm: Algorithm  # As the user gave it.
-    statement: Statement
-    domain: Domain  # With the fixed leaves of the start, which no compiled program carries.
-    devices: tuple[Any, ...]
-    batched: bool
-
-
-def prepare(
+def make_job(
     fun: Callable[..., Any],
     space: Any,
     algorithm: Algorithm | None,
@@ -54,7 +44,14 @@ def prepare(
     lockstep: bool = False,
     keeps_states: bool = False,
     traced: bool = False,
-) -> Call:
+    only_first: int | None = None,
+) -> Job:
+    """Takes the arguments of `minimize`, and four more.
+
+    With `lockstep` the runs advance together, and with `keeps_states` their states can be saved.
+    `traced` says that the job is part of the caller's program. `only_first` does just so many of
+    the `runs`, which lets calls of different sizes share a program.
+    """
     on_host = isinstance(fun, Host)
     given = _checked_algorithm(Auto() if algorithm is None else algorithm)
     dtype = dtype_of_module(x0) if dtype is None else dtype
@@ -62,50 +59,45 @@ def prepare(
     count = 1 if runs is None else checks.whole("runs", runs, 1, 2**30)
     statement = Statement.of(fun, args, constraints, maximize)
     optimizer = checked_optimizer(polish, statement, on_host)
-    used = local_devices(devices, on_host)[: 1 if traced or on_host else count]
     if space is None:
         space = getattr(unwrapped(fun), "space", None)
 
     with precision(dtype):
-        domain = given._domain(space, x0, scale, dtype)
+        domain = domain_for(given, space, x0, scale, dtype)
         limits = _limits(
             given, domain.dim, dtype, max_evals, max_generations, target, tol, maximize
         )
         limits = limits if optimizer is None else _with_polish(limits)
-        algorithm = cast(given._suited_to(limits.max_evals, statement.noisy), dtype)
+        algorithm = cast(given.for_call(limits.max_evals, statement.noisy), dtype)
         by_run = isinstance(seed, PerRun)
         key = PerRun(key_words(seed.values, batch=1)) if by_run else key_words(seed)
         _check_per_run((algorithm, domain, limits, key, statement.per_run), runs)
-        traceable = None
+        objective = None
         if not on_host:
-            traceable = Objective.of(
+            objective = Objective.of(
                 statement, domain, reusable=not traced, gradient=optimizer is not None
             )
-        plan = make_plan(
-            algorithm,
-            domain,
-            traceable,
-            limits,
-            count,
-            used,
-            history,
-            tile_size,
-            lockstep=lockstep or on_host,
-            all_devices=devices is not None,
+        job = Job(
+            algorithm=algorithm,
+            domain=domain.replace(held=None),
+            objective=objective,
+            limits=limits,
+            key=key,
+            count=np.int32(count if only_first is None else only_first),
+            runs=count,
+            every_generation=history is True,
             guarded=any(statement.guards),
+            keeps_states=keeps_states,
+            polish=optimizer,
+            statement=statement,
+            given_algorithm=given,
+            held=domain.held,
+            devices=local_devices(devices, on_host)[: 1 if traced or on_host else count],
+            batched=runs is not None,
         )
-    plan = plan._replace(keeps_states=keeps_states)
-    job = Job(
-        algorithm,
-        domain if domain.held is None else domain.replace(held=None),
-        traceable,
-        limits,
-        key,
-        np.int32(count),
-        plan,
-        optimizer,
-    )
-    return Call(job, given, statement, domain, used[: plan.devices], runs is not None)
+        return sized(
+            job, history, tile_size, lockstep=lockstep or on_host, all_devices=devices is not None
+        )
 
 
 def _checked_algorithm(algorithm: Any) -> Algorithm:
@@ -118,7 +110,7 @@ def _checked_algorithm(algorithm: Any) -> Algorithm:
                 f"{type(algorithm).__name__}{jax.tree_util.keystr(path)} is {leaf!r}; "
                 "declare a field that is no number with jaxeda.static()"
             )
-        if np.ndim(leaf) and _is_built_in(algorithm, path):
+        if np.ndim(leaf) and is_built_in(_owner(algorithm, path)):  # Ours hold only scalars.
             raise ValueError(
                 f"{type(algorithm).__name__}{jax.tree_util.keystr(path)} has shape "
                 f"{np.shape(leaf)}; for one value a run, wrap it in jaxeda.per_run"
@@ -126,30 +118,12 @@ def _checked_algorithm(algorithm: Any) -> Algorithm:
     return algorithm
 
 
-def _is_built_in(algorithm: Algorithm, path: Sequence[Any]) -> bool:
-    """Whether the leaf is a field of one of this library's classes, which all hold scalars."""
+def _owner(algorithm: Algorithm, path: Sequence[Any]) -> type:
+    """The class whose field holds the leaf at this path."""
     owner: Any = algorithm
     for key in path[:-1]:
         owner = getattr(owner, getattr(key, "name", ""), None)
-    return type(owner).__module__.startswith("jaxeda.")
-
-
-def local_devices(devices: Any, on_host: bool = False) -> tuple[Any, ...]:
-    if devices is None:
-        chosen = getattr(jax.config, "jax_default_device")  # noqa: B009
-        # An accelerator would cost a transfer each generation, and may lack float64.
-        if on_host and getattr(chosen, "platform", None) != "cpu":
-            return tuple(host_devices())
-        if chosen is None or isinstance(chosen, str):
-            return tuple(jax.local_devices(backend=chosen))
-        return (chosen,)
-    if not (
-        isinstance(devices, Sequence)
-        and devices
-        and all(isinstance(d, jax.Device) for d in devices)
-    ):
-        raise TypeError(f"devices must be a list such as jax.local_devices()[:2], got {devices!r}")
-    return tuple(devices)
+    return type(owner)
 
 
 def default_budget(dim: int, max_generations: Any) -> int:
@@ -171,7 +145,7 @@ def _limits(
     if max_evals is None:
         max_evals = default_budget(dim, max_generations)
     if tol is None:
-        tol = 0.0 if algorithm._restarts else 1e-15 if dtype == np.float64 else 1e-10
+        tol = 0.0 if algorithm.restarts_itself else 1e-15 if dtype == np.float64 else 1e-10
     if target is not None:
         target = jax.tree.map(
             lambda leaf: -leaf if maximize else leaf, checks.number("target", target)

@@ -16,32 +16,31 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .._core.numeric import precision
-from .._core.struct import of_run
+from .._base.numeric import precision
+from .._base.struct import of_run
 from .._objective.tracing import Traced
 from .._result import Result
 from ..kernels import linalg
-from . import stepping
-from .arguments import Call
-from .gather import gather
+from . import loop
+from .job import Job
 from .polish import polish
-from .pool import blank
+from .result import result_of
+from .run_queue import queue_shapes
 
 _LARGEST_HESSIAN = 256
 _STATIONARY = 0.01  # The longest Newton step at an optimum, as a share of the variable's size.
 
 
-def run_traced(call: Call) -> Result:
-    job = call.job
+def run_traced(job: Job) -> Result:
     assert job.objective is not None
 
     def search(_: None, value: Traced) -> tuple[Result, Array]:
         assert job.objective is not None
         own = job.replace(objective=job.objective.replace(value=value))
-        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank(own))
-        pool = stepping.advance(own, zeros, None)
-        pool = pool if own.polish is None else polish(own, pool)
-        return gather(call, pool), pool.records.point
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), queue_shapes(own))
+        queue = loop.advance(own, zeros, None)
+        queue = queue if own.polish is None else polish(own, queue)
+        return result_of(job, queue), queue.records.point
 
     # Tracing the search brings out every tracer that it reads, even one in a schedule's closure.
     value = job.objective.value
@@ -54,14 +53,14 @@ def run_traced(call: Call) -> Result:
     def differentiate(primals: Any, tangents: Any) -> Any:
         with precision(job.domain.dtype):
             result, points = solve(*primals)
-            moved = _tangents(call, result, points, primals, tangents)
+            moved = _tangents(job, result, points, primals, tangents)
             return (result, points), (moved, jnp.zeros_like(points))
 
     solve.defjvp(differentiate, symbolic_zeros=True)
     return solve(settings, value, job.domain)[0]
 
 
-def _tangents(call: Call, result: Result, points: Array, primals: Any, tangents: Any) -> Result:
+def _tangents(job: Job, result: Result, points: Array, primals: Any, tangents: Any) -> Result:
     _, value, domain = primals
     given = [leaf for leaf in jax.tree.leaves(tangents) if _moves(leaf)]
     leaves, structure = jax.tree.flatten(value)
@@ -75,7 +74,7 @@ def _tangents(call: Call, result: Result, points: Array, primals: Any, tangents:
 
     def change_of_fun(run: Array, point: Array) -> Array:
         change = jax.jvp(functools.partial(objective, run, point), (inputs,), (directions,))[1]
-        return -change if call.statement.maximize else change
+        return -change if job.statement.maximize else change
 
     def change_of_x(gradient: Callable[..., Any], run: Array, point: Array) -> Any:
         own, slope = of_run(domain, run), gradient(functools.partial(objective, run))
@@ -86,7 +85,7 @@ def _tangents(call: Call, result: Result, points: Array, primals: Any, tangents:
     def for_each_run(change: Callable[..., Any]) -> Any:
         runs = jnp.arange(len(points), dtype=jnp.int32)
         changes = jax.vmap(change)(runs, points)
-        return changes if call.batched else jax.tree.map(lambda leaf: leaf[0], changes)
+        return changes if job.batched else jax.tree.map(lambda leaf: leaf[0], changes)
 
     def derivative(name: str, obstacle: str | None, ways: list[Callable[..., Any]]) -> Any:
         for change in ways if obstacle is None else []:
@@ -100,10 +99,10 @@ def _tangents(call: Call, result: Result, points: Array, primals: Any, tangents:
     obstacle = None
     if any(map(_moves, jax.tree.leaves(tangents[0]))):
         obstacle = "more than the objective varies: a bound, the start, a constraint or a setting"
-    elif call.statement.noisy or call.job.plan.guarded:
+    elif job.statement.noisy or job.guarded:
         obstacle = "the objective is noisy, or guarded by keep_feasible"
     fun = derivative("fun", obstacle, [change_of_fun])
-    if call.statement.constraints:
+    if job.statement.constraints:
         obstacle = obstacle or "there are constraints"
     if domain.dim > _LARGEST_HESSIAN:
         obstacle = obstacle or f"there are over {_LARGEST_HESSIAN} variables"

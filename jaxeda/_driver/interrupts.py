@@ -9,7 +9,7 @@ from typing import Any
 
 @contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold one Ctrl-C back while a program owns the only copy of the pool."""
+    """Hold one Ctrl-C back while a program owns the only copy of the queue."""
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
         yield

@@ -1,5 +1,6 @@
-"""One call of `minimize` as a pytree: the numbers are leaves, so new ones compile nothing."""
+"""One call of `minimize`, and the rules by which its runs start and stop."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.struct import PerRun, Struct, of_run, python_only, static
 from .._core.algorithm import Algorithm
-from .._core.domain import Domain
 from .._core.generation import first_state
-from .._core.state import State
-from .._core.struct import PerRun, Struct, of_run, static
-from .._objective.objective import Objective
+from .._core.protocol import is_all_built_in
+from .._core.state import State, has_started
+from .._domain.domain import Domain
+from .._domain.held import Held
+from .._objective.objective import Objective, Statement
 from .._result import Status
 from ..kernels import random
 
@@ -28,59 +31,54 @@ class Limits(NamedTuple):
     polish_evals: Any  # Set aside for polishing, beyond `max_evals`.
 
 
-class Plan(NamedTuple):
-    """The shapes of a job."""
+class Job(Struct, eq=False, kw_only=True):
+    """The one description of a call.
 
-    runs: int
-    devices: int
-    tile: int  # Runs that a device steps together.
-    history: int  # Entries kept for each run.
-    every_generation: bool  # Whether history has an entry a generation, or equal shares of budget.
-    guarded: bool  # Whether a constraint may keep points from the objective.
-    keeps_states: bool = False  # Whether every run's state is kept, for a checkpoint.
+    Its numbers are leaves, so new ones compile nothing. Its static fields fix the shapes, and the
+    rest is for Python alone.
+    """
+
+    algorithm: Algorithm
+    domain: Domain
+    objective: Objective | None  # None if Python evaluates it.
+    limits: Limits
+    key: Any
+    count: Any  # The number of runs to do. A sweep's last part has fewer than `runs`.
+
+    runs: int = static()
+    device_count: int = static(default=1)
+    tile: int = static(default=1)  # The runs that a device steps together.
+    history: int = static(default=0)  # The entries kept for each run.
+    every_generation: bool = static()  # Whether those are per generation, or per share of budget.
+    guarded: bool = static()  # Whether a constraint may keep points from the objective.
+    keeps_states: bool = static()  # Whether every run's state is kept, for a checkpoint.
+    polish: Any = static()  # An optax optimizer, or None.
+
+    statement: Statement = python_only()
+    given_algorithm: Algorithm = python_only()  # Before it was adapted to the call.
+    held: Held | None = python_only()  # The leaves of the start that are not searched.
+    devices: tuple[Any, ...] = python_only()
+    batched: bool = python_only()  # Whether the result has a leading axis of runs.
 
     @property
     def rows(self) -> int:
-        """Runs a device: row r of device d is run `r * devices + d`."""
-        return -(-self.runs // self.devices)
+        """The runs per device. Row r of device d is run `r * device_count + d`."""
+        return -(-self.runs // self.device_count)
 
+    @property
+    def users_domain(self) -> Domain:
+        """The domain with the fixed leaves of the start, which no compiled program carries."""
+        return self.domain.replace(held=self.held)
 
-def idle_generations(domain: Domain) -> int:
-    """How far generations may outnumber evaluations, when guards bar all the points of many."""
-    return 1000 + 100 * domain.dim
-
-
-def _as_array(leaf: Any) -> Any:
-    return leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
-
-
-class Outline(NamedTuple):
-    """All of a job but its numbers, as a key for caches."""
-
-    structure: Any
-    shapes: tuple[Any, ...]
-
-    def job(self) -> "Job":
-        return self.structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in self.shapes)
-
-
-class Job(Struct, eq=False):
-    algorithm: Algorithm
-    domain: Domain
-    objective: Objective | None  # None while Python evaluates it.
-    limits: Limits
-    key: Any
-    count: Any  # The runs to do: the first so many of `plan.runs`.
-    plan: Plan = static()
-    polish: Any = static()  # An optax optimizer, or None.
-
-    def outline(self) -> Outline:
+    def signature(self) -> Hashable:
+        """All that a compiled program depends on. `abstract_job` makes a job of it again."""
         leaves, structure = jax.tree.flatten(self)
-        return Outline(structure, tuple((a.shape, a.dtype) for a in map(_as_array, leaves)))
+        arrays = (leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves)
+        return structure, tuple((array.shape, array.dtype) for array in arrays)
 
     def run_at(self, row: Array, device: Array) -> Array:
         """The run in a device's row; past the last run, that one again."""
-        return jnp.minimum(row * self.plan.devices + device, self.count - 1)
+        return jnp.minimum(row * self.device_count + device, self.count - 1)
 
     def start(self, run: Array) -> State:
         algorithm, domain, key = of_run((self.algorithm, self.domain, self.key), run)
@@ -90,13 +88,13 @@ class Job(Struct, eq=False):
 
     def status(self, run: Array, state: State) -> Array:
         algorithm, limits = of_run((self.algorithm, self.limits), run)
-        started, failed = state._started, ~(state.best_fun < jnp.inf)
+        started, failed = has_started(state), ~(state.best_fun < jnp.inf)
         infeasible, may_collapse = state.best_violation != 0, started & (limits.tol > 0)
         patience = jnp.where(
             failed | ~(state.best_violation < jnp.inf), _FAILED_BATCHES, _FLAT_BATCHES
         )
         too_long = state.nit >= limits.max_generations
-        if self.plan.guarded:
+        if self.guarded or not is_all_built_in(algorithm):
             too_long |= state.nit - state.nfev >= idle_generations(state.domain)
         reasons = {
             Status.TARGET: started & ~infeasible & (state.best_fun <= limits.target),
@@ -104,7 +102,7 @@ class Job(Struct, eq=False):
             Status.MAX_GENERATIONS: too_long,
             Status.FLAT: may_collapse & (state.flat_batches >= patience),
             Status.CONVERGED: may_collapse
-            & (algorithm._spread(state.domain, state.search) < limits.tol),
+            & (algorithm.spread(state.domain, state.search) < limits.tol),
         }
         status = jnp.int32(Status.RUNNING)
         for reason, holds in reversed(reasons.items()):
@@ -120,3 +118,14 @@ class Job(Struct, eq=False):
         return jnp.max(
             used / jnp.stack([limits.max_evals, limits.max_generations]).astype(jnp.float32)
         )
+
+
+def abstract_job(signature: Any) -> Job:
+    """A job with shapes in place of its arrays."""
+    structure, shapes = signature
+    return structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+
+
+def idle_generations(domain: Domain) -> int:
+    """How far a run's generations may outnumber its evaluations, if many evaluate no point."""
+    return 1000 + 100 * domain.dim

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core.numeric import full_precision_products
-from .._core.struct import of_run
+from .._base.numeric import full_precision_products
+from .._base.struct import of_run
 from .._objective.tracing import Traced
 from .._result import History, Status
 from ..kernels.feasibility import feasible_first
 from ..kernels.reductions import choose, only_where
 from ..kernels.selection import arg_least
 from .job import Job
-from .pool import Pool, Record
+from .run_queue import Record, RunQueue
 
 _PATIENCE = 30  # Steps without a new best; an optimizer with momentum overshoots for a while.
 
@@ -48,30 +48,27 @@ def checked_optimizer(polish: Any, objective: Any, on_host: bool) -> Any:
     return _lbfgs() if polish is True else polish
 
 
-def polish(job: Job, pool: Pool) -> Pool:
-    plan = job.plan
-    runs = job.run_at(jnp.arange(plan.rows, dtype=jnp.int32), pool.device[0])
+def polish(job: Job, queue: RunQueue) -> RunQueue:
+    runs = job.run_at(jnp.arange(job.rows, dtype=jnp.int32), queue.device[0])
 
     def one(item: tuple[Array, Record]) -> Record:
-        if not plan.guarded:
+        if not job.guarded:
             return _polish_run(job, *item)
         # A run that never met the guards has no point at which its objective may be called.
         allowed = item[1].fun < jnp.inf
         return choose(allowed, only_where(allowed, _polish_run, job, *item), item[1])
 
     with full_precision_products():
-        records = lax.map(
-            one, (runs, pool.records), batch_size=plan.tile if plan.tile > 1 else None
-        )
-    if pool.history is None:
-        return pool._replace(records=records)
-    last = jnp.arange(plan.rows), jnp.maximum(records.nit - 1, 0) if plan.every_generation else -1
+        records = lax.map(one, (runs, queue.records), batch_size=job.tile if job.tile > 1 else None)
+    if queue.history is None:
+        return queue._replace(records=records)
+    last = jnp.arange(job.rows), jnp.maximum(records.nit - 1, 0) if job.every_generation else -1
     spread = jnp.take_along_axis(
-        pool.history.spread, arg_least(-pool.history.nfev.astype(jnp.float32), 1)[:, None], 1
+        queue.history.spread, arg_least(-queue.history.nfev.astype(jnp.float32), 1)[:, None], 1
     )[:, 0]
     final = History(records.fun, records.nfev, spread)
-    history = jax.tree.map(lambda column, now: column.at[last].set(now), pool.history, final)
-    return pool._replace(records=records, history=history)
+    history = jax.tree.map(lambda column, now: column.at[last].set(now), queue.history, final)
+    return queue._replace(records=records, history=history)
 
 
 @jax.custom_jvp

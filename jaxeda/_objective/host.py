@@ -12,11 +12,10 @@ import jax
 import numpy as np
 
 from .. import _constraints
-from .._core import checks
-from .._core.domain import Domain
-from .._core.state import Evaluated
-from .._core.struct import of_run
-from .objective import Statement, check_scalar
+from .._base import checks
+from .._base.struct import of_run
+from .._domain.domain import Domain
+from .objective import Evaluated, Statement, check_scalar
 
 _TASKS_A_WORKER = 4  # Enough to even out the load, few enough to keep messages cheap.
 _PLATFORM_SETTINGS = "JAX_PLATFORMS", "JAX_PLATFORM_NAME"

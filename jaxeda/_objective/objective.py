@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from .. import _constraints
-from .._core.domain import Domain
-from .._core.state import Evaluated
-from .._core.struct import Struct, per_run_parts, static
+from .._base import streams
+from .._base.struct import Struct, per_run_parts, static
+from .._domain.domain import Domain
 from ..kernels import random
 from ..kernels.reductions import only_where, pinned
 from .cost import operations
@@ -47,7 +47,15 @@ def check_scalar(value: Any) -> None:
 
 def noise_keys(key: Array, n: int) -> Array:
     """The raw words of a fresh key for each row of a batch. (2,) -> (n, 2)."""
-    return random.fold_in(random.substream(key, 103), jnp.arange(n))
+    return random.fold_in(random.substream(key, streams.OBJECTIVE_NOISE), jnp.arange(n))
+
+
+class Evaluated(NamedTuple):
+    """What the objective and the constraints gave for n points."""
+
+    values: Any
+    violations: Any  # None without constraints.
+    called: Any = None  # With guards, where the objective was called; elsewhere the value is +inf.
 
 
 class Statement(NamedTuple):

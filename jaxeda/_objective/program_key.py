@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .._core.checks import is_traced
-from .._core.numeric import is_key
-from .._core.struct import Hashed
+from .._base.checks import is_traced
+from .._base.numeric import is_key
+from .._base.struct import Hashed
 from .jaxprs import body_of, constants_of, is_jaxpr, once_per_jaxpr
 
 # Their other parameters are derivative rules, which are new objects in every trace. No compiled

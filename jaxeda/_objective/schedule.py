@@ -1,15 +1,37 @@
 """A user's schedule, frozen like every other setting of an algorithm."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._core.struct import Hashed
+from .._base import checks
+from .._base.struct import Hashed, NumberOrSchedule
+from ..schedules import Linear
 from .program_key import array_key
 from .tracing import Traced
+
+
+def number_or_schedule(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> NumberOrSchedule:
+    """Check a number, or a function of the generation such as an optax schedule."""
+    if isinstance(value, Linear):
+        for end in "start", "end":
+            checks.number(f"the {end} of {name}", getattr(value, end), low, high, above=above)
+    if not callable(value):
+        return checks.number(name, value, low, high, above=above)
+    is_pytree = not jax.tree_util.all_leaves([value])
+    return value if is_pytree else jax.tree_util.Partial(Schedule(value))
+
+
+def at_generation(value: NumberOrSchedule, generation: Array, dtype: np.dtype) -> Array:
+    """The present value of a number or a schedule."""
+    return jnp.asarray(value(generation) if callable(value) else value).astype(dtype)
 
 
 class Schedule:

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from .._core.numeric import full_precision_products
-from .._core.struct import PerRun, Struct, is_numeric, is_per_run, static
+from .._base.numeric import full_precision_products
+from .._base.struct import PerRun, Struct, is_numeric, is_per_run, static
 from .jaxprs import body_of, constants_of, map_nested, nested, once_per_jaxpr, rebuilt
 from .program_key import program_key
 

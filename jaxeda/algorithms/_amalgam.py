@@ -1,18 +1,18 @@
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
+from .._base import checks
+from .._base.struct import Number, static
 from .._core.algorithm import Algorithm
-from .._core.domain import BOUND_RULES, Domain
+from .._core.protocol import Summary
 from .._core.state import Feedback
-from .._core.struct import static
+from .._domain.domain import BOUND_RULES, Domain
 from ..kernels import linalg, moments, random
 from ..kernels.reductions import count
 from ..kernels.selection import best_index, best_mask
-from ..models._base import Params
 from ._eda import usable_weights
 
 _DECREASE = 0.9
@@ -36,7 +36,7 @@ class Search(NamedTuple):
     stalled: Array  # The paper's NIS.
 
 
-class AMaLGaM(Algorithm, kw_only=True):
+class AMaLGaM(Algorithm[Search], kw_only=True):
     """A maximum-likelihood Gaussian with adaptive variance scaling and anticipated mean shift.
 
     Bosman, Grahl and Thierens, "Benchmarking parameter-free AMaLGaM on functions with and without
@@ -45,7 +45,7 @@ class AMaLGaM(Algorithm, kw_only=True):
     Departure: strays follow `bound_rule`, where the authors draw again.
     """
 
-    selection_ratio: Any = 0.35
+    selection_ratio: Number = 0.35
     univariate: bool = static(default=False)
     incremental: bool = static(default=False)
     bound_rule: str = static(default="reflect")
@@ -61,8 +61,8 @@ class AMaLGaM(Algorithm, kw_only=True):
             bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
         )
 
-    def _start(self, key: Array, domain: Domain) -> Search:
-        n, ones = self._population(domain.dim), jnp.ones(domain.dim, domain.dtype)
+    def start(self, key: Array, domain: Domain) -> Search:
+        n, ones = self.population(domain.dim), jnp.ones(domain.dim, domain.dtype)
         identity, points = ones if self.univariate else jnp.diag(ones), domain.first_points(key, n)
         return Search(
             points,
@@ -76,78 +76,103 @@ class AMaLGaM(Algorithm, kw_only=True):
             jnp.int32(0),
         )
 
-    def _update(
-        self, key: Array, domain: Domain, search: Search, told: Feedback, phase: int
-    ) -> Search:
-        n, dtype, first = told.cost.shape[0], domain.dtype, search.mask[0]
-        cost = jnp.where(search.mask, told.cost, search.elite_cost)
-        multiplier, stalled = self._adapt(domain, search, told)
-        multiplier, stalled = jnp.where(first, 1, multiplier), jnp.where(first, 0, stalled)
+    def propose(self, key: Array, domain: Domain, search: Search) -> tuple[Array, Array]:
+        return search.points, search.mask
 
-        size = jnp.maximum(jnp.floor(self.selection_ratio * n + 1e-3), 2)
-        weights = usable_weights(best_mask(cost, size.astype(jnp.int32)).astype(dtype), cost)
-        best = best_index(cost)
-        elite = told.points[:, best]
-        mean = jnp.where(multiplier < 1, elite, moments.weighted_mean(told.points, weights, elite))
-        if self.univariate:
-            covariance = jnp.square(
-                moments.weighted_std(told.points, weights, mean, domain.unit) / domain.unit
-            )
-        else:
-            covariance = moments.weighted_covariance(told.points, weights, mean, domain.unit)
-        shift = jnp.where(first, 0, mean - search.mean)
+    def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
+        is_first = search.mask[0]  # Only the first generation has no elite in front.
+        cost = jnp.where(search.mask, feedback.cost, search.elite_cost)
+        multiplier, stalled = self._scale_variance(domain, search, feedback)
+        multiplier, stalled = jnp.where(is_first, 1, multiplier), jnp.where(is_first, 0, stalled)
+
+        selected = jnp.maximum(jnp.floor(self.selection_ratio * len(cost) + 1e-3), 2)
+        weights = best_mask(cost, selected.astype(jnp.int32)).astype(domain.dtype)
+        weights, best = usable_weights(weights, cost), best_index(cost)
+        elite = feedback.points[:, best]
+        # Once the distribution narrows for lack of progress, it centres on the best point.
+        mean = jnp.where(
+            multiplier < 1, elite, moments.weighted_mean(feedback.points, weights, elite)
+        )
+        covariance = self._estimate_covariance(domain, feedback.points, weights, mean)
+        shift = jnp.where(is_first, 0, mean - search.mean)
         if self.incremental:
-            for_covariance, for_shift = (
-                1 - jnp.exp(-a * size**b / domain.dim**c) for a, b, c in _MEMORY[self.univariate]
+            covariance, shift = self._remember(
+                domain, search, covariance, shift, selected, feedback.generation
             )
-            # So few points give no usable correlations, so the memory starts from the variances.
-            opening = covariance if self.univariate else jnp.diag(jnp.diagonal(covariance))
-            covariance = jnp.where(
-                first,
-                opening,
-                search.covariance + for_covariance * (covariance - search.covariance),
-            )
-            shift = jnp.where(
-                told.generation <= 1, shift, search.shift + for_shift * (shift - search.shift)
-            )
-
-        factor = jnp.sqrt(multiplier) * (
-            jnp.sqrt(covariance) if self.univariate else linalg.cholesky(covariance)
+        root = jnp.sqrt(covariance) if self.univariate else linalg.cholesky(covariance)
+        factor, mask = jnp.sqrt(multiplier) * root, jnp.arange(len(cost)) > 0
+        search = Search(
+            search.points, mask, cost[best], mean, shift, covariance, factor, multiplier, stalled
         )
-        z, index = random.normal(key, told.points.shape, dtype), jnp.arange(n, dtype=dtype)[None, :]
+        points = self._sample(key, domain, search, selected)
+        return search._replace(points=jnp.where(mask[None, :], points, elite[:, None]))
+
+    def _estimate_covariance(
+        self, domain: Domain, points: Array, weights: Array, mean: Array
+    ) -> Array:
+        """By maximum likelihood, about the given mean."""
+        if not self.univariate:
+            return moments.weighted_covariance(points, weights, mean, domain.unit)
+        return jnp.square(moments.weighted_std(points, weights, mean, domain.unit) / domain.unit)
+
+    def _remember(
+        self,
+        domain: Domain,
+        search: Search,
+        covariance: Array,
+        shift: Array,
+        selected: Array,
+        generation: Array,
+    ) -> tuple[Array, Array]:
+        """iAMaLGaM: the covariance and the shift move a share of the way to their estimates."""
+        covariance_rate, shift_rate = (
+            1 - jnp.exp(-a * selected**b / domain.dim**c) for a, b, c in _MEMORY[self.univariate]
+        )
+        # So few points give no usable correlations, so the memory starts from the variances.
+        opening = covariance if self.univariate else jnp.diag(jnp.diagonal(covariance))
+        smoothed = search.covariance + covariance_rate * (covariance - search.covariance)
+        return (
+            jnp.where(search.mask[0], opening, smoothed),
+            jnp.where(generation <= 1, shift, search.shift + shift_rate * (shift - search.shift)),
+        )
+
+    def _sample(self, key: Array, domain: Domain, search: Search, selected: Array) -> Array:
+        """Anticipated mean shift (AMS): some points go ahead along the mean's last move."""
+        z, factor = random.normal(key, search.points.shape, domain.dtype), search.factor
         steps = factor[:, None] * z if self.univariate else linalg.transform(factor, z)
-        ahead = jnp.where(index <= jnp.floor(size / 2), 2 * multiplier * shift[:, None], 0)
-        points = domain.repair(
-            key, mean[:, None] + ahead + domain.unit[:, None] * steps, self.bound_rule
-        )
-        points = jnp.where(index == 0, elite[:, None], points)
-        return Search(
-            points, index[0] > 0, cost[best], mean, shift, covariance, factor, multiplier, stalled
-        )
+        is_shifted = jnp.arange(z.shape[1], dtype=domain.dtype)[None, :] <= jnp.floor(selected / 2)
+        ahead = jnp.where(is_shifted, 2 * search.multiplier * search.shift[:, None], 0)
+        points = search.mean[:, None] + ahead + domain.unit[:, None] * steps
+        return domain.repair(key, points, self.bound_rule)
 
-    def _adapt(self, domain: Domain, search: Search, told: Feedback) -> tuple[Array, Array]:
-        """Widen after improvements far from the mean; narrow after none."""
-        better, multiplier = told.cost < search.elite_cost, search.multiplier
-        improvers = count(better)
-        share = better.astype(domain.dtype) / jnp.maximum(improvers, 1).astype(domain.dtype)
-        offset = linalg.matmul(told.points - search.mean[:, None], share) / domain.unit
-        if self.univariate:
-            far = jnp.any(jnp.abs(offset) > search.factor)
-        else:
-            far = jnp.any(jnp.abs(linalg.solve_lower(search.factor, offset)) > 1)
-        widened = jnp.maximum(multiplier, 1) / jnp.where(far, _DECREASE, 1).astype(domain.dtype)
+    def _scale_variance(
+        self, domain: Domain, search: Search, feedback: Feedback
+    ) -> tuple[Array, Array]:
+        """Adaptive variance scaling (AVS): the next multiplier and no-improvement stretch."""
+        better, multiplier = feedback.cost < search.elite_cost, search.multiplier
+        is_far = self._improved_far_away(domain, search, feedback.points, better)
+        widened = jnp.maximum(multiplier, 1) / jnp.where(is_far, _DECREASE, 1).astype(domain.dtype)
 
         stalled = search.stalled + (multiplier <= 1).astype(jnp.int32)
-        patient = stalled < 25 + domain.dim
+        is_patient = stalled < 25 + domain.dim
         narrowed = jnp.where(
-            patient, jnp.maximum(multiplier * _DECREASE, 1), multiplier * _DECREASE
+            is_patient, jnp.maximum(multiplier * _DECREASE, 1), multiplier * _DECREASE
         )
-        multiplier = jnp.clip(
-            jnp.where(improvers > 0, widened, narrowed), _LEAST_MULTIPLIER / 2, 1e6
-        )
-        return multiplier, jnp.where(improvers > 0, 0, stalled)
+        improved = count(better) > 0
+        multiplier = jnp.clip(jnp.where(improved, widened, narrowed), _LEAST_MULTIPLIER / 2, 1e6)
+        return multiplier, jnp.where(improved, 0, stalled)
 
-    def _model(self, domain: Domain, search: Search) -> Params:
+    def _improved_far_away(
+        self, domain: Domain, search: Search, points: Array, better: Array
+    ) -> Array:
+        """The standard-deviation ratio (SDR): whether the improvements' mean is over 1 away."""
+        share = better.astype(domain.dtype) / jnp.maximum(count(better), 1).astype(domain.dtype)
+        offset = linalg.matmul(points - search.mean[:, None], share) / domain.unit
+        if self.univariate:
+            return jnp.any(jnp.abs(offset) > search.factor)
+        return jnp.any(jnp.abs(linalg.solve_lower(search.factor, offset)) > 1)
+
+    def summary(self, domain: Domain, search: Search) -> Summary:
         variances = search.covariance if self.univariate else jnp.diagonal(search.covariance)
         std = domain.unit * jnp.sqrt(search.multiplier * variances)
         model = {"mean": search.mean, "std": std, "multiplier": search.multiplier}
@@ -155,16 +180,16 @@ class AMaLGaM(Algorithm, kw_only=True):
             model if self.univariate else model | {"factor": domain.unit[:, None] * search.factor}
         )
 
-    def _spread(self, domain: Domain, search: Search) -> Array:
-        return jnp.where(search.multiplier < _LEAST_MULTIPLIER, 0, super()._spread(domain, search))
+    def spread(self, domain: Domain, search: Search) -> Array:
+        return jnp.where(search.multiplier < _LEAST_MULTIPLIER, 0, super().spread(domain, search))
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         if not (self.univariate or self.incremental):
             return int(17 + 3 * dim**1.5)
         return max(8, int((4 if self.univariate and self.incremental else 10) * math.sqrt(dim)))
 
-    def _fewest_evaluations(self, domain: Domain) -> int:
-        return self._population(domain.dim) - 1
+    def fewest_evaluations(self, domain: Domain) -> int:
+        return self.population(domain.dim) - 1
 
-    def _footprint(self, domain: Domain) -> int:
-        return domain.dim * max(self._population(domain.dim), 1 if self.univariate else domain.dim)
+    def footprint(self, domain: Domain) -> int:
+        return domain.dim * max(self.population(domain.dim), 1 if self.univariate else domain.dim)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.domain import Domain
 from .._core.state import Feedback
+from .._domain.domain import Domain
 from ..kernels.selection import best_mask
 
 _HOPELESS = 1e-3
@@ -27,20 +27,22 @@ def fresh_attempt(domain: Domain) -> Attempt:
     return Attempt(zero, worst, worst, zero, zero, jnp.zeros((), bool))
 
 
-def observe(attempt: Attempt, told: Feedback, ends_generation: bool = True) -> Attempt:
+def observe(attempt: Attempt, feedback: Feedback, ends_generation: bool = True) -> Attempt:
     """Only order and ratios of differences count, so no shift or scale of the values matters."""
-    half = best_mask(told.cost, jnp.maximum(2, (jnp.sum(told.mask, dtype=jnp.int32) + 1) // 2))
-    least, median = jnp.min(told.cost), jnp.max(jnp.where(half, told.cost, -jnp.inf))
+    half = best_mask(
+        feedback.cost, jnp.maximum(2, (jnp.sum(feedback.mask, dtype=jnp.int32) + 1) // 2)
+    )
+    least, median = jnp.min(feedback.cost), jnp.max(jnp.where(half, feedback.cost, -jnp.inf))
     best = jnp.minimum(attempt.best, least)
     # Values that differ by a thousandth of the way to the run's best will not close that gap.
-    level = (median == least) | (median - least < _HOPELESS * (best - told.best_cost))
+    level = (median == least) | (median - least < _HOPELESS * (best - feedback.best_cost))
     return Attempt(
         attempt.age + int(ends_generation),
         best,
         jnp.minimum(attempt.median, median),
         jnp.where((least < attempt.best) | (median < attempt.median), 0, attempt.stalled + 1),
-        jnp.where(level & (median < jnp.inf) & ~told.improved, attempt.level + 1, 0),
-        attempt.leads | told.improved,
+        jnp.where(level & (median < jnp.inf) & ~feedback.improved, attempt.level + 1, 0),
+        attempt.leads | feedback.improved,
     )
 
 

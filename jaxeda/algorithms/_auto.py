@@ -1,13 +1,10 @@
 from typing import Any, ClassVar, Self
 
-from jax import Array
-
-from .._core import checks
+from .._base import checks
+from .._base.struct import Number, static
 from .._core.algorithm import Algorithm
-from .._core.domain import Domain
-from .._core.state import Feedback
-from .._core.struct import static
-from ..models._base import Params
+from .._core.wrapper import Wrapper
+from .._domain.domain import Domain
 from ..selection import Truncation
 from ._cmaes import CMAES
 from ._k2boa import K2BOA
@@ -34,10 +31,10 @@ class _ForNoise(Staged):
     """Only a large population averages noise out, and a lucky value is no reason to scan."""
 
     def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
-        return (CMAES(self.population_size or 6 * CMAES()._default_population(domain.dim)),)
+        return (CMAES(self.population_size or 6 * CMAES().default_population(domain.dim)),)
 
 
-class Auto(Algorithm, kw_only=True):
+class Auto(Wrapper, kw_only=True):
     """The default: picks by the problem, and restarts until the budget is spent.
 
     On continuous and mixed spaces it shares the budget among CMA-ES attempts with small and large
@@ -50,10 +47,10 @@ class Auto(Algorithm, kw_only=True):
     so neither a shift or scale of the values nor the coordinates' units matter.
     """
 
-    budget: Any = None
+    budget: Number | None = None
     noisy: bool | None = static(default=None)
 
-    _restarts: ClassVar[bool] = True
+    restarts_itself: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,13 +59,13 @@ class Auto(Algorithm, kw_only=True):
             noisy=None if self.noisy is None else checks.switch("noisy", self.noisy),
         )
 
-    def _suited_to(self, budget: Any, noisy: bool) -> Self:
+    def for_call(self, budget: Any, noisy: bool) -> Self:
         return self.replace(
             budget=budget if self.budget is None else self.budget,
             noisy=noisy if self.noisy is None else self.noisy,
         )
 
-    def _pick(self, domain: Domain) -> Algorithm:
+    def wrapped(self, domain: Domain) -> Algorithm:
         if domain.of_kind("categorical").all():
             return _ForChoices(self.population_size)
         if self.noisy:
@@ -77,29 +74,5 @@ class Auto(Algorithm, kw_only=True):
             self.population_size, budget=checks.MAX_COUNT if self.budget is None else self.budget
         )
 
-    def _start(self, key: Array, domain: Domain) -> Any:
-        return self._pick(domain)._start(key, domain)
-
-    def _propose(self, key: Array, domain: Domain, search: Any, phase: int) -> tuple[Array, Array]:
-        return self._pick(domain)._propose(key, domain, search, phase)
-
-    def _update(self, key: Array, domain: Domain, search: Any, told: Feedback, phase: int) -> Any:
-        return self._pick(domain)._update(key, domain, search, told, phase)
-
-    def _model(self, domain: Domain, search: Any) -> Params:
-        return self._pick(domain)._model(domain, search)
-
-    def _widths(self, domain: Domain) -> tuple[int, ...]:
-        return self._pick(domain)._widths(domain)
-
-    def _phase(self, domain: Domain, search: Any) -> Array:
-        return self._pick(domain)._phase(domain, search)
-
-    def _fewest_evaluations(self, domain: Domain) -> int:
-        return self._pick(domain)._fewest_evaluations(domain)
-
-    def _footprint(self, domain: Domain) -> int:
-        return self._pick(domain)._footprint(domain)
-
-    def _default_population(self, dim: int) -> int:
-        return CMAES()._default_population(dim)
+    def default_population(self, dim: int) -> int:
+        return CMAES().default_population(dim)

@@ -1,6 +1,5 @@
-from typing import Any
-
-from .._core import checks
+from .._base.struct import NumberOrSchedule
+from .._objective.schedule import number_or_schedule
 from ..models import Model
 from ..models._gaussian import SmoothedGaussian
 from ..selection import Selection, Truncation
@@ -17,14 +16,12 @@ class CEM(Selecting, kw_only=True):
     """
 
     selection: Selection = Truncation(0.1)
-    smoothing: Any = 0.8
-    std_smoothing: Any = 0.2
+    smoothing: NumberOrSchedule = 0.8
+    std_smoothing: NumberOrSchedule = 0.2
 
     def __post_init__(self) -> None:
         for name in "smoothing", "std_smoothing":
-            self._set(
-                **{name: checks.number_or_schedule(name, getattr(self, name), 0, 1, above=True)}
-            )
+            self._set(**{name: number_or_schedule(name, getattr(self, name), 0, 1, above=True)})
         super().__post_init__()
 
     def _parts(self) -> tuple[Selection, Model]:

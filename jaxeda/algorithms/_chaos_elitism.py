@@ -1,19 +1,21 @@
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
-from .._core.domain import Domain
+from .._base import checks
+from .._base.struct import Number, NumberOrSchedule, static
 from .._core.state import Feedback
-from .._core.struct import static
+from .._domain.domain import Domain
+from .._objective.schedule import number_or_schedule
 from ..kernels import chaos, random
 from ..models._base import Model, Params
 from ..models._gaussian import SmoothedGaussian
 from ..schedules import Linear
 from ..selection import Selection, Truncation
 from ._eda import ModelBased
+
+_CHAOS_STREAM = 1
 
 
 class _Shifted(SmoothedGaussian):
@@ -36,10 +38,10 @@ class ChaosElitismEDA(ModelBased, kw_only=True):
     """
 
     elites: int = static(default=1)
-    selection_ratio: Any = 0.1
-    smoothing: Any = Linear(0.2, 0.05, 1000)
-    perturbation: Any = 0.1
-    patience: Any = 10
+    selection_ratio: Number = 0.1
+    smoothing: NumberOrSchedule = Linear(0.2, 0.05, 1000)
+    perturbation: Number = 0.1
+    patience: Number = 10
     chaos_map: str = static(default="folding")
     relative: bool = static(default=True)
 
@@ -48,7 +50,7 @@ class ChaosElitismEDA(ModelBased, kw_only=True):
             selection_ratio=checks.number(
                 "selection_ratio", self.selection_ratio, 0, 1, above=True
             ),
-            smoothing=checks.number_or_schedule("smoothing", self.smoothing, 0, 1, above=True),
+            smoothing=number_or_schedule("smoothing", self.smoothing, 0, 1, above=True),
             perturbation=checks.number("perturbation", self.perturbation, 0),
             patience=checks.counter("patience", self.patience),
             chaos_map=checks.one_of("chaos_map", self.chaos_map, chaos.MAPS),
@@ -68,12 +70,12 @@ class ChaosElitismEDA(ModelBased, kw_only=True):
         }
 
     def _learn(
-        self, key: Array, domain: Domain, params: Params, cost: Array, told: Feedback
+        self, key: Array, domain: Domain, params: Params, cost: Array, feedback: Feedback
     ) -> Params:
-        params = super()._learn(key, domain, params, cost, told)
-        stalled = jnp.where(told.improved, 0, params["_stalled"] + 1)
+        params = super()._learn(key, domain, params, cost, feedback)
+        stalled = jnp.where(feedback.improved, 0, params["_stalled"] + 1)
         kicks = stalled >= self.patience
-        z = chaos.iterate(random.substream(key, 1), self.chaos_map, params["_chaos"])
+        z = chaos.iterate(random.substream(key, _CHAOS_STREAM), self.chaos_map, params["_chaos"])
         length = params["std"] if self.relative else domain.scale * math.sqrt(3)
         shift = self.perturbation * length * (2 * z - 1 if self.chaos_map == "logistic" else z)
         return params | {
@@ -82,5 +84,5 @@ class ChaosElitismEDA(ModelBased, kw_only=True):
             "_stalled": jnp.where(kicks, 0, stalled),
         }
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return min(500, max(64, 10 * dim))

@@ -4,17 +4,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
-from .._core.domain import Domain
+from .._base import checks
+from .._base.struct import static
 from .._core.state import Feedback
-from .._core.struct import static
+from .._domain.domain import Domain
 from ..kernels import clustering, discrete, linalg, networks, random
 from ..kernels.feasibility import as_penalties
 from ..kernels.selection import arg_least, best_mask, take_columns, true_indices
 from ..models._base import Model, Params
-from ..models._gaussian import FullGaussian
+from ..models._gaussian import estimate, parameters
 from ..selection import Proportional, Selection, Truncation
 from ._eda import ModelBased, in_lanes, usable_weights
+
+_CLUSTER_STREAM = 1
 
 
 class _Mixture(Model):
@@ -29,7 +31,9 @@ class _Mixture(Model):
         }
 
     def sample(self, params: Params, key: Array, n: int, domain: Domain) -> Array:
-        owner = discrete.sample_levels(random.substream(key, 1), params["shares"][None], n)
+        owner = discrete.sample_levels(
+            random.substream(key, _CLUSTER_STREAM), params["shares"][None], n
+        )
         noise = random.normal(key, (domain.dim, n), domain.dtype)
 
         def add(cluster: Array, points: Array) -> Array:
@@ -40,7 +44,7 @@ class _Mixture(Model):
 
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(self.clusters), add, noise)
 
-    def _footprint(self, domain: Domain, n: int) -> int:
+    def footprint(self, domain: Domain, n: int) -> int:
         return domain.dim * max(n, self.clusters * max(n // 4, domain.dim))
 
 
@@ -76,11 +80,11 @@ class ClusteringEDA(ModelBased, kw_only=True):
         return Truncation(self.selection_ratio), _Mixture(self.max_clusters)
 
     def _learn(
-        self, key: Array, domain: Domain, params: Params, cost: Array, told: Feedback
+        self, key: Array, domain: Domain, params: Params, cost: Array, feedback: Feedback
     ) -> Params:
         size = max(2, int(cost.shape[0] * self.selection_ratio + 0.5))
         best = true_indices(best_mask(cost, size), size)  # In the order drawn, which is random.
-        points, cost = take_columns(told.points, best), cost[best]
+        points, cost = take_columns(feedback.points, best), cost[best]
         weights = usable_weights(jnp.ones_like(cost), cost)
         scaled = (points - params["mean"][:, None]) / domain.unit[:, None]
         scaled /= jnp.maximum(jnp.max(jnp.abs(scaled)), 1e-30)
@@ -91,8 +95,8 @@ class ClusteringEDA(ModelBased, kw_only=True):
         members /= jnp.where(mass > 0, mass, 1)[:, None]
 
         fitted = jax.vmap(lambda own: self._fit_cluster(params, points, own, domain))(members)
-        values = cost if told.violations is None else as_penalties(cost)
-        merit = linalg.matmul(members, Proportional().weights(values, key, told.generation))
+        values = cost if feedback.violations is None else as_penalties(cost)
+        merit = linalg.matmul(members, Proportional().weights(values, key, feedback.generation))
         merit = jnp.where(jnp.sum(merit) > 0, merit, mass)
         shares = merit / jnp.sum(merit)
         return {
@@ -104,8 +108,7 @@ class ClusteringEDA(ModelBased, kw_only=True):
         }
 
     def _fit_cluster(self, params: Params, points: Array, weights: Array, domain: Domain) -> Params:
-        gaussian = FullGaussian()
-        mean, covariance = gaussian._estimate(params, points, weights, domain)
+        mean, covariance = estimate(params, points, weights, domain)
         if self.form == "cegda":
             root: Any = linalg.cholesky(covariance)
         else:
@@ -113,7 +116,7 @@ class ClusteringEDA(ModelBased, kw_only=True):
             _, root = networks.learn_gaussian_network(
                 covariance, count, min(self.max_parents, domain.dim)
             )
-        return gaussian._parameters(mean, covariance, root, domain)
+        return parameters(mean, covariance, root, domain)
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return in_lanes(200 * dim, 512, 2000)

@@ -1,26 +1,29 @@
-import functools
+"""Equation numbers are those of Hansen, "The CMA evolution strategy: a tutorial", 2016."""
+
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import checks
+from .._base import checks
+from .._base.struct import Number, static
 from .._core.algorithm import Algorithm
-from .._core.domain import Domain
+from .._core.protocol import Summary
 from .._core.state import Feedback
-from .._core.struct import static
+from .._domain.domain import Domain
 from ..kernels import bounds, discrete, feasibility, linalg, random
 from ..kernels.reductions import sum_rows, when
 from ..kernels.selection import arg_least, ranks
-from ..models._base import Params
 from ..models._discrete import uniform_table
+from ._cmaes_rates import Rates, default_rates
 
 _LARGEST_FULL = 100
 _STRICT_SPREAD = 1e-4
 _FARTHEST = 1e4  # Step sizes; beyond any step that is used uncut.
 _COLD_STEP = 0.7  # Of a uniform deviation: a fifth of the box.
+_START_STREAM, _CATEGORY_STREAM = 1, 2
 
 
 class Search(NamedTuple):
@@ -38,39 +41,17 @@ class Search(NamedTuple):
     table: Array  # (categorical variables, levels)
 
 
-class Rates(NamedTuple):
-    weights: np.ndarray  # By rank; the negative ones make the update active.
-    mu: float  # The variance-effective number selected.
-    path: float
-    sigma: float
-    damping: float
-    rank_one: float
-    rank_mu: float
+class Steps(NamedTuple):
+    """A generation's steps, with the weights that their ranks earn."""
+
+    z: Array  # (dim, n) standard normal deviates.
+    y: Array  # The same, times the covariance's factor.
+    weights: Array
+    total: Number  # The sum of the weights.
+    mu_eff: Number
 
 
-@functools.cache
-def rates(dim: int, n: int, separable: bool, active: bool) -> Rates:
-    """The defaults of Hansen, "The CMA evolution strategy: a tutorial", 2016, Table 1."""
-    raw = math.log((n + 1) / 2) - np.log(np.arange(1, n + 1))
-    good, bad = np.maximum(raw, 0), np.maximum(-raw, 0)
-    mu, mu_bad = (float(part.sum() ** 2 / np.sum(part**2)) for part in (good, bad))
-    speed = (dim + 2) / 3 if separable else 1  # Ros and Hansen, 2008.
-    rank_one = speed * 2 / ((dim + 1.3) ** 2 + mu)
-    rank_mu = min(1 - rank_one, speed * 2 * (0.25 + mu + 1 / mu - 2) / ((dim + 2) ** 2 + mu))
-    negative = min(
-        1 + rank_one / rank_mu,
-        1 + 2 * mu_bad / (mu + 2),
-        (1 - rank_one - rank_mu) / (dim * rank_mu),
-    )
-    weights = good / good.sum() - active * negative * bad / bad.sum()
-    sigma = (mu + 2) / (dim + mu + 5)
-    damping = 1 + 2 * max(0, math.sqrt((mu - 1) / (dim + 1)) - 1) + sigma
-    return Rates(
-        weights, mu, (4 + mu / dim) / (dim + 4 + 2 * mu / dim), sigma, damping, rank_one, rank_mu
-    )
-
-
-class CMAES(Algorithm, kw_only=True):
+class CMAES(Algorithm[Search], kw_only=True):
     """Covariance matrix adaptation: the best local search for hard, ill-conditioned problems.
 
     Hansen, "The CMA evolution strategy: a tutorial", 2016, with the active update. `separable`
@@ -85,7 +66,7 @@ class CMAES(Algorithm, kw_only=True):
     smooth, adaptive penalty until the search is narrow, when feasibility comes first.
     """
 
-    step_size: Any = 1.0
+    step_size: Number = 1.0
     separable: bool | None = static(default=None)
     active: bool = static(default=True)
 
@@ -99,112 +80,94 @@ class CMAES(Algorithm, kw_only=True):
             active=checks.switch("active", self.active),
         )
 
-    def _start(self, key: Array, domain: Domain) -> Search:
-        start = domain.start if domain.warm else random_start(random.substream(key, 1), domain)
-        return self._start_at(
-            key, domain, start, self.step_size * (1 if domain.warm else _COLD_STEP)
-        )
+    def default_population(self, dim: int) -> int:
+        return max(6, 4 + int(3 * math.log(dim)))  # Equation 48.
 
-    def _start_at(self, key: Array, domain: Domain, point: Array, sigma: Any) -> Search:
-        zeros = jnp.zeros(domain.dim, domain.dtype)
-        identity = zeros + 1 if self._is_separable(domain) else jnp.diag(zeros + 1)
-        mean = bounds.unbend(point, domain.lower, domain.upper, _margin(domain))
-        table = uniform_table(domain)[domain.of_kind("categorical")]
-        return Search(
-            key,
-            jnp.int32(0),
-            mean,
-            jnp.asarray(sigma, domain.dtype),
-            identity,
-            identity,
-            zeros,
-            zeros,
-            zeros[0],
-            table,
-        )
+    def start(self, key: Array, domain: Domain) -> Search:
+        if domain.warm:
+            point, sigma = domain.start, self.step_size
+        else:
+            point = random_start(random.substream(key, _START_STREAM), domain)
+            sigma = self.step_size * _COLD_STEP
+        return search_from(key, domain, point, sigma, self.separable)
 
-    def _propose(
-        self, key: Array, domain: Domain, search: Search, phase: int
-    ) -> tuple[Array, Array]:
-        n = self._population(domain.dim)
-        points = (
-            search.mean[:, None]
-            + self._lengths(domain, search)[:, None] * self._steps(domain, search)[1]
-        )
-        points = domain.confine(
-            key, bounds.bend(points, domain.lower, domain.upper, _margin(domain)), "clip"
-        )
+    def propose(self, key: Array, domain: Domain, search: Search) -> Array:
+        n, (_, y) = self.population(domain.dim), self._draw_steps(domain, search)
+        points = search.mean[:, None] + self._lengths(domain, search)[:, None] * y  # Equation 40.
+        points = bounds.bend(points, domain.lower, domain.upper, _margin(domain))
+        points = domain.confine(key, points, "clip")
         if search.table.size:
             rows = np.flatnonzero(domain.of_kind("categorical"))
-            levels = discrete.sample_levels(random.substream(search.key, 2), search.table, n)
+            own_key = random.substream(search.key, _CATEGORY_STREAM)
+            levels = discrete.sample_levels(own_key, search.table, n)
             points = points.at[rows].set(levels.astype(domain.dtype))
         if domain.warm:
             points = jnp.where(_is_x0(search, n)[None, :], domain.start[:, None], points)
-        return points, jnp.ones(n, bool)
+        return points
 
-    def _update(
-        self, key: Array, domain: Domain, search: Search, told: Feedback, phase: int
-    ) -> Search:
-        dim, separable, c = domain.dim, self._is_separable(domain), self._rates(domain)
-        cost, penalty = self._cost(domain, search, told)
-        weights = jnp.asarray(c.weights, domain.dtype).at[ranks(cost)].get(mode="promise_in_bounds")
-        good = jnp.maximum(weights, 0)
-        z, y = self._steps(domain, search)
-        mu: Any = c.mu
-        total: Any = float(c.weights.sum())
-        sqrt: Any = math.sqrt
-        if told.original is not None and told.foreign is not None:
-            z, y = self._told_steps(domain, search, told, z[:, told.original], y[:, told.original])
-            # Copies of one point are one sample, and a foreign point was not drawn to be poor.
-            mu = 1 / jnp.sum(jnp.square(jnp.zeros_like(good).at[told.original].add(good)))
-            weights = jnp.where(told.foreign, good, weights)
-            total, sqrt = jnp.sum(weights), jnp.sqrt
-        z_mean, y_mean = linalg.matmul(z, good), linalg.matmul(y, good)
+    def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
+        rates, age = self._rates(domain), search.age + 1
+        cost, penalty = self._cost(domain, search, feedback)
+        steps = self._weighted_steps(domain, search, feedback, cost)
+        positive = jnp.maximum(steps.weights, 0)
 
-        age = search.age + 1
-        sigma_path = (1 - c.sigma) * search.sigma_path + sqrt(c.sigma * (2 - c.sigma) * mu) * z_mean
-        length = jnp.sqrt(jnp.sum(sigma_path**2)) / (
-            math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
-        )
-        warmed = -jnp.expm1(2 * math.log1p(-c.sigma) * age.astype(domain.dtype))
-        steady = (length**2 < (1.4 + 2 / (dim + 1)) ** 2 * warmed).astype(domain.dtype)
-        path = (1 - c.path) * search.path + steady * sqrt(c.path * (2 - c.path) * mu) * y_mean
-
-        scaled = jnp.where(weights < 0, weights * dim / jnp.maximum(sum_rows(z * z), 1e-6), weights)
-        kept = 1 - c.rank_one * (1 - (1 - steady) * c.path * (2 - c.path)) - c.rank_mu * total
-        if separable:
-            rank_one, rank_mu = path * path, linalg.matmul(y * y, scaled)
-        else:
-            rank_one, rank_mu = (
-                path[:, None] * path[None, :],
-                linalg.matmul(y * scaled[None, :], y.T),
-            )
-        covariance = kept * search.covariance + c.rank_one * rank_one + c.rank_mu * rank_mu
-        sigma = search.sigma * jnp.exp(jnp.minimum(c.sigma / c.damping * (length - 1), 1))
-
+        # Selection and recombination: equations 41 and 42.
+        z_mean, y_mean = linalg.matmul(steps.z, positive), linalg.matmul(steps.y, positive)
         mean = search.mean + self._lengths(domain, search) * y_mean
-        table = self._learn_table(domain, search.table, told.points, good)
+
+        # Step-size control: equations 43 and 44, with one generation's growth limited to e.
+        sigma_path = _cumulate(search.sigma_path, z_mean, rates.c_sigma, steps.mu_eff)
+        length = jnp.sqrt(jnp.sum(sigma_path**2)) / _expected_length(domain.dim)
+        sigma = search.sigma * jnp.exp(jnp.minimum(rates.c_sigma / rates.d_sigma * (length - 1), 1))
+
+        # Covariance adaptation: equations 45 to 47.
+        h_sigma = _is_steady(length, age, rates, domain)
+        path = _cumulate(search.path, y_mean, rates.c_c, steps.mu_eff, h_sigma)
+        covariance = _adapt_covariance(search.covariance, path, h_sigma, steps, rates)
+
+        table = self._learn_table(domain, search.table, feedback.points, positive)
         search = Search(
             key, age, mean, sigma, covariance, search.factor, path, sigma_path, penalty, table
         )
         return self._refactor(domain, search)
 
-    def _cost(self, domain: Domain, search: Search, told: Feedback) -> tuple[Array, Array]:
-        if told.violations is None:
-            return told.cost, search.penalty
-        strict = (search.penalty == jnp.inf) | (self._spread(domain, search) < _STRICT_SPREAD)
-        penalty = feasibility.adapt_penalty(search.penalty, told.values, told.violations)
-        smooth = told.values + jnp.square(penalty * told.violations)
+    def _weighted_steps(
+        self, domain: Domain, search: Search, feedback: Feedback, cost: Array
+    ) -> Steps:
+        rates, (z, y) = self._rates(domain), self._draw_steps(domain, search)
+        by_rank = jnp.asarray(rates.weights, domain.dtype)
+        weights = by_rank.at[ranks(cost)].get(mode="promise_in_bounds")
+        original, foreign = feedback.original, feedback.foreign
+        if original is None or foreign is None:
+            return Steps(z, y, weights, float(rates.weights.sum()), rates.mu_eff)
+
+        z, y = z[:, original], y[:, original]
+        deviates, steps = self._steps_to(domain, search, feedback.points, y)
+        z, y = jnp.where(foreign[None, :], deviates, z), jnp.where(foreign[None, :], steps, y)
+        # Copies of one point are one sample, and a poor foreign point says nothing of the model.
+        positive = jnp.maximum(weights, 0)
+        mu_eff = 1 / jnp.sum(jnp.square(jnp.zeros_like(positive).at[original].add(positive)))
+        weights = jnp.where(foreign, positive, weights)
+        return Steps(z, y, weights, jnp.sum(weights), mu_eff)
+
+    def _cost(self, domain: Domain, search: Search, feedback: Feedback) -> tuple[Array, Array]:
+        if feedback.violations is None:
+            return feedback.cost, search.penalty
+        strict = (search.penalty == jnp.inf) | (self.spread(domain, search) < _STRICT_SPREAD)
+        penalty = feasibility.adapt_penalty(search.penalty, feedback.values, feedback.violations)
+        smooth = feedback.values + jnp.square(penalty * feedback.violations)
         # Without a value, only its violation ranks a point.
-        smooth = jnp.where(told.values < jnp.inf, smooth, told.cost)
+        smooth = jnp.where(feedback.values < jnp.inf, smooth, feedback.cost)
         cost = jnp.where(
-            strict | (penalty == 0), feasibility.relaxed(told.values, told.violations), smooth
+            strict | (penalty == 0),
+            feasibility.relaxed(feedback.values, feedback.violations),
+            smooth,
         )
         return cost, jnp.where(strict, jnp.inf, penalty)
 
     def _refactor(self, domain: Domain, search: Search) -> Search:
         """Renew the factor, with the numbers kept in range however long the run goes on."""
-        separable, limits = self._is_separable(domain), jnp.finfo(domain.dtype)
+        separable, limits = search.covariance.ndim == 1, jnp.finfo(domain.dtype)
         variances = _diagonal(search.covariance)
         # Moving the overall size from the covariance into sigma changes no sample.
         size = jnp.maximum(jnp.max(variances), limits.eps)
@@ -225,8 +188,9 @@ class CMAES(Algorithm, kw_only=True):
                 jnp.eye(domain.dim, dtype=bool), jnp.maximum(covariance, least), covariance
             )
 
-        c = self._rates(domain)
-        gap = int(1 / (5 * domain.dim * (c.rank_one + c.rank_mu)))
+        # A matrix that learns slowly needs a new factor only now and then.
+        rates = self._rates(domain)
+        gap = int(1 / (5 * domain.dim * (rates.c_1 + rates.c_mu)))
         if separable or gap < 2:
             factor = jnp.sqrt(covariance) if separable else linalg.cholesky(covariance)
         else:
@@ -249,16 +213,16 @@ class CMAES(Algorithm, kw_only=True):
             return table
         rows = np.flatnonzero(domain.of_kind("categorical"))
         seen = discrete.frequencies(domain.to_levels(points)[rows], weights, domain.levels)
-        rate = min(0.3, 0.5 * math.sqrt(self._rates(domain).mu / (table.size + domain.dim)))
+        rate = min(0.3, 0.5 * math.sqrt(self._rates(domain).mu_eff / (table.size + domain.dim)))
         # About a third of the points keep trying some other category.
         return jnp.maximum(
             (1 - rate) * table + rate * seen,
             uniform_table(domain)[rows] * min(0.3, 0.7 / len(rows)),
         )
 
-    def _steps(self, domain: Domain, search: Search) -> tuple[Array, Array]:
-        """This generation's standard normal deviates, and the steps that they give."""
-        n = self._population(domain.dim)
+    def _draw_steps(self, domain: Domain, search: Search) -> tuple[Array, Array]:
+        """Equations 38 and 39: this generation's standard normal deviates z, and its steps y."""
+        n = self.population(domain.dim)
         z = random.normal(search.key, (domain.dim, n), domain.dtype)
         if domain.warm:
             z = jnp.where(_is_x0(search, n)[None, :], 0, z)
@@ -266,13 +230,13 @@ class CMAES(Algorithm, kw_only=True):
             search.factor, z
         )
 
-    def _told_steps(
-        self, domain: Domain, search: Search, told: Feedback, z: Array, y: Array
+    def _steps_to(
+        self, domain: Domain, search: Search, points: Array, y: Array
     ) -> tuple[Array, Array]:
-        """The deviates and steps, with those of foreign points worked out from the points."""
+        """The z and y that lead to these points, cut to a length that a sample might have."""
         lengths, dim = self._lengths(domain, search)[:, None], domain.dim
         offsets = bounds.unbent_offsets(
-            told.points, search.mean, domain.lower, domain.upper, _margin(domain)
+            points, search.mean, domain.lower, domain.upper, _margin(domain)
         )
         # The Gaussian does not place a fixed variable or a category, so their draws stand.
         placed = (lengths > 0) & ~domain.of_kind("categorical")[:, None]
@@ -286,23 +250,19 @@ class CMAES(Algorithm, kw_only=True):
             deviates = linalg.solve_lower(search.factor, steps)
         longest = math.sqrt(dim) + 2 * dim / (dim + 2)
         cut = jnp.minimum(1, longest / jnp.sqrt(sum_rows(deviates * deviates)))[None, :]
-        deviates, steps = (jnp.where(cut > 0, cut * part, 0) for part in (deviates, steps))
-        assert told.foreign is not None
-        return jnp.where(told.foreign[None, :], deviates, z), jnp.where(
-            told.foreign[None, :], steps, y
-        )
+        return jnp.where(cut > 0, cut * deviates, 0), jnp.where(cut > 0, cut * steps, 0)
 
     def _lengths(self, domain: Domain, search: Search) -> Array:
         """What one unit of a step is in each coordinate."""
         lengths, integers = search.sigma * domain.scale, domain.of_kind("integer")
         if not integers.any():
             return lengths
-        floor = min(0.2, self._rates(domain).mu / domain.dim) / jnp.sqrt(
+        floor = min(0.2, self._rates(domain).mu_eff / domain.dim) / jnp.sqrt(
             _diagonal(search.covariance)
         )
         return jnp.where(integers, jnp.maximum(lengths, floor), lengths)
 
-    def _model(self, domain: Domain, search: Search) -> Params:
+    def summary(self, domain: Domain, search: Search) -> Summary:
         mean = bounds.bend(search.mean[:, None], domain.lower, domain.upper, _margin(domain))[:, 0]
         lengths = search.sigma * domain.scale
         model = {"mean": mean, "std": lengths * jnp.sqrt(_diagonal(search.covariance))}
@@ -316,26 +276,73 @@ class CMAES(Algorithm, kw_only=True):
             else model | {"factor": lengths[:, None] * search.factor}
         )
 
-    def _spread(self, domain: Domain, search: Search) -> Array:
-        return domain.spread(search.mean, self._model(domain, search)["std"])
+    def spread(self, domain: Domain, search: Search) -> Array:
+        return domain.spread(search.mean, self.summary(domain, search)["std"])
 
-    def _is_separable(self, domain: Domain) -> bool:
-        return domain.dim > _LARGEST_FULL if self.separable is None else self.separable
+    def footprint(self, domain: Domain) -> int:
+        covariance_rows = 1 if _is_separable(self.separable, domain) else domain.dim
+        return domain.dim * max(self.population(domain.dim), domain.levels, covariance_rows)
 
     def _rates(self, domain: Domain) -> Rates:
-        return rates(
-            domain.dim, self._population(domain.dim), self._is_separable(domain), self.active
-        )
+        separable = _is_separable(self.separable, domain)
+        return default_rates(domain.dim, self.population(domain.dim), separable, self.active)
 
-    def _default_population(self, dim: int) -> int:
-        return max(6, 4 + int(3 * math.log(dim)))
 
-    def _footprint(self, domain: Domain) -> int:
-        return domain.dim * max(
-            self._population(domain.dim),
-            domain.levels,
-            1 if self._is_separable(domain) else domain.dim,
-        )
+def search_from(
+    key: Array, domain: Domain, point: Array, sigma: Number, separable: bool | None = None
+) -> Search:
+    """A first search around `point`. It serves any population size."""
+    zeros = jnp.zeros(domain.dim, domain.dtype)
+    identity = zeros + 1 if _is_separable(separable, domain) else jnp.diag(zeros + 1)
+    return Search(
+        key=key,
+        age=jnp.int32(0),
+        mean=bounds.unbend(point, domain.lower, domain.upper, _margin(domain)),
+        sigma=jnp.asarray(sigma, domain.dtype),
+        covariance=identity,
+        factor=identity,
+        path=zeros,
+        sigma_path=zeros,
+        penalty=zeros[0],
+        table=uniform_table(domain)[domain.of_kind("categorical")],
+    )
+
+
+def _cumulate(path: Array, step: Array, rate: float, mu_eff: Number, gate: Number = 1) -> Array:
+    """An evolution path, scaled to stay standard normal under random selection."""
+    variance = rate * (2 - rate) * mu_eff
+    length = math.sqrt(variance) if isinstance(variance, float) else jnp.sqrt(variance)
+    return (1 - rate) * path + gate * length * step
+
+
+def _expected_length(dim: int) -> float:
+    """That of a standard normal vector."""
+    return math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+
+
+def _is_steady(length: Array, age: Array, rates: Rates, domain: Domain) -> Array:
+    """h_sigma: 0 while the step size grows fast, which keeps the covariance from doing so too."""
+    warmed = -jnp.expm1(2 * math.log1p(-rates.c_sigma) * age.astype(domain.dtype))
+    return (length**2 < (1.4 + 2 / (domain.dim + 1)) ** 2 * warmed).astype(domain.dtype)
+
+
+def _adapt_covariance(
+    covariance: Array, path: Array, h_sigma: Array, steps: Steps, rates: Rates
+) -> Array:
+    z, y, weights = steps.z, steps.y, steps.weights
+    # Equation 46: a long, poor step must not take away more than the matrix has.
+    weights = jnp.where(weights < 0, weights * len(z) / jnp.maximum(sum_rows(z * z), 1e-6), weights)
+    if covariance.ndim == 1:
+        rank_one, rank_mu = path * path, linalg.matmul(y * y, weights)
+    else:
+        rank_one, rank_mu = path[:, None] * path[None, :], linalg.matmul(y * weights[None, :], y.T)
+    lost = (1 - h_sigma) * rates.c_c * (2 - rates.c_c)
+    kept = 1 - rates.c_1 * (1 - lost) - rates.c_mu * steps.total
+    return kept * covariance + rates.c_1 * rank_one + rates.c_mu * rank_mu
+
+
+def _is_separable(choice: bool | None, domain: Domain) -> bool:
+    return domain.dim > _LARGEST_FULL if choice is None else choice
 
 
 def random_start(key: Array, domain: Domain) -> Array:

@@ -1,16 +1,18 @@
 """The plain EDA: select, fit, sample. Most algorithms here are this with a model of their own."""
 
+import abc
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
+from .._base import checks, streams
+from .._base.struct import static
 from .._core.algorithm import Algorithm
-from .._core.domain import BOUND_RULES, Domain
+from .._core.protocol import Summary
 from .._core.state import Feedback
-from .._core.struct import static
+from .._domain.domain import BOUND_RULES, Domain
 from ..kernels import random
 from ..kernels.feasibility import as_penalties
 from ..kernels.reductions import count
@@ -20,9 +22,12 @@ from ..models._base import Params
 from ..selection import Selection, Truncation
 
 _FEWEST_VALID = 8
+_SELECTION_STREAM = 0
 
 
 class Population(NamedTuple):
+    """It carries the sampled points, or XLA would sample again for each of their consumers."""
+
     points: Array  # (dim, n); survivors of the last generation come first.
     mask: Array  # (n,): the points still to evaluate.
     cost: Array  # (n,): the survivors' costs.
@@ -50,7 +55,7 @@ def in_lanes(size: float, low: int, high: int) -> int:
     return min(max(32 * math.ceil(size / 32), low), high)
 
 
-class ModelBased(Algorithm, kw_only=True):
+class ModelBased(Algorithm[Population], kw_only=True):
     """The generation of Valdez, Hernández and Botello (2009, Table 3), for any model."""
 
     elites: int | None = static(default=0)
@@ -70,11 +75,11 @@ class ModelBased(Algorithm, kw_only=True):
             raise ValueError("a discrete model never leaves its space, so it takes no bound_rule")
         self._set(**{name: value for name, value in vars(model).items() if name in vars(self)})
 
-    def _parts(self) -> tuple[Selection, Model]:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _parts(self) -> tuple[Selection, Model]: ...
 
-    def _start(self, key: Array, domain: Domain) -> Population:
-        points = domain.first_points(key, self._population(domain.dim))
+    def start(self, key: Array, domain: Domain) -> Population:
+        points = domain.first_points(key, self.population(domain.dim))
         n = points.shape[1]
         return Population(
             points, jnp.ones(n, bool), jnp.zeros(n, domain.dtype), self._first_model(key, domain)
@@ -84,25 +89,32 @@ class ModelBased(Algorithm, kw_only=True):
         return self._parts()[1].start(domain)
 
     def _learn(
-        self, key: Array, domain: Domain, params: Params, cost: Array, told: Feedback
+        self, key: Array, domain: Domain, params: Params, cost: Array, feedback: Feedback
     ) -> Params:
         selection, model = self._parts()
-        values = cost if told.violations is None else as_penalties(cost)
-        weights = selection.weights(values, random.substream(key, 0), told.generation)
+        values = cost if feedback.violations is None else as_penalties(cost)
+        weights = selection.weights(
+            values, random.substream(key, _SELECTION_STREAM), feedback.generation
+        )
         if jnp.shape(weights) != cost.shape:
             raise ValueError(
                 f"a selection must return weights of shape {cost.shape}, got {jnp.shape(weights)}"
             )
         return model.fit(
-            params, told.points, usable_weights(weights, cost), domain, told.generation
+            params, feedback.points, usable_weights(weights, cost), domain, feedback.generation
         )
 
-    def _update(
-        self, key: Array, domain: Domain, search: Population, told: Feedback, phase: int
+    def propose(self, key: Array, domain: Domain, search: Population) -> tuple[Array, Array]:
+        return search.points, search.mask
+
+    def update(
+        self, key: Array, domain: Domain, search: Population, feedback: Feedback
     ) -> Population:
-        model, elites = self._parts()[1], self._elites(told.cost.shape[0])
-        cost = jnp.where(search.mask, told.cost, search.cost) if elites else told.cost
-        params = self._learn(random.substream(key, 100), domain, search.model, cost, told)
+        model, elites = self._parts()[1], self._elites(feedback.cost.shape[0])
+        cost = jnp.where(search.mask, feedback.cost, search.cost) if elites else feedback.cost
+        params = self._learn(
+            random.substream(key, streams.MODEL_FIT), domain, search.model, cost, feedback
+        )
 
         shape = domain.dim, cost.shape[0] - elites
         points = model.sample(params, key, shape[1], domain).astype(domain.dtype)
@@ -115,29 +127,32 @@ class ModelBased(Algorithm, kw_only=True):
         if not elites:
             return search._replace(points=points, model=params)
         best = best_indices(cost, elites)
-        points = jnp.concatenate([take_columns(told.points, best), points], axis=1)
+        points = jnp.concatenate([take_columns(feedback.points, best), points], axis=1)
         mask = jnp.arange(cost.shape[0]) >= elites
         return Population(points, mask, search.cost.at[:elites].set(cost[best]), params)
+
+    def summary(self, domain: Domain, search: Population) -> Summary:
+        return {name: value for name, value in search.model.items() if not name.startswith("_")}
 
     def _elites(self, population: int) -> int:
         return population // 2 if self.elites is None else self.elites
 
     @property
-    def _discrete(self) -> bool:  # type: ignore[override]
+    def discrete(self) -> bool:  # type: ignore[override]
         return self._parts()[1].discrete
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return in_lanes(40 * math.sqrt(dim), 128, 1024)
 
-    def _fewest_evaluations(self, domain: Domain) -> int:
-        n = self._population(domain.dim)
+    def fewest_evaluations(self, domain: Domain) -> int:
+        n = self.population(domain.dim)
         return n - self._elites(n)
 
-    def _footprint(self, domain: Domain) -> int:
-        return self._parts()[1]._footprint(domain, self._population(domain.dim))
+    def footprint(self, domain: Domain) -> int:
+        return self._parts()[1].footprint(domain, self.population(domain.dim))
 
-    def _check(self, domain: Domain) -> None:
-        self._check_elites(self._population(domain.dim))
+    def validate(self, domain: Domain) -> None:
+        self._check_elites(self.population(domain.dim))
 
     def _check_elites(self, population: int) -> None:
         if self._elites(population) >= population:

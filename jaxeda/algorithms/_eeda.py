@@ -1,12 +1,11 @@
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.domain import Domain
+from .._domain.domain import Domain
 from ..kernels import repair
 from ..models import FullGaussian, Model
 from ..models._base import Params
+from ..models._gaussian import estimate, parameters
 from ..selection import Selection
 from ._eda import Selecting
 from ._emna import full_covariance_population
@@ -14,13 +13,13 @@ from ._emna import full_covariance_population
 
 class _Stretched(FullGaussian):
     def fit(
-        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
+        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
-        mean, covariance = self._estimate(params, points, weights, domain)
+        mean, covariance = estimate(params, points, weights, domain)
         # A fixed variable would always be the shortest axis, so it gets a long one to be clipped.
         fixed = jnp.where(domain.scale > 0, 0, jnp.max(jnp.diagonal(covariance)))
         root = repair.stretch_shortest(covariance + jnp.diag(fixed))
-        return self._parameters(mean, covariance, root, domain)
+        return parameters(mean, covariance, root, domain)
 
 
 class EEDA(Selecting):
@@ -34,5 +33,5 @@ class EEDA(Selecting):
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, _Stretched()
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return full_covariance_population(dim)

@@ -1,4 +1,4 @@
-from .._core.struct import static
+from .._base.struct import static
 from ..models import FullGaussian, Model
 from ..selection import Selection
 from ._eda import Selecting, in_lanes
@@ -21,5 +21,5 @@ class EMNA(Selecting, kw_only=True):
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, FullGaussian(self.repair)
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return full_covariance_population(dim)

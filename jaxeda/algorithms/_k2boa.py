@@ -1,6 +1,4 @@
-from typing import Any
-
-from .._core.struct import static
+from .._base.struct import Number, static
 from ..models import BayesianNetwork, Model
 from ..selection import Selection
 from ._eda import Selecting, in_lanes
@@ -19,10 +17,10 @@ class K2BOA(Selecting, kw_only=True):
 
     elites: int | None = static(default=None)
     max_parents: int | None = static(default=None)
-    sample_size: Any = None
+    sample_size: Number | None = None
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, BayesianNetwork(self.max_parents, self.sample_size)
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return in_lanes(64 * dim, 256, 8192)

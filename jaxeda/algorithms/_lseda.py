@@ -4,14 +4,17 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
-from .._core.domain import Domain
+from .._base import checks
+from .._base.struct import Number
 from .._core.state import Feedback
+from .._domain.domain import Domain
 from ..kernels import random
 from ..models._base import Model, Params
 from ..models._gaussian import DiagonalGaussian
 from ..selection import Selection, Truncation
 from ._eda import ModelBased
+
+_SHARE_STREAM, _CHOICE_STREAM, _CAUCHY_STREAM = 1, 2, 3
 
 
 class _GaussianAndCauchy(DiagonalGaussian):
@@ -19,11 +22,15 @@ class _GaussianAndCauchy(DiagonalGaussian):
         shape, dtype = (domain.dim, n), domain.dtype
         share: Any = 0.1
         if domain.dim >= 100:
-            share = 10 * random.uniform(random.substream(key, 1), (1, n), dtype) / domain.dim
-        heavy = random.uniform(random.substream(key, 2), shape, dtype) < share
+            share = (
+                10
+                * random.uniform(random.substream(key, _SHARE_STREAM), (1, n), dtype)
+                / domain.dim
+            )
+        heavy = random.uniform(random.substream(key, _CHOICE_STREAM), shape, dtype) < share
         noise = jnp.where(
             heavy,
-            random.cauchy(random.substream(key, 3), shape, dtype),
+            random.cauchy(random.substream(key, _CAUCHY_STREAM), shape, dtype),
             random.normal(key, shape, dtype),
         )
         return params["mean"][:, None] + params["std"][:, None] * noise
@@ -42,11 +49,11 @@ class LSEDA(ModelBased, kw_only=True):
     confirm; each coordinate draws its own kind of noise; and a fifth is selected in every D.
     """
 
-    selection_ratio: Any = 0.2
-    floor: Any = None
-    patience: Any = 100
+    selection_ratio: Number = 0.2
+    floor: Number | None = None
+    patience: Number = 100
 
-    _restarts: ClassVar[bool] = True
+    restarts_itself: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(
@@ -67,9 +74,9 @@ class LSEDA(ModelBased, kw_only=True):
         return super()._first_model(key, domain) | counters | marks
 
     def _learn(
-        self, key: Array, domain: Domain, params: Params, cost: Array, told: Feedback
+        self, key: Array, domain: Domain, params: Params, cost: Array, feedback: Feedback
     ) -> Params:
-        fitted = super()._learn(key, domain, params, cost, told)
+        fitted = super()._learn(key, domain, params, cost, feedback)
         floor = (
             max(0.55 - math.exp(math.log10(domain.dim / 1e5)), 0)
             if self.floor is None
@@ -92,5 +99,5 @@ class LSEDA(ModelBased, kw_only=True):
             "_width": jnp.where(restart, 0.5, jnp.where(review, width, params["_width"])),
         }
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return 50 if dim <= 100 else 100 if dim <= 500 else 200

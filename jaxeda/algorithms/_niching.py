@@ -1,23 +1,25 @@
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._core import checks
+from .._base import checks
+from .._base.struct import Number, static
 from .._core.algorithm import Algorithm
-from .._core.domain import BOUND_RULES, Domain
+from .._core.protocol import Summary
 from .._core.state import Feedback
-from .._core.struct import static
+from .._domain.domain import BOUND_RULES, Domain
 from ..kernels import discrete, random
 from ..kernels.reductions import choose, when
 from ..kernels.selection import best_index, best_indices, ranks
-from ..models._base import Params
 from ..models._gaussian import DiagonalGaussian
 from ..selection import Truncation
 from ._eda import in_lanes, usable_weights
 
 _SMALLEST_NICHE = 4
+_BREEDING_STREAM = 0
+_MUTATION_STREAM = 0  # Of the breeding stream.
 
 
 class Niches(NamedTuple):
@@ -35,7 +37,7 @@ class Search(NamedTuple):
     niches: Niches
 
 
-class NichingEDA(Algorithm, kw_only=True):
+class NichingEDA(Algorithm[Search], kw_only=True):
     """A population of small EDAs that are cleared and bred.
 
     Dong and Yao, "NichingEDA: utilizing the diversity inside a population of EDAs for continuous
@@ -50,12 +52,12 @@ class NichingEDA(Algorithm, kw_only=True):
     """
 
     niches: int = static(default=8)
-    period: Any = 20
-    radius: Any = 0.1
-    selection_ratio: Any = 0.3
+    period: Number = 20
+    radius: Number = 0.1
+    selection_ratio: Number = 0.3
     bound_rule: str = static(default="reflect")
 
-    _restarts: ClassVar[bool] = True
+    restarts_itself: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,34 +71,39 @@ class NichingEDA(Algorithm, kw_only=True):
             bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
         )
 
-    def _start(self, key: Array, domain: Domain) -> Search:
-        (n,), shape = self._widths(domain), (self.niches, domain.dim)
+    def start(self, key: Array, domain: Domain) -> Search:
+        (n,), shape = self.batch_widths(domain), (self.niches, domain.dim)
         mean, std = jnp.broadcast_to(domain.start, shape), jnp.broadcast_to(domain.scale, shape)
         niches = Niches(mean, std, mean, jnp.full(self.niches, jnp.inf, domain.dtype))
         return Search(domain.first_points(key, n), jnp.ones(n, bool), niches)
 
-    def _update(
-        self, key: Array, domain: Domain, search: Search, told: Feedback, phase: int
-    ) -> Search:
+    def propose(self, key: Array, domain: Domain, search: Search) -> tuple[Array, Array]:
+        return search.points, search.mask
+
+    def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
         def evolve(niche: Niches, points: Array, cost: Array) -> Niches:
             weights = usable_weights(
-                Truncation(self.selection_ratio).weights(cost, key, told.generation), cost
+                Truncation(self.selection_ratio).weights(cost, key, feedback.generation), cost
             )
-            fitted = DiagonalGaussian().fit({"mean": niche.mean}, points, weights, domain, None)
+            fitted = DiagonalGaussian().fit(
+                {"mean": niche.mean}, points, weights, domain, feedback.generation
+            )
             best = best_index(cost)
             record = choose(cost[best] < niche.best_cost, (points[:, best], cost[best]), niche[2:])
             return Niches(fitted["mean"], fitted["std"], *record)
 
-        points = told.points.reshape(domain.dim, self.niches, -1)
+        points = feedback.points.reshape(domain.dim, self.niches, -1)
         niches = jax.vmap(evolve, (0, 1, 0))(
-            search.niches, points, told.cost.reshape(self.niches, -1)
+            search.niches, points, feedback.cost.reshape(self.niches, -1)
         )
-        due = (told.generation + 1) % self.period == 0
+        due = (feedback.generation + 1) % self.period == 0
         niches = when(
-            due, lambda niches: self._breed(random.substream(key, 0), domain, niches), niches
+            due,
+            lambda niches: self._breed(random.substream(key, _BREEDING_STREAM), domain, niches),
+            niches,
         )
 
-        noise = random.normal(key, told.points.shape, domain.dtype).reshape(points.shape)
+        noise = random.normal(key, feedback.points.shape, domain.dtype).reshape(points.shape)
         points = (niches.mean.T[:, :, None] + niches.std.T[:, :, None] * noise).reshape(
             domain.dim, -1
         )
@@ -122,24 +129,29 @@ class NichingEDA(Algorithm, kw_only=True):
         std = narrow ** chances[2][:, None] * domain.scale[None, :] ** (1 - chances[2][:, None])
         mean = jnp.where(chances[3:].T < 0.5, niches.best_point[mother], niches.best_point[father])
         mean = domain.confine(
-            key, (mean + std * random.normal(random.substream(key, 0), shape, dtype) / 2).T, "clip"
+            key,
+            (
+                mean
+                + std * random.normal(random.substream(key, _MUTATION_STREAM), shape, dtype) / 2
+            ).T,
+            "clip",
         ).T
         children = Niches(mean, std, mean, jnp.full_like(niches.best_cost, jnp.inf))
         return jax.vmap(choose)(alive, niches, children)
 
-    def _model(self, domain: Domain, search: Search) -> Params:
+    def summary(self, domain: Domain, search: Search) -> Summary:
         niches = search.niches
         mean, std = niches.mean[best_index(niches.best_cost)], jnp.max(niches.std, axis=0)
         return {"mean": mean, "std": std, "centres": niches.mean, "best_points": niches.best_point}
 
-    def _widths(self, domain: Domain) -> tuple[int, ...]:
-        return (self._population(domain.dim) // self.niches * self.niches,)
+    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
+        return (self.population(domain.dim) // self.niches * self.niches,)
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return self.niches * in_lanes(16 * dim**0.5, 32, 256)
 
-    def _check(self, domain: Domain) -> None:
-        if self._population(domain.dim) < _SMALLEST_NICHE * self.niches:
+    def validate(self, domain: Domain) -> None:
+        if self.population(domain.dim) < _SMALLEST_NICHE * self.niches:
             raise ValueError(
                 f"{self.niches} niches need a population_size of {_SMALLEST_NICHE * self.niches} "
                 f"or more, got {self.population_size}"

@@ -1,5 +1,4 @@
-from typing import Any
-
+from .._base.struct import NumberOrSchedule
 from ..models import Marginals, Model
 from ..selection import Selection, Truncation
 from ._eda import Selecting
@@ -14,11 +13,11 @@ class PBIL(Selecting, kw_only=True):
     """
 
     selection: Selection = Truncation(0.05)
-    learning_rate: Any = 0.1
-    mutation: Any = 0.001
+    learning_rate: NumberOrSchedule = 0.1
+    mutation: NumberOrSchedule = 0.001
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, Marginals(self.learning_rate, self.mutation)
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return 128

@@ -6,29 +6,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.struct import Number
 from .._core.algorithm import Algorithm
-from .._core.domain import Domain
+from .._core.protocol import Summary
 from .._core.state import Feedback
+from .._domain.domain import Domain
 from ..kernels import random
 from ..kernels.reductions import choose, when
 from ..kernels.selection import arg_least
 from ..models._base import Params
 from . import _cmaes, _scan
 from ._attempt import Attempt, fresh_attempt, is_over, observe
+from ._cmaes import CMAES
 
-_MULTIPLES = 1, 5, 26  # Of the first population; each is a phase.
+_MULTIPLES = 1, 5, 26  # Of the first population. Each size is a phase, and so is the scan.
 _SCAN = len(_MULTIPLES)
-# Trials a coordinate: until a first hop, between later ones, and in all.
+# A scan's trials per coordinate: before its first change of basin, between later ones, and in all.
 _FIRST_PATIENCE, _PATIENCE, _SCAN_LIMIT = 50, 220, 900
-_GENERATIONS_NEEDED = 80  # An attempt that cannot have so many is not begun.
+_GENERATIONS_NEEDED = 80  # An attempt is not begun unless the budget allows this many.
+_STEP_STREAM, _POINT_STREAM = 3, 4
 
 
 class Kind(NamedTuple):
-    level: int  # An index into _MULTIPLES.
-    from_best: bool  # Else from a random point.
-    widest: float  # The first step size is log-uniform between these.
+    """A kind of CMA-ES attempt."""
+
+    level: int  # Its population, as an index into _MULTIPLES.
+    from_best: bool  # Whether it starts from the best point, or from a random one.
+    widest: float  # Its first step size is log-uniform between these two.
     narrowest: float
-    share: float  # Of the evaluations.
+    share: float  # Its share of the evaluations.
 
 
 _KINDS = (
@@ -39,6 +45,7 @@ _KINDS = (
     Kind(0, True, 0.005, 0.005, 0.0),  # Refines what a scan has found.
 )
 _REFINE = len(_KINDS) - 1
+_COLUMNS: Any = Kind._make(np.array(column) for column in zip(*_KINDS, strict=True))
 
 
 class Search(NamedTuple):
@@ -53,133 +60,123 @@ class Search(NamedTuple):
     leader: Params
 
 
-class Portfolio(Algorithm, kw_only=True):
-    """An attempt that finds a new best is followed by a scan from there, and a scan that gains by
-    a refinement. Then the kind that is furthest behind its share of the evaluations goes next.
+class Portfolio(Algorithm[Search], kw_only=True):
+    """A cycle of three steps: a CMA-ES attempt, a scan along the coordinates, and a restart.
+
+    The scan starts from the best point, and goes on only if the attempt found that point. If it
+    reaches another basin, the next attempt refines it. Otherwise the next attempt is of the kind
+    that is furthest behind its share of the evaluations.
     """
 
-    budget: Any
+    budget: Number
 
-    _restarts: ClassVar[bool] = True
+    restarts_itself: ClassVar[bool] = True
 
-    def _start(self, key: Array, domain: Domain) -> Search:
+    def default_population(self, dim: int) -> int:
+        return CMAES().default_population(dim)
+
+    def start(self, key: Array, domain: Domain) -> Search:
         zero, attempt = jnp.int32(0), fresh_attempt(domain)
-        scan = _scan.Scan(domain.start, attempt.best, domain.start, 0 * domain.scale, zero, zero)
-        leader, spent = (
-            {"mean": domain.start, "std": domain.scale},
-            jnp.zeros(len(_KINDS), jnp.int32),
-        )
         return Search(
-            zero,
-            zero,
-            self._level(domain, 0)._start(key, domain),
-            attempt,
-            scan,
-            spent,
-            zero,
-            zero,
-            leader,
+            phase=zero,
+            kind=zero,
+            gaussian=self._of_level(domain, 0).start(key, domain),
+            attempt=attempt,
+            scan=_scan.Scan(domain.start, attempt.best, domain.start, 0 * domain.scale, zero, zero),
+            spent=jnp.zeros(len(_KINDS), jnp.int32),
+            nfev=zero,
+            restarts=zero,
+            leader={"mean": domain.start, "std": domain.scale},
         )
 
-    def _propose(
-        self, key: Array, domain: Domain, search: Search, phase: int
-    ) -> tuple[Array, Array]:
-        if phase != _SCAN:
-            return self._level(domain, phase)._propose(key, domain, search.gaussian, 0)
-        n = self._widths(domain)[phase]
-        return _scan.propose(key, domain, search.scan, n), jnp.ones(n, bool)
-
-    def _update(
-        self, key: Array, domain: Domain, search: Search, told: Feedback, phase: int
-    ) -> Search:
-        n = told.cost.shape[0]
-        search = search._replace(nfev=search.nfev + n)
+    def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Array:
         if phase == _SCAN:
-            return self._after_scan(key, domain, search, told)
-        level = self._level(domain, phase)
-        gaussian, attempt = (
-            level._update(key, domain, search.gaussian, told, 0),
-            observe(search.attempt, told),
-        )
-        model = level._model(domain, gaussian)
+            return _scan.propose(key, domain, search.scan, self.batch_widths(domain)[phase])
+        return self._of_level(domain, phase).propose(key, domain, search.gaussian)
+
+    def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
+        search = search._replace(nfev=search.nfev + len(feedback.cost))
+        if feedback.phase != _SCAN:
+            return self._continue_attempt(key, domain, search, feedback)
+        # Every attempt ends in at least one batch of the scan, so only this phase has to restart.
+        search, left = _continue_scan(domain, search, feedback), self.budget - search.nfev
+        ended = ~_scan_goes_on(domain, search, left)
+        return when(ended, lambda search: self._restart(key, domain, search, left), search)
+
+    def summary(self, domain: Domain, search: Search) -> Summary:
+        return search.leader | {"restarts": search.restarts}
+
+    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
+        first = self.population(domain.dim)
+        return *(first * multiple for multiple in _MULTIPLES), 2 * first
+
+    def phase(self, domain: Domain, search: Search) -> Array:
+        return search.phase
+
+    def footprint(self, domain: Domain) -> int:
+        return self._of_level(domain, _SCAN - 1).footprint(domain)
+
+    def _of_level(self, domain: Domain, level: int) -> CMAES:
+        return CMAES(self.batch_widths(domain)[level])
+
+    def _continue_attempt(
+        self, key: Array, domain: Domain, search: Search, feedback: Feedback
+    ) -> Search:
+        """One generation of CMA-ES. The scan follows once the attempt has run its course."""
+        cmaes, n = self._of_level(domain, feedback.phase), len(feedback.cost)
+        gaussian = cmaes.update(key, domain, search.gaussian, feedback)
+        attempt, summary = observe(search.attempt, feedback), cmaes.summary(domain, gaussian)
+        ended = is_over(attempt, cmaes.spread(domain, gaussian), domain, n)
+        best, is_own = feedback.best_point, jnp.arange(len(_KINDS), dtype=jnp.int32) == search.kind
         return search._replace(
-            phase=jnp.where(
-                is_over(attempt, level._spread(domain, gaussian), domain, n), _SCAN, search.phase
-            ),
+            phase=jnp.where(ended, _SCAN, search.phase),
             gaussian=gaussian,
             attempt=attempt,
-            scan=search.scan._replace(
-                base=told.best_point, combined=told.best_point, cost=told.best_cost
-            ),
-            spent=search.spent
-            + jnp.where(jnp.arange(len(_KINDS), dtype=jnp.int32) == search.kind, n, 0),
+            scan=search.scan._replace(base=best, combined=best, cost=feedback.best_cost),
+            spent=search.spent + jnp.where(is_own, n, 0),
             leader=choose(
-                attempt.leads, {name: model[name] for name in search.leader}, search.leader
+                attempt.leads, {name: summary[name] for name in search.leader}, search.leader
             ),
         )
 
-    def _after_scan(self, key: Array, domain: Domain, search: Search, told: Feedback) -> Search:
-        """Every attempt ends in at least one batch of scan, so only this phase has to restart."""
-        scan = _scan.update(domain, search.scan, told)
-        left = self.budget - search.nfev
-        worthwhile = search.attempt.leads & (search.kind != _REFINE)
-        patience = jnp.where(scan.last_hop > 0, _PATIENCE, _FIRST_PATIENCE)
-        goes_on = (scan.trials - scan.last_hop < patience * domain.dim) & (
-            scan.trials < jnp.minimum(_SCAN_LIMIT * domain.dim, left)
-        )
-        leader = search.leader | {
-            "mean": jnp.where(told.improved, told.best_point, search.leader["mean"])
-        }
-        search = search._replace(scan=scan, leader=leader)
-        return when(
-            ~(worthwhile & goes_on), lambda search: self._restart(key, domain, search, left), search
-        )
+    def _next_kind(self, domain: Domain, search: Search, left: Array) -> Array:
+        level, share = _COLUMNS.level, _COLUMNS.share
+        needed = _GENERATIONS_NEEDED * np.array(self.batch_widths(domain))[level] * (level > 0)
+        fits = needed.clip(max=2**31 - 1).astype(np.int32) <= jnp.maximum(left, 0)
+        progress = search.spent.astype(domain.dtype) / np.maximum(share, 1e-9).astype(domain.dtype)
+        furthest_behind = arg_least(jnp.where(fits & (share > 0), progress, jnp.inf))
+        return jnp.where(search.scan.last_hop > 0, _REFINE, furthest_behind)
 
     def _restart(self, key: Array, domain: Domain, search: Search, left: Array) -> Search:
-        level, from_best, widest, narrowest, share = (
-            np.array(column) for column in zip(*_KINDS, strict=True)
+        kind = self._next_kind(domain, search, left)
+        chances = random.uniform(random.substream(key, _STEP_STREAM), (2, domain.dim), domain.dtype)
+        high, low = (
+            jnp.asarray(np.log(size), domain.dtype)[kind]
+            for size in (_COLUMNS.widest, _COLUMNS.narrowest)
         )
-        needed = _GENERATIONS_NEEDED * np.array(self._widths(domain))[level] * (level > 0)
-        usable = (needed.clip(max=2**31 - 1).astype(np.int32) <= jnp.maximum(left, 0)) & (share > 0)
-        behind = search.spent.astype(domain.dtype) / np.maximum(share, 1e-9).astype(domain.dtype)
-        kind = arg_least(jnp.where(usable, behind, jnp.inf))
-        kind = jnp.where(search.scan.last_hop > 0, _REFINE, kind)
-
-        chances = random.uniform(random.substream(key, 3), (2, domain.dim), domain.dtype)
-        high, low = (jnp.asarray(np.log(size), domain.dtype)[kind] for size in (widest, narrowest))
-        point = jnp.where(
-            jnp.asarray(from_best)[kind],
-            search.scan.base,
-            _cmaes.random_start(random.substream(key, 4), domain),
-        )
-        gaussian = self._level(domain, 0)._start_at(
-            key, domain, point, jnp.exp(low + (high - low) * chances[0, 0])
-        )
+        anywhere = _cmaes.random_start(random.substream(key, _POINT_STREAM), domain)
+        point = jnp.where(jnp.asarray(_COLUMNS.from_best)[kind], search.scan.base, anywhere)
+        sigma = jnp.exp(low + (high - low) * chances[0, 0])
+        gaussian, zero = _cmaes.search_from(key, domain, point, sigma), jnp.int32(0)
         return search._replace(
-            phase=jnp.asarray(level, jnp.int32)[kind],
+            phase=jnp.asarray(_COLUMNS.level, jnp.int32)[kind],
             kind=kind,
-            gaussian=gaussian._replace(
-                age=gaussian.age + int(domain.warm)
-            ),  # x0 has been evaluated.
+            # An age above 0 keeps x0 from being evaluated again.
+            gaussian=gaussian._replace(age=gaussian.age + int(domain.warm)),
             attempt=fresh_attempt(domain),
-            scan=search.scan._replace(
-                offsets=chances[1], trials=jnp.int32(0), last_hop=jnp.int32(0)
-            ),
+            scan=search.scan._replace(offsets=chances[1], trials=zero, last_hop=zero),
             restarts=search.restarts + 1,
         )
 
-    def _level(self, domain: Domain, level: int) -> _cmaes.CMAES:
-        return _cmaes.CMAES(self._widths(domain)[level])
 
-    def _widths(self, domain: Domain) -> tuple[int, ...]:
-        first = self.population_size or _cmaes.CMAES()._default_population(domain.dim)
-        return *(first * multiple for multiple in _MULTIPLES), 2 * first
+def _continue_scan(domain: Domain, search: Search, feedback: Feedback) -> Search:
+    mean = jnp.where(feedback.improved, feedback.best_point, search.leader["mean"])
+    scan = _scan.update(domain, search.scan, feedback)
+    return search._replace(scan=scan, leader=search.leader | {"mean": mean})
 
-    def _phase(self, domain: Domain, search: Search) -> Array:
-        return search.phase
 
-    def _model(self, domain: Domain, search: Search) -> Params:
-        return search.leader | {"restarts": search.restarts}
-
-    def _footprint(self, domain: Domain) -> int:
-        return self._level(domain, _SCAN - 1)._footprint(domain)
+def _scan_goes_on(domain: Domain, search: Search, left: Array) -> Array:
+    scan, is_worthwhile = search.scan, search.attempt.leads & (search.kind != _REFINE)
+    patience = jnp.where(scan.last_hop > 0, _PATIENCE, _FIRST_PATIENCE)
+    is_patient = scan.trials - scan.last_hop < patience * domain.dim
+    return is_worthwhile & is_patient & (scan.trials < jnp.minimum(_SCAN_LIMIT * domain.dim, left))

@@ -1,14 +1,16 @@
+import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
+from .._base import checks, streams
+from .._base.struct import Number, static
 from .._core.algorithm import Algorithm
-from .._core.domain import Domain
+from .._core.protocol import Summary, checked_summary, points_and_mask
 from .._core.state import Feedback
-from .._core.struct import static
+from .._domain.domain import Domain
 from ..kernels import random
 from ..kernels.reductions import choose, when
 from ..models._base import Params
@@ -24,61 +26,66 @@ class Search(NamedTuple):
     leader: Params  # The last mean and deviations of the attempt that holds the best point.
 
 
-class Staged(Algorithm, kw_only=True):
+class Staged(Algorithm[Search], kw_only=True):
     """Algorithms in turn, each until it has run its course; the last starts again and again.
 
     Shapes cannot grow inside a program, so every stage has phases of its own, compiled apart.
     """
 
-    patience: Any = None
+    patience: Number | None = None
 
-    _restarts: ClassVar[bool] = True
+    restarts_itself: ClassVar[bool] = True
 
-    def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _stages(self, domain: Domain) -> tuple[Algorithm, ...]: ...
 
-    def _start(self, key: Array, domain: Domain) -> Search:
+    def default_population(self, dim: int) -> int:
+        return CMAES().default_population(dim)
+
+    def start(self, key: Array, domain: Domain) -> Search:
         first, *later = self._stages(domain)
-        shapes = [jax.eval_shape(stage._start, key, domain) for stage in later]
+        shapes = [jax.eval_shape(stage.start, key, domain) for stage in later]
         idle = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         leader = {"mean": domain.start, "std": domain.scale}
         return Search(
             jnp.int32(0),
-            (first._start(key, domain), *idle),
+            (first.start(key, domain), *idle),
             fresh_attempt(domain),
             jnp.int32(0),
             leader,
         )
 
-    def _propose(
-        self, key: Array, domain: Domain, search: Search, phase: int
+    def propose(
+        self, key: Array, domain: Domain, search: Search, phase: int = 0
     ) -> tuple[Array, Array]:
         index, own_phase = self._phases(domain)[phase]
-        return self._stages(domain)[index]._propose(key, domain, search.searches[index], own_phase)
+        return points_and_mask(
+            self._stages(domain)[index], key, domain, search.searches[index], own_phase
+        )
 
-    def _update(
-        self, key: Array, domain: Domain, search: Search, told: Feedback, phase: int
-    ) -> Search:
-        stages, (index, own_phase) = self._stages(domain), self._phases(domain)[phase]
+    def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
+        stages, (index, own_phase) = self._stages(domain), self._phases(domain)[feedback.phase]
         stage, following, searches = (
             stages[index],
             min(index + 1, len(stages) - 1),
             list(search.searches),
         )
-        own = told._replace(
-            generation=search.attempt.age, improved=jnp.min(told.cost) < search.attempt.best
+        own = feedback.replace(
+            generation=search.attempt.age,
+            improved=jnp.min(feedback.cost) < search.attempt.best,
+            phase=own_phase,
         )
-        searches[index] = stage._update(key, domain, searches[index], own, own_phase)
+        searches[index] = stage.update(key, domain, searches[index], own)
 
-        ends = stage._ends_generation(domain, own_phase)
-        attempt = observe(search.attempt, told, ends)
-        model = stage._model(domain, searches[index])
+        ends = stage.ends_generation(domain, own_phase)
+        attempt = observe(search.attempt, feedback, ends)
+        model = checked_summary(stage, domain, searches[index])
         leader = choose(attempt.leads, {name: model[name] for name in search.leader}, search.leader)
-        spread = stage._spread(domain, searches[index])
-        over = ends & is_over(attempt, spread, domain, stage._population(domain.dim), self.patience)
+        spread = stage.spread(domain, searches[index])
+        over = ends & is_over(attempt, spread, domain, stage.population(domain.dim), self.patience)
 
         def restart(_: Any) -> Any:
-            return stages[following]._start(random.substream(key, 110), domain)
+            return stages[following].start(random.substream(key, streams.RESTART), domain)
 
         searches[following] = when(over, restart, searches[following])
         attempt, restarts = (
@@ -94,43 +101,45 @@ class Staged(Algorithm, kw_only=True):
         return [
             (i, own)
             for i, stage in enumerate(self._stages(domain))
-            for own in range(len(stage._widths(domain)))
+            for own in range(len(stage.batch_widths(domain)))
         ]
 
-    def _phase(self, domain: Domain, search: Search) -> Array:
+    def phase(self, domain: Domain, search: Search) -> Array:
         phases = self._phases(domain)
         each = [
-            phases.index((i, 0)) + stage._phase(domain, search.searches[i])
+            phases.index((i, 0)) + stage.phase(domain, search.searches[i])
             for i, stage in enumerate(self._stages(domain))
         ]
         return jnp.stack(each)[search.stage]
 
-    def _ends_generation(self, domain: Domain, phase: int) -> bool:
+    def ends_generation(self, domain: Domain, phase: int) -> bool:
         index, own_phase = self._phases(domain)[phase]
-        return self._stages(domain)[index]._ends_generation(domain, own_phase)
+        return self._stages(domain)[index].ends_generation(domain, own_phase)
 
-    def _is_design(self, domain: Domain, phase: int) -> bool:
+    def is_design(self, domain: Domain, phase: int) -> bool:
         index, own_phase = self._phases(domain)[phase]
-        return self._stages(domain)[index]._is_design(domain, own_phase)
+        return self._stages(domain)[index].is_design(domain, own_phase)
 
-    def _widths(self, domain: Domain) -> tuple[int, ...]:
-        return tuple(width for stage in self._stages(domain) for width in stage._widths(domain))
+    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
+        return tuple(
+            width for stage in self._stages(domain) for width in stage.batch_widths(domain)
+        )
 
-    def _model(self, domain: Domain, search: Search) -> Params:
+    def summary(self, domain: Domain, search: Search) -> Summary:
         return search.leader | {"restarts": search.restarts}
 
-    def _fewest_evaluations(self, domain: Domain) -> int:
+    def fewest_evaluations(self, domain: Domain) -> int:
         return min(
-            min(stage._fewest_evaluations(domain), *stage._widths(domain))
+            min(stage.fewest_evaluations(domain), *stage.batch_widths(domain))
             for stage in self._stages(domain)
         )
 
-    def _footprint(self, domain: Domain) -> int:
-        return max(stage._footprint(domain) for stage in self._stages(domain))
+    def footprint(self, domain: Domain) -> int:
+        return max(stage.footprint(domain) for stage in self._stages(domain))
 
-    def _check(self, domain: Domain) -> None:
+    def validate(self, domain: Domain) -> None:
         for stage in self._stages(domain):
-            stage._check(domain)
+            stage.validate(domain)
 
 
 class Restarts(Staged, kw_only=True):
@@ -167,13 +176,13 @@ class Restarts(Staged, kw_only=True):
         self.__post_init__()
 
     def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
-        first = self._population(domain.dim)
+        first = self.population(domain.dim)
         sizes = dict.fromkeys(round(first * self.growth**stage) for stage in range(self.stages))
         return tuple(self.algorithm.replace(population_size=size) for size in sizes)
 
-    def _default_population(self, dim: int) -> int:
-        return self.algorithm._population(dim)
+    def default_population(self, dim: int) -> int:
+        return self.algorithm.population(dim)
 
     @property
-    def _discrete(self) -> bool:  # type: ignore[override]
-        return self.algorithm._discrete
+    def discrete(self) -> bool:  # type: ignore[override]
+        return self.algorithm.discrete

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.domain import Domain
 from .._core.state import Feedback
+from .._domain.domain import Domain
 from ..kernels import coordinates
 from ..kernels.selection import best_index
 
@@ -34,18 +34,18 @@ def propose(key: Array, domain: Domain, scan: Scan, n: int) -> Array:
     )
 
 
-def update(domain: Domain, scan: Scan, told: Feedback) -> Scan:
-    steps = jnp.abs(told.points - scan.base[:, None])
-    gains = (steps > 0) & (told.cost < scan.cost)[None, :]
-    best = best_index(told.cost)
-    base = jnp.where(told.cost[best] < scan.cost, told.points[:, best], scan.base)
-    combined = coordinates.combine_moves(base, told.points, told.cost, gains)
-    trials = scan.trials + told.cost.shape[0]
+def update(domain: Domain, scan: Scan, feedback: Feedback) -> Scan:
+    steps = jnp.abs(feedback.points - scan.base[:, None])
+    gains = (steps > 0) & (feedback.cost < scan.cost)[None, :]
+    best = best_index(feedback.cost)
+    base = jnp.where(feedback.cost[best] < scan.cost, feedback.points[:, best], scan.base)
+    combined = coordinates.combine_moves(base, feedback.points, feedback.cost, gains)
+    trials = scan.trials + feedback.cost.shape[0]
     last_hop = jnp.where(
         jnp.any(gains & (steps > _HOP * _longest(domain)[:, None])), trials, scan.last_hop
     )
     return Scan(
-        base, jnp.minimum(scan.cost, told.cost[best]), combined, scan.offsets, trials, last_hop
+        base, jnp.minimum(scan.cost, feedback.cost[best]), combined, scan.offsets, trials, last_hop
     )
 
 

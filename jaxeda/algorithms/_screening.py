@@ -1,20 +1,22 @@
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
+from .._base import checks
+from .._base.struct import Number, static
 from .._core.algorithm import Algorithm
-from .._core.domain import BOUND_RULES, Domain
+from .._core.protocol import Summary
 from .._core.state import Feedback
-from .._core.struct import static
+from .._domain.domain import BOUND_RULES, Domain
 from ..kernels import linalg, moments, random, screening
 from ..kernels.selection import best_indices, best_mask, take_columns
 from ..models._base import Params
-from ..models._gaussian import FullGaussian
+from ..models._gaussian import FullGaussian, estimate, parameters
 from ._eda import usable_weights
 
 _POPULATION, _EXPANSION = 0, 1
+_TIES_STREAM = 0
 
 
 class Search(NamedTuple):
@@ -26,7 +28,7 @@ class Search(NamedTuple):
     model: Params
 
 
-class ScreeningEDA(Algorithm, kw_only=True):
+class ScreeningEDA(Algorithm[Search], kw_only=True):
     """A Gaussian with covariances only among the variables that matter most (sEDA).
 
     Mishra and Gallagher, "Variable screening for reduced dependency modelling in Gaussian-based
@@ -41,7 +43,7 @@ class ScreeningEDA(Algorithm, kw_only=True):
     """
 
     selection_ratio: float = static(default=0.3)
-    screening_ratio: Any = 0.3
+    screening_ratio: Number = 0.3
     bound_rule: str = static(default="clip")
 
     def __post_init__(self) -> None:
@@ -52,8 +54,8 @@ class ScreeningEDA(Algorithm, kw_only=True):
             bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
         )
 
-    def _start(self, key: Array, domain: Domain) -> Search:
-        n, dim = self._population(domain.dim), domain.dim
+    def start(self, key: Array, domain: Domain) -> Search:
+        n, dim = self.population(domain.dim), domain.dim
         points, size = domain.first_points(key, n), self._share(n)
         report = dict.fromkeys(["effect_mean", "effect_std"], jnp.zeros(dim, domain.dtype))
         report |= {"chosen": jnp.zeros(dim, bool), "times_chosen": jnp.zeros(dim, jnp.int32)}
@@ -67,76 +69,73 @@ class ScreeningEDA(Algorithm, kw_only=True):
             model,
         )
 
-    def _propose(
-        self, key: Array, domain: Domain, search: Search, phase: int
-    ) -> tuple[Array, Array]:
-        points = (
-            search.points
-            if phase == _POPULATION
-            else screening.expand(search.selected, search.centre)
-        )
-        return points, jnp.ones(points.shape[1], bool)
-
-    def _update(
-        self, key: Array, domain: Domain, search: Search, told: Feedback, phase: int
-    ) -> Search:
+    def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Array:
         if phase == _POPULATION:
-            best = best_indices(told.cost, search.values.shape[0])
-            selected = take_columns(told.points, best)
-            weights = usable_weights(jnp.ones_like(search.values), told.cost[best])
+            return search.points
+        return screening.expand(search.selected, search.centre)
+
+    def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
+        if feedback.phase == _POPULATION:
+            best = best_indices(feedback.cost, search.values.shape[0])
+            selected = take_columns(feedback.points, best)
+            weights = usable_weights(jnp.ones_like(search.values), feedback.cost[best])
             centre = moments.weighted_mean(selected, weights, selected[:, 0])
             centre = domain.confine(key, centre[:, None], "clip")[:, 0]
             return search._replace(
                 phase=jnp.int32(_EXPANSION),
                 selected=selected,
-                values=told.values[best],
+                values=feedback.values[best],
                 centre=centre,
             )
 
         size, spread = screening.elementary_effects(
-            search.selected, search.centre, search.values, told.values
+            search.selected, search.centre, search.values, feedback.values
         )
         count = jnp.floor(self.screening_ratio * domain.dim + 0.5).astype(jnp.int32)
-        chosen = screening.pareto_choice(random.substream(key, 0), size, spread, count)
+        chosen = screening.pareto_choice(random.substream(key, _TIES_STREAM), size, spread, count)
 
         points, cost = (
-            (search.selected, search.values) if domain.dim == 1 else (told.points, told.cost)
+            (search.selected, search.values)
+            if domain.dim == 1
+            else (feedback.points, feedback.cost)
         )
         kept = best_mask(cost, cost.shape[0] if domain.dim == 1 else self._share(cost.shape[0]))
-        gaussian = FullGaussian()
-        mean, covariance = gaussian._estimate(
+        mean, covariance = estimate(
             search.model, points, usable_weights(kept.astype(cost.dtype), cost), domain
         )
         covariance = jnp.where(
             jnp.eye(domain.dim, dtype=bool) | (chosen[:, None] & chosen[None, :]), covariance, 0
         )
-        model = gaussian._parameters(mean, covariance, linalg.cholesky(covariance), domain)
+        model = parameters(mean, covariance, linalg.cholesky(covariance), domain)
         model |= {"effect_mean": size, "effect_std": spread, "chosen": chosen}
         model["times_chosen"] = search.model["times_chosen"] + chosen.astype(jnp.int32)
 
         points = domain.repair(
-            key, gaussian.sample(model, key, search.points.shape[1], domain), self.bound_rule
+            key, FullGaussian().sample(model, key, search.points.shape[1], domain), self.bound_rule
         )
         return search._replace(phase=jnp.int32(_POPULATION), points=points, model=model)
+
+    def summary(self, domain: Domain, search: Search) -> Summary:
+        return search.model
 
     def _share(self, n: int) -> int:
         return max(2, int(n * self.selection_ratio + 0.5))
 
-    def _widths(self, domain: Domain) -> tuple[int, ...]:
-        n = self._population(domain.dim)
+    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
+        n = self.population(domain.dim)
         return n, domain.dim * self._share(n)
 
-    def _phase(self, domain: Domain, search: Search) -> Array:
+    def phase(self, domain: Domain, search: Search) -> Array:
         return search.phase
 
-    def _ends_generation(self, domain: Domain, phase: int) -> bool:
+    def ends_generation(self, domain: Domain, phase: int) -> bool:
         return phase == _EXPANSION
 
-    def _is_design(self, domain: Domain, phase: int) -> bool:
+    def is_design(self, domain: Domain, phase: int) -> bool:
         return phase == _EXPANSION
 
-    def _fewest_evaluations(self, domain: Domain) -> int:
-        return sum(self._widths(domain))
+    def fewest_evaluations(self, domain: Domain) -> int:
+        return sum(self.batch_widths(domain))
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return min(max(50 * dim, 200), 1000)

@@ -3,11 +3,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
+from .._base import checks
+from .._base.struct import static
 from .._core.algorithm import Algorithm
-from .._core.domain import BOUND_RULES, Domain
+from .._core.protocol import Summary
 from .._core.state import Feedback
-from .._core.struct import static
+from .._domain.domain import BOUND_RULES, Domain
 from ..kernels import maximin
 from ..kernels.reductions import count
 from ..kernels.selection import arg_least, best_indices, invert, take_columns, true_indices
@@ -27,7 +28,7 @@ class Search(NamedTuple):
     model: Params
 
 
-class SRP(Algorithm, kw_only=True):
+class SRP(Algorithm[Search], kw_only=True):
     """A full Gaussian that evaluates only its most diverse and promising samples (EDA-SRP).
 
     Valdez, Hernández and Botello, "Repairing normal EDAs with selective repopulation", 2014.
@@ -56,8 +57,8 @@ class SRP(Algorithm, kw_only=True):
             **{name: checks.switch(name, getattr(self, name)) for name in _SWITCHES},
         )
 
-    def _start(self, key: Array, domain: Domain) -> Search:
-        n = self._population(domain.dim)
+    def start(self, key: Array, domain: Domain) -> Search:
+        n = self.population(domain.dim)
         points = (
             self._spread_out(key, domain, n) if self.maximin_init else domain.first_points(key, n)
         )
@@ -75,18 +76,21 @@ class SRP(Algorithm, kw_only=True):
         ranks = maximin.maximin_ranks(scaled, distances, n)
         return take_columns(sample, invert(jnp.where(ranks > 0, ranks - 1, n), n))
 
-    def _update(
-        self, key: Array, domain: Domain, search: Search, told: Feedback, phase: int
-    ) -> Search:
-        n = told.cost.shape[0]
-        cost = jnp.where(search.mask, told.cost, search.cost)
+    def propose(self, key: Array, domain: Domain, search: Search) -> tuple[Array, Array]:
+        return search.points, search.mask
+
+    def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
+        n = feedback.cost.shape[0]
+        cost = jnp.where(search.mask, feedback.cost, search.cost)
         order = best_indices(cost, n // 2)
-        best, best_cost = take_columns(told.points, order), cost[order]
+        best, best_cost = take_columns(feedback.points, order), cost[order]
         size = self._selected(cost, search.threshold)
 
         merit = jnp.maximum(size - jnp.arange(n // 2, dtype=jnp.int32), 0).astype(domain.dtype)
         weights = merit if self.rank_weights else jnp.minimum(merit, 1)
-        model = FullGaussian().fit(search.model, best, weights / jnp.sum(weights), domain, None)
+        model = FullGaussian().fit(
+            search.model, best, weights / jnp.sum(weights), domain, feedback.generation
+        )
 
         wanted = n * self.resampling_rate if self.repopulation else n
         fresh = domain.repair(
@@ -98,6 +102,9 @@ class SRP(Algorithm, kw_only=True):
         is_new, padding = jnp.arange(n, dtype=jnp.int32) >= size, (0, n - n // 2)
         points = jnp.where(is_new[None, :], fresh, jnp.pad(best, [(0, 0), padding]))
         return Search(points, is_new, jnp.pad(best_cost, padding), best_cost[size - 1], model)
+
+    def summary(self, domain: Domain, search: Search) -> Summary:
+        return search.model
 
     def _selected(self, cost: Array, threshold: Array) -> Array:
         """Algorithm 2: the points that beat the last threshold, from 5% to half of all."""
@@ -114,14 +121,14 @@ class SRP(Algorithm, kw_only=True):
             count(cost < jnp.minimum(threshold, high) - margin), max(2, n // 20), n // 2
         )
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return in_lanes(48 * dim, 128, 512)
 
-    def _fewest_evaluations(self, domain: Domain) -> int:
-        return self._population(domain.dim) // 2
+    def fewest_evaluations(self, domain: Domain) -> int:
+        return self.population(domain.dim) // 2
 
-    def _footprint(self, domain: Domain) -> int:
-        candidates = self.resampling_rate * self._population(domain.dim)
+    def footprint(self, domain: Domain) -> int:
+        candidates = self.resampling_rate * self.population(domain.dim)
         return domain.dim * max(candidates, domain.dim)
 
 

@@ -5,11 +5,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from .._core import checks
-from .._core.domain import Domain
-from .._core.numeric import at_generation, float_dtype, key_words
-from .._core.struct import static
+from .._base import checks
+from .._base.numeric import float_dtype, key_words
+from .._base.struct import Number, NumberOrSchedule, static
+from .._core.algorithm import domain_for
+from .._domain.domain import Domain
+from .._objective.schedule import at_generation, number_or_schedule
 from .._spaces import Box
 from ..kernels import isotropic, random
 from ..kernels.reductions import sum_rows
@@ -23,8 +26,8 @@ _BISECTIONS = 12  # Leave k within 0.2%.
 
 
 class _Enlarged(DiagonalGaussian):
-    ratio: Any
-    k: Any
+    ratio: Number
+    k: NumberOrSchedule | None
     distribution: str = static()
 
     def start(self, domain: Domain) -> Params:
@@ -34,7 +37,7 @@ class _Enlarged(DiagonalGaussian):
         return super().start(domain) | {"k": k, "_quantile": quantile}
 
     def fit(
-        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
+        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
         k = params["k"] if self.k is None else at_generation(self.k, generation, domain.dtype)
         fitted = super().fit(params, points, weights, domain, generation)
@@ -56,8 +59,8 @@ class StepSizeEDA(ModelBased, kw_only=True):
     """
 
     bound_rule: str = static(default="reflect")
-    selection_ratio: Any = 0.3
-    k: Any = None
+    selection_ratio: Number = 0.3
+    k: NumberOrSchedule | None = None
     distribution: str = static(default="isotropic_gaussian")
 
     def __post_init__(self) -> None:
@@ -65,7 +68,7 @@ class StepSizeEDA(ModelBased, kw_only=True):
             selection_ratio=checks.number(
                 "selection_ratio", self.selection_ratio, 0, 0.99, above=True
             ),
-            k=None if self.k is None else checks.number_or_schedule("k", self.k, 0, above=True),
+            k=None if self.k is None else number_or_schedule("k", self.k, 0, above=True),
             distribution=checks.one_of("distribution", self.distribution, isotropic.DISTRIBUTIONS),
         )
         super().__post_init__()
@@ -75,13 +78,13 @@ class StepSizeEDA(ModelBased, kw_only=True):
             self.selection_ratio, self.k, self.distribution
         )
 
-    def _default_population(self, dim: int) -> int:
+    def default_population(self, dim: int) -> int:
         return in_lanes(32 * dim, 128, 1024)
 
 
 def step_size_bounds(
     dim: int,
-    selection_ratio: Any = 0.3,
+    selection_ratio: ArrayLike = 0.3,
     distribution: str = "isotropic_gaussian",
     *,
     population_size: int = 1000,
@@ -95,11 +98,10 @@ def step_size_bounds(
     4 of the paper, each is found by bisection on the sign of a line fitted to the first
     coordinate's log deviation over `runs` runs. No k is admissible where k_min exceeds k_max.
     """
-    algorithm = StepSizeEDA(
-        population_size, selection_ratio=selection_ratio, distribution=distribution
-    )
+    ratio: Any = selection_ratio  # Here it may be an array.
+    algorithm = StepSizeEDA(population_size, selection_ratio=ratio, distribution=distribution)
     dtype = float_dtype(None)
-    domain = algorithm._domain(Box(), np.zeros(checks.whole("dim", dim)), 1, dtype)
+    domain = domain_for(algorithm, Box(), np.zeros(checks.whole("dim", dim)), 1, dtype)
     sizes = checks.whole("runs", runs), checks.whole("generations", generations, 2)
     ratios = jnp.asarray(algorithm.selection_ratio, dtype)
     bounds = _bisect(algorithm, domain, ratios.ravel(), key_words(seed), *sizes)
@@ -110,7 +112,7 @@ def step_size_bounds(
 def _bisect(
     algorithm: StepSizeEDA, domain: Domain, ratios: Array, key: Array, runs: int, generations: int
 ) -> Array:
-    n, keys = algorithm._population(domain.dim), random.fold_in(key, jnp.arange(runs))
+    n, keys = algorithm.population(domain.dim), random.fold_in(key, jnp.arange(runs))
     centred_time = (np.arange(generations) - (generations - 1) / 2).astype(domain.dtype)
 
     def trend(key: Array, ratio: Array, k: Array, in_valley: Array) -> Array:
@@ -120,9 +122,9 @@ def _bisect(
             params, key = carry
             points = model.sample(params, key, n, domain)
             weights = Truncation(ratio).weights(
-                jnp.where(in_valley, sum_rows(points**2), points[0]), key, _
+                jnp.where(in_valley, sum_rows(points**2), points[0]), key, jnp.int32(0)
             )
-            params = model.fit(params, points, weights / jnp.sum(weights), domain, 0)
+            params = model.fit(params, points, weights / jnp.sum(weights), domain, jnp.int32(0))
             # Both landscapes look the same after this change of units, and nothing overflows.
             mean, std = params["mean"], jnp.maximum(params["std"], 1e-12)
             unit = jnp.where(in_valley, std[0], std)

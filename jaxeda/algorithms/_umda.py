@@ -1,5 +1,4 @@
-from typing import Any
-
+from .._base.struct import NumberOrSchedule
 from ..models import Marginals, Model
 from ..selection import Selection
 from ._eda import Selecting
@@ -13,7 +12,7 @@ class UMDA(Selecting, kw_only=True):
     `mutation` mixes that share of the uniform distribution back in.
     """
 
-    mutation: Any = 0.0
+    mutation: NumberOrSchedule = 0.0
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, Marginals(mutation=self.mutation)

@@ -1,9 +1,9 @@
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jax import Array
 
-from .._core.domain import Domain
-from .._core.struct import Struct
+from .._base.struct import Struct
+from .._domain.domain import Domain
 
 Params = dict[str, Array]
 
@@ -28,7 +28,7 @@ class Model(Struct):
         return {"mean": domain.start, "std": domain.scale}
 
     def fit(
-        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
+        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
         """The next parameters. The (n,) weights sum to 1."""
         raise NotImplementedError
@@ -37,5 +37,6 @@ class Model(Struct):
         """n points; the algorithm brings them into the box. `key` is a raw (2,) uint32 key."""
         raise NotImplementedError
 
-    def _footprint(self, domain: Domain, n: int) -> int:
+    def footprint(self, domain: Domain, n: int) -> int:
+        """The entries of the largest array in fitting to n points, for estimates of memory."""
         return domain.dim * n

@@ -1,12 +1,12 @@
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
-from .._core.domain import Domain
-from .._core.numeric import at_generation
-from .._core.struct import static
+from .._base import checks
+from .._base.struct import Number, NumberOrSchedule, static
+from .._domain.domain import Domain
+from .._objective.schedule import at_generation, number_or_schedule
 from ..kernels import discrete, networks
 from ..kernels.selection import arg_least
 from ._base import Model, Params
@@ -34,24 +34,22 @@ class Marginals(Model):
     the way to uniform. Either may be a schedule.
     """
 
-    learning_rate: Any = 1.0
-    mutation: Any = 0.0
+    learning_rate: NumberOrSchedule = 1.0
+    mutation: NumberOrSchedule = 0.0
 
     discrete: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(
-            learning_rate=checks.number_or_schedule(
-                "learning_rate", self.learning_rate, 0, 1, above=True
-            ),
-            mutation=checks.number_or_schedule("mutation", self.mutation, 0, 1),
+            learning_rate=number_or_schedule("learning_rate", self.learning_rate, 0, 1, above=True),
+            mutation=number_or_schedule("mutation", self.mutation, 0, 1),
         )
 
     def start(self, domain: Domain) -> Params:
         return _summary(uniform_table(domain), domain)
 
     def fit(
-        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
+        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
         rate, mutation = (
             at_generation(x, generation, domain.dtype) for x in (self.learning_rate, self.mutation)
@@ -63,7 +61,7 @@ class Marginals(Model):
     def sample(self, params: Params, key: Array, n: int, domain: Domain) -> Array:
         return domain.from_levels(discrete.sample_levels(key, params["probabilities"], n))
 
-    def _footprint(self, domain: Domain, n: int) -> int:
+    def footprint(self, domain: Domain, n: int) -> int:
         return domain.dim * max(n * min(domain.levels, 4), domain.levels)
 
 
@@ -77,7 +75,7 @@ class BayesianNetwork(Model):
     """
 
     max_parents: int | None = static(default=None)
-    sample_size: Any = None
+    sample_size: Number | None = None
 
     discrete: ClassVar[bool] = True
 
@@ -101,7 +99,7 @@ class BayesianNetwork(Model):
         }
 
     def fit(
-        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
+        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
         levels, size = domain.to_levels(points), domain.levels
         total = 1 / jnp.sum(weights * weights) if self.sample_size is None else self.sample_size
@@ -119,5 +117,5 @@ class BayesianNetwork(Model):
             networks.sample_network(key, params["parents"], params["_tables"], n)
         )
 
-    def _footprint(self, domain: Domain, n: int) -> int:
+    def footprint(self, domain: Domain, n: int) -> int:
         return domain.dim * domain.levels ** self._most(domain) * max(n, domain.dim * domain.levels)

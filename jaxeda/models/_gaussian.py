@@ -1,12 +1,10 @@
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from .._core import checks
-from .._core.domain import Domain
-from .._core.numeric import at_generation
-from .._core.struct import static
+from .._base import checks
+from .._base.struct import NumberOrSchedule, static
+from .._domain.domain import Domain
+from .._objective.schedule import at_generation
 from ..kernels import linalg, moments, repair, sampling
 from ..kernels.reductions import count
 from ._base import Model, Params
@@ -24,7 +22,7 @@ class DiagonalGaussian(Model):
     """Independent normal coordinates, by maximum likelihood."""
 
     def fit(
-        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
+        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
         mean = moments.weighted_mean(points, weights, params["mean"])
         return {"mean": mean, "std": moments.weighted_std(points, weights, mean, domain.unit)}
@@ -36,17 +34,17 @@ class DiagonalGaussian(Model):
 class SmoothedGaussian(DiagonalGaussian):
     """Each parameter moves a share of the way to its estimate. The shares may be schedules."""
 
-    mean_rate: Any
-    std_rate: Any
+    mean_rate: NumberOrSchedule
+    std_rate: NumberOrSchedule
 
     def fit(
-        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
+        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
-        estimate = super().fit(params, points, weights, domain, generation)
+        fitted = super().fit(params, points, weights, domain, generation)
         rates = {"mean": self.mean_rate, "std": self.std_rate}
         return params | {
             name: params[name]
-            + at_generation(rate, generation, domain.dtype) * (estimate[name] - params[name])
+            + at_generation(rate, generation, domain.dtype) * (fitted[name] - params[name])
             for name, rate in rates.items()
         }
 
@@ -70,33 +68,36 @@ class FullGaussian(Model):
         return {"mean": domain.start, "std": domain.scale, "factor": jnp.diag(domain.scale)}
 
     def fit(
-        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Any
+        self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
         if self.repair == "shrink" and _FEW * points.shape[1] <= domain.dim:
             return _fit_to_few(params, points, weights, domain)
-        mean, covariance = self._estimate(params, points, weights, domain)
-        return self._parameters(mean, covariance, _REPAIRS[self.repair](covariance), domain)
+        mean, covariance = estimate(params, points, weights, domain, self.repair)
+        return parameters(mean, covariance, _REPAIRS[self.repair](covariance), domain)
 
     def sample(self, params: Params, key: Array, n: int, domain: Domain) -> Array:
         return sampling.full_gaussian(key, params["mean"], params["factor"], n)
 
-    def _estimate(
-        self, params: Params, points: Array, weights: Array, domain: Domain
-    ) -> tuple[Array, Array]:
-        """The mean, and the covariance in the domain's units."""
-        mean = moments.weighted_mean(points, weights, params["mean"])
-        covariance = moments.weighted_covariance(points, weights, mean, domain.unit)
-        if self.repair != "shrink":
-            return mean, covariance
-        shrinkage = jnp.where(jnp.eye(domain.dim, dtype=bool), 1, _spanned(weights, domain))
-        return mean, covariance * shrinkage
-
-    def _parameters(self, mean: Array, covariance: Array, root: Array, domain: Domain) -> Params:
-        std = domain.unit * jnp.sqrt(jnp.diagonal(covariance))
-        return {"mean": mean, "std": std, "factor": domain.unit[:, None] * root}
-
-    def _footprint(self, domain: Domain, n: int) -> int:
+    def footprint(self, domain: Domain, n: int) -> int:
         return domain.dim * max(n, domain.dim)
+
+
+def estimate(
+    params: Params, points: Array, weights: Array, domain: Domain, repair: str = "shrink"
+) -> tuple[Array, Array]:
+    """The mean, and the covariance in the domain's units."""
+    mean = moments.weighted_mean(points, weights, params["mean"])
+    covariance = moments.weighted_covariance(points, weights, mean, domain.unit)
+    if repair != "shrink":
+        return mean, covariance
+    shrinkage = jnp.where(jnp.eye(domain.dim, dtype=bool), 1, _spanned(weights, domain))
+    return mean, covariance * shrinkage
+
+
+def parameters(mean: Array, covariance: Array, root: Array, domain: Domain) -> Params:
+    """Those of a `FullGaussian`, from a covariance and its root in the domain's units."""
+    std = domain.unit * jnp.sqrt(jnp.diagonal(covariance))
+    return {"mean": mean, "std": std, "factor": domain.unit[:, None] * root}
 
 
 def _spanned(weights: Array, domain: Domain) -> Array:
@@ -105,7 +106,7 @@ def _spanned(weights: Array, domain: Domain) -> Array:
 
 def _fit_to_few(params: Params, points: Array, weights: Array, domain: Domain) -> Params:
     """The same shrunk estimate, as a diagonal plus a part of low rank."""
-    diagonal = DiagonalGaussian().fit(params, points, weights, domain, None)
+    diagonal = DiagonalGaussian().fit(params, points, weights, domain, jnp.int32(0))
     std, spanned = diagonal["std"], _spanned(weights, domain)
     # A deviation that has underflowed to 0 leaves its row 0, whatever the unit.
     unit = jnp.where(std > 0, std, domain.unit)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._core.extras import require
-from .._core.numeric import host_devices
+from .._base.extras import require
+from .._base.numeric import host_devices
 
 TITLES = (
     *("sphere", "ellipsoid", "Rastrigin", "Bueche-Rastrigin", "linear slope", "attractive sector"),

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core import checks
-from .._core.numeric import full_precision_products
-from .._core.struct import Struct, static
+from .._base import checks
+from .._base.numeric import full_precision_products
+from .._base.struct import Struct, static
 from .._spaces import Binary, Box
 from . import _bbob, _bits, _circles, _fast_fractal
 from . import _functions as functions
@@ -33,6 +33,11 @@ class Problem(Struct, eq=False):
     @property
     def space(self) -> Box | Binary:
         return Binary(self.dim) if self._bounds is None else Box(*self._bounds, shape=self.dim)
+
+    @property
+    def data(self) -> tuple[Any, ...]:
+        """The arrays that define this instance, if the problem has any."""
+        return self._data
 
     def __call__(self, x: Any) -> Array:
         x = jnp.asarray(x)

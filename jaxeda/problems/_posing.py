@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core import checks
+from .._base import checks
 from .._objective.host import Host, host, unwrapped
 from .._spaces import Box
 from ._catalog import CATALOG, MAX_DIM, Problem

@@ -1,6 +1,6 @@
 """Sweeps: a spec in, a resumable folder of results out, and reports on it."""
 
-from .._core.extras import require as _require
+from .._base.extras import require as _require
 
 _require("sweep", "pandas", "pyarrow", "matplotlib", "filelock")
 

@@ -10,23 +10,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core import checks, memory
-from .._core.numeric import host_devices, key_words, precision
-from .._core.struct import PerRun
-from .._driver.arguments import Call, default_budget, local_devices, prepare
-from .._driver.planning import natural_tile, thrifty_tile
-from .._driver.probe import probe
+from .._base import checks
+from .._base.numeric import host_devices, key_words, precision
+from .._base.struct import PerRun
+from .._driver import Job, PartSize, default_budget, make_job, part_size
 from .._objective.host import unwrapped
 from .._objective.objective import UntraceableError
+from .._storage.probe import probe
 from ..kernels import random
 from ..problems._catalog import CATALOG
 from ._spec import Cell
 
-# Rounding can depend on shapes, so a device's are the same whatever the runs, devices and hosts.
-_LARGEST_TILE = {"cpu": 32, "host": 8}
-_LARGEST_ACCELERATOR_TILE = 1024
-_MOST_ROWS = 2048
-_RESULT_BYTES = 16e6
 _SHAPE_SETTINGS = "dtype", "history", "maximize"
 _BOX_SETTINGS = "lower", "upper", "x0", "scale"
 
@@ -47,19 +41,15 @@ def _run_keys(seeds: jax.Array, runs: jax.Array) -> jax.Array:
 
 
 @dataclasses.dataclass
-class Batch:
+class CellBatch:
     cells: list[Cell]
     program: int  # Batches with the same number share their compilation.
-    capacity: int = 1  # The most runs of one call.
-    tile: int = 1
-    fewest: int = 1  # The runs of one call that keep its devices or workers busy.
-    devices: int = 1
-    bytes: int = 0
+    size: PartSize = dataclasses.field(default_factory=PartSize)
 
-    def call(self, cell: np.ndarray, run: np.ndarray) -> Call:
+    def job(self, cell: np.ndarray, run: np.ndarray) -> Job:
         """The job of run `run[i]` of `cells[cell[i]]`, for each i."""
         count, first = len(run), self.cells[0].task
-        cell, run = (np.pad(index, (0, self.capacity - count), "edge") for index in (cell, run))
+        cell, run = (np.pad(index, (0, self.size.most - count), "edge") for index in (cell, run))
 
         def by_run(*values: Any) -> PerRun:
             return PerRun(np.array(values)[cell])
@@ -86,11 +76,11 @@ class Batch:
             fun = dataclasses.replace(first.fun, fun=fun)
         seeds = key_words(setting("seed", lambda _: 0).values, batch=1)
         settings = first.settings
-        call = prepare(
+        return make_job(
             fun,
             first.space,
             jax.tree.map(by_run, *(item.method.algorithm for item in self.cells)),
-            runs=self.capacity,
+            runs=self.size.most,
             seed=PerRun(np.asarray(_run_keys(seeds, run.astype(np.uint32)))),
             args=args,
             max_evals=setting(
@@ -100,13 +90,13 @@ class Batch:
             max_generations=setting("max_generations", lambda _: checks.MAX_COUNT),
             target=None if settings["target"] is None else setting("target", lambda _: None),
             tol=None if settings["tol"] is None else setting("tol", lambda _: None),
-            tile_size=self.tile,
+            tile_size=self.size.tile,
+            only_first=count,
             **{name: settings[name] for name in (*_SHAPE_SETTINGS, "x0", "scale")},
         )
-        return call._replace(job=call.job.replace(count=np.int32(count)))
 
 
-def make_batches(cells: Sequence[Cell]) -> list[Batch]:
+def make_batches(cells: Sequence[Cell]) -> list[CellBatch]:
     """Also refuses any cell that cannot run."""
     programs: dict[Any, dict[str, list[Cell]]] = collections.defaultdict(
         lambda: collections.defaultdict(list)
@@ -132,10 +122,11 @@ def make_batches(cells: Sequence[Cell]) -> list[Batch]:
 
     batches = []
     for number, boxes in enumerate(programs.values()):
-        own = [Batch(members, number) for members in boxes.values()]
+        own = [CellBatch(members, number) for members in boxes.values()]
         for batch in own:
             try:
-                _size(batch)
+                zero = np.zeros(1, int)
+                batch.size = part_size(batch.job(zero, zero), batch.cells[0].task.tile_size)
             except UntraceableError:
                 raise ValueError(
                     f"JAX cannot trace {batch.cells[0].task.name}; write it with jax.numpy, "
@@ -148,36 +139,13 @@ def make_batches(cells: Sequence[Cell]) -> list[Batch]:
     return batches
 
 
-def _size(batch: Batch) -> None:
-    task, zero = batch.cells[0].task, np.zeros(1, int)
-    job, devices = batch.call(zero, zero).job, local_devices(None, task.on_host)
-    largest = _LARGEST_TILE.get(
-        "host" if task.on_host else devices[0].platform, _LARGEST_ACCELERATOR_TILE
-    )
-    if job.objective is not None and devices[0].platform == "cpu":
-        largest = min(largest, thrifty_tile(job.algorithm, job.domain, job.objective, _MOST_ROWS))
-    batch.tile = task.tile_size or min(
-        largest, natural_tile(job.algorithm, job.domain, devices[:1], False)
-    )
-    batch.devices = 1 if task.on_host else len(devices)
-    batch.fewest = batch.tile * batch.devices
-    if task.on_host:  # An empty slot costs Python nothing.
-        points = job.algorithm._fewest_evaluations(job.domain)
-        batch.fewest = min(batch.tile, -(-task.fun.workers // points))
-    full = job.algorithm._footprint(job.domain) >= task.dim**2  # Its model may hold a matrix.
-    result_bytes = 8 * (8 * task.dim + task.dim**2 * full + 3 * task.settings["history"])
-    rows = min(_MOST_ROWS, int(_RESULT_BYTES / result_bytes))
-    batch.capacity = max(rows, 2 * batch.tile) * batch.devices
-    working = batch.tile * batch.devices * memory.run_bytes(job.algorithm, job.domain)
-    batch.bytes = working + 3 * batch.capacity * result_bytes
-
-
 def fingerprint(cell: Cell) -> list[str] | None:
     """Values of a user's JAX objective, which show a change in its data or its imports."""
     task = cell.task
     if not task.own or task.on_host:
         return None
     start = {name: task.settings[name] for name in ("x0", "scale", "dtype")}
-    job = prepare(task.fun, task.space, cell.method.algorithm, maximize=False, **start).job
+    job = make_job(task.fun, task.space, cell.method.algorithm, maximize=False, **start)
     with precision(job.domain.dtype):
-        return probe(job)
+        assert job.objective is not None
+        return probe(job.objective, job.domain)

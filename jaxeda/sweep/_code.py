@@ -19,8 +19,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.struct import Struct
-from .._driver.description import describe, is_built_in
+from .._base.struct import Struct, is_built_in
+from .._storage.fingerprints import describe
 from ..problems import Problem
 from ._captures import captures
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import _names
-from .._core import checks
+from .._base import checks
 from ._source import Source
 
 _SINGULARS = {"dim": "dims", "algorithm": "algorithms", "problem": "problems"}

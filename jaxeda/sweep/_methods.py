@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from .. import _names
+from .._base.struct import Struct, per_run_parts
 from .._core.algorithm import Algorithm
-from .._core.struct import Struct, per_run_parts
-from .._driver.description import changed_fields, describe_setting
+from .._storage.fingerprints import changed_fields, describe_setting
 from ..algorithms import ALGORITHMS
 from ._fields import at, checked_keys, checked_text, listed
 from ._source import Source

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .._core.files import atomic_write
+from .._storage.files import atomic_write
 from . import plots
 from ._statistics import by_problem, compare, summarize
 from ._store import read

@@ -16,10 +16,9 @@ import pandas as pd
 import pyarrow as pa
 
 from .._core import memory
-from .._driver.progress import progress_bar
-from .._driver.supervision import see_through
+from .._driver import progress_bar, run_job
 from .._result import Result, Status
-from ._batches import Batch, fingerprint, make_batches
+from ._batches import CellBatch, fingerprint, make_batches
 from ._cluster import warn_if_sigterm_is_caught
 from ._code import algorithm_code
 from ._heartbeat import Peer, beating
@@ -32,7 +31,7 @@ Spec = str | os.PathLike[str] | Mapping[str, Any]
 _SECONDS_A_PART = 5.0
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     """What a sweep would do. `cells` has a row for each, with the number of its program."""
 
     cells: pd.DataFrame
@@ -45,11 +44,11 @@ class Plan(NamedTuple):
         return (
             f"{len(self.cells):,} cells, {self.runs:,} runs ({self.runs_left:,} left to do), "
             f"{self.compilations:,} compilations, "
-            f"about {memory.describe(self.bytes)} of arrays at most"
+            f"about {memory.format_bytes(self.bytes)} of arrays at most"
         )
 
 
-def plan(spec: Spec, out: str | os.PathLike[str] | None = None) -> Plan:
+def plan(spec: Spec, out: str | os.PathLike[str] | None = None) -> SweepPlan:
     """Check a spec, against the folder `out` if given, and count its work. Writes nothing."""
     cells = read_cells(read_source(spec))
     batches, descriptions = make_batches(cells), _describe(cells)
@@ -74,12 +73,12 @@ def plan(spec: Spec, out: str | os.PathLike[str] | None = None) -> Plan:
     ]
     table = pd.DataFrame(rows)
     programs = table["program"][table["left"] > 0].nunique()
-    return Plan(
+    return SweepPlan(
         table,
         int(table["runs"].sum()),
         int(table["left"].sum()),
         programs,
-        max(batch.bytes for batch in batches),
+        max(batch.size.bytes for batch in batches),
     )
 
 
@@ -171,15 +170,15 @@ def _after(done: int, show: Callable[[float], None]) -> Callable[[float], None]:
 
 
 def _parts(
-    batch: Batch, runs: list[np.ndarray], show: Callable[[float], None]
+    batch: CellBatch, runs: list[np.ndarray], show: Callable[[float], None]
 ) -> Iterator[dict[str, Any]]:
     """The rows of `runs[i]` for each cell i, a part at a time."""
     cell, run = np.repeat(np.arange(len(runs)), [len(own) for own in runs]), np.concatenate(runs)
-    start, size = 0, batch.fewest
+    start, size = 0, batch.size.fewest
     while start < len(run):
-        part = slice(start, start + min(size, batch.capacity))
+        part = slice(start, start + min(size, batch.size.most))
         began, count = time.monotonic(), len(run[part])
-        result = see_through(batch.call(cell[part], run[part]), _after(start, show))
+        result = run_job(batch.job(cell[part], run[part]), _after(start, show))
         yield _columns(
             batch.cells,
             cell[part],
@@ -189,14 +188,14 @@ def _parts(
         start, size = start + count, _next_size(batch, count, time.monotonic() - began, not start)
 
 
-def _next_size(batch: Batch, count: int, seconds: float, was_first: bool) -> int:
+def _next_size(batch: CellBatch, count: int, seconds: float, was_first: bool) -> int:
     """The runs of the next part, after `count` took `seconds`."""
     pace = min(_SECONDS_A_PART / seconds, 64)
     if batch.cells[0].task.on_host:
-        return batch.fewest * max(1, int(count * pace / batch.fewest))
+        return batch.size.fewest * max(1, int(count * pace / batch.size.fewest))
     # Slots idle while a part's last runs end, so these parts never shrink. The first call's time
     # is mostly compiling.
-    return batch.fewest * int(count * max(pace, 4 if was_first else 1) / batch.fewest + 1)
+    return batch.size.fewest * int(count * max(pace, 4 if was_first else 1) / batch.size.fewest + 1)
 
 
 def _columns(
@@ -225,7 +224,7 @@ def _columns(
         "seed": of_cell(lambda item: item.task.settings["seed"]),
         "run": run,
         "fun": fun,
-        "error": optimum - fun if result._maximize else fun - optimum,
+        "error": optimum - fun if result.maximized else fun - optimum,
         "nfev": result.nfev,
         "nit": result.nit,
         "success": result.success,

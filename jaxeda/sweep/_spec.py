@@ -5,7 +5,7 @@ import json
 import math
 from typing import Any, NamedTuple
 
-from .._core import checks
+from .._base import checks
 from ._fields import at, checked_keys, entries, listed
 from ._methods import Method, options_text, read_methods
 from ._source import Source

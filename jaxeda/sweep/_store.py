@@ -19,8 +19,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from .. import __version__
-from .._core.files import UNFINISHED, atomic_write
-from .._driver.probe import values_agree
+from .._storage.files import UNFINISHED, atomic_write
+from .._storage.probe import values_agree
 from ._tasks import changed_setting
 
 VERSION = 1
@@ -176,7 +176,7 @@ class Store:
         """The manifest with these cells added; a problem must mean the same in all of them."""
         manifest = read_manifest(self.folder)
         self.refresh()
-        # A cell without rows binds nobody: a first try that failed may be corrected.
+        # Overwrite a cell that has no rows, so that a failed sweep can be corrected.
         known = {key: cell for key, cell in manifest["cells"].items() if key in self._done}
         by_problem = {
             (cell["problem"], cell["dim"], cell["instance"]): cell for cell in known.values()

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._core.files import atomic_write
+from .._storage.files import atomic_write
 
 _HEADINGS = {"success_rate": "success", "ert": "ERT", "std": "deviation"}
 _LATEX = {

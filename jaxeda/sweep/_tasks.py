@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _names, problems
-from .._core import checks
-from .._core.flatten import flatten
-from .._core.numeric import precision
+from .._base import checks
+from .._base.numeric import precision
+from .._domain.flatten import flatten
 from .._objective.host import Host, unwrapped
 from ..problems._catalog import CATALOG
 from ..problems._posing import PRECISION, default_dtype, hosted, implied_dim, pose

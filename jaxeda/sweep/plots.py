@@ -15,8 +15,8 @@ import pandas as pd
 from matplotlib import colors, patches
 from matplotlib.figure import Figure
 
+from .._base.numeric import precision
 from .._core.algorithm import Algorithm
-from .._core.numeric import precision
 from .._spaces import Box
 from ._statistics import by_configuration, measure, ranking, worst
 
@@ -235,7 +235,7 @@ def population(
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, 200).T), axis=-1).astype(domain.dtype)
     with precision(domain.dtype):
         heights, model = jax.device_get(
-            (jax.vmap(jax.vmap(fun))(grid), algorithm._model(domain, state.search))
+            (jax.vmap(jax.vmap(fun))(grid), algorithm.summary(domain, state.search))
         )
     levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.04, 0.97, 12) ** 2))
     ax.contour(

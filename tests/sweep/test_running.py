@@ -88,8 +88,8 @@ def batches(spec):
 def host_values(batch, points):
     """What a batch's host objective gives for point i in the first run of cell i."""
     rows = np.arange(len(points))
-    call = batch.call(rows, 0 * rows)
-    found = HostObjective(call.statement, call.domain).evaluate([points], rows, None, rows)
+    call = batch.job(rows, 0 * rows)
+    found = HostObjective(call.statement, call.users_domain).evaluate([points], rows, None, rows)
     return np.hstack([value for _, value, _ in found]).tolist()
 
 
@@ -107,7 +107,7 @@ def test_a_host_stays_vectorized_and_a_slow_one_has_parts_of_one_run():
     fun = jaxeda.host(lambda x: x.sum(axis=1), vectorized=True)
     (batch,) = batches(spec(problems=[{"name": fun, "lower": 0, "upper": 1}]))
     assert host_values(batch, np.ones((2, 3))) == [3, 3]
-    assert batch.fewest == _runner._next_size(batch, 8, 600.0, True) == 1
+    assert batch.size.fewest == _runner._next_size(batch, 8, 600.0, True) == 1
     assert _runner._next_size(batch, 1, 0.5, False) == 10
 
 

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .domain import Domain
+from .._base.numeric import is_key
+from .._core.state import Waiting
+from .._domain.domain import Domain
 from .files import atomic_write
-from .numeric import is_key
-from .state import Waiting
 
 _T = TypeVar("_T")
 # Version 2 of a state added the rows that wait for `tell`.

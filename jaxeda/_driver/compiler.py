@@ -1,7 +1,7 @@
-"""From a function of one device's pool to a program for all devices."""
+"""From a function of one device's queue to a program for all devices."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -41,7 +41,7 @@ def _is_known(option: tuple[str, Any]) -> bool:
 
 @functools.cache
 def placement(devices: tuple[Any, ...]) -> tuple[Any, Any]:
-    """Where the job and the pool live."""
+    """Where the job and the queue live."""
     if len(devices) == 1:
         return (jax.sharding.SingleDeviceSharding(devices[0]),) * 2
     mesh = Mesh(np.array(devices), ("runs",))
@@ -55,9 +55,8 @@ def compiled(
     options: tuple[Any, ...],
     extras: int = 0,
 ) -> Callable[..., Any]:
-    """`function(job, pool, *extras)` compiled, with each device working on its own pool."""
-    leaves, structure = jax.tree.flatten(job)
-    return _compiled(function, devices, options, extras, (structure, *map(np.shape, leaves)))
+    """`function(job, queue, *extras)` compiled, with each device working on its own queue."""
+    return _compiled(function, devices, options, extras, job.signature())
 
 
 # Each kernel takes memory mappings, of which Linux allows 65,530: under JAX's own, larger cache a
@@ -68,7 +67,7 @@ def _compiled(
     devices: tuple[Any, ...],
     options: tuple[Any, ...],
     extras: int,
-    form: Any,
+    signature: Hashable,
 ) -> Callable[..., Any]:
     whole, split = placement(devices)
     specs = whole, split, *[whole] * extras

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.struct import of_run
-from .job import Job
+from .._base.struct import of_run
+from .._domain.domain import Domain
+from .._objective.objective import Objective
 
 
-def probe(job: Job) -> list[str]:
-    return [f"{value:.9g}" for value in np.asarray(_probe(job.objective, job.domain))]
+def probe(objective: Objective, domain: Domain) -> list[str]:
+    return [f"{value:.9g}" for value in np.asarray(_probe(objective, domain))]
 
 
 @jax.jit
-def _probe(objective: Any, domain: Any) -> jax.Array:
+def _probe(objective: Objective, domain: Domain) -> jax.Array:
     objective, domain = of_run((objective, domain), jnp.int32(0))
     key = np.zeros(2, np.uint32)
     places = np.sin(np.arange(1, 1 + 3 * domain.dim)).reshape(-1, 3) * 1.7

@@ -1,4 +1,4 @@
-"""The same pool, with Python evaluating the objective between compiled turns."""
+"""The same queue, with Python evaluating the objective between compiled turns."""
 
 import contextlib
 import functools
@@ -10,17 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.numeric import precision
-from .._core.state import Evaluated
+from .._base.numeric import precision
 from .._objective.host import HostObjective
-from . import stepping
-from .arguments import Call
-from .bundle import Bundle, Layout
-from .compiling import KEPT_PROGRAMS, compiler_options
+from .._objective.objective import Evaluated
+from . import loop
+from .compiler import KEPT_PROGRAMS, compiler_options
 from .interrupts import uninterrupted
-from .job import Job, Outline
-from .pool import Pool, blank
-from .stepping import Offer
+from .job import Job, abstract_job
+from .loop import Offer
+from .packing import Layout, Packed
+from .run_queue import RunQueue, queue_shapes
 
 _SEEN, _CALLED, _VALUE, _VIOLATION = _FIELDS = range(4)
 
@@ -37,15 +36,15 @@ class Request(NamedTuple):
     wants_refill: Any
 
 
-def _request(job: Job, pool: Pool, phase: int, noisy: bool) -> Request:
-    offered = stepping.offer(job, pool, phase)
-    x, keys = stepping.decode(job, pool, offered, noisy)
+def _request(job: Job, queue: RunQueue, phase: int, noisy: bool) -> Request:
+    offered = loop.offer(job, queue, phase)
+    x, keys = loop.decode(job, queue, offered, noisy)
     status = (
-        stepping.phases(job, pool),
-        stepping.progress(job, pool)[0],
-        stepping.wants_refill(job, pool),
+        loop.phases(job, queue),
+        loop.progress(job, queue)[0],
+        loop.wants_refill(job, queue),
     )
-    return Request(offered, x, keys, stepping.runs(job, pool), *status)
+    return Request(offered, x, keys, loop.runs(job, queue), *status)
 
 
 def _nothing_told(request: Request) -> np.ndarray:
@@ -55,12 +54,12 @@ def _nothing_told(request: Request) -> np.ndarray:
 class _Programs:
     """The programs of all jobs of one structure. Each phase compiles when it is first reached."""
 
-    def __init__(self, outline: Outline, noisy: bool, constrained: bool, platform: str) -> None:
+    def __init__(self, signature: Any, noisy: bool, constrained: bool, platform: str) -> None:
         if _programs.cache_info().currsize == KEPT_PROGRAMS:
             gc.collect()  # Programs that have left the cache refer to themselves.
-        self._structure, self._noisy, self._constrained = outline.structure, noisy, constrained
-        self._job = outline.job()
-        self._shapes, self._dtype = blank(self._job), self._job.domain.dtype
+        self._structure, self._noisy, self._constrained = signature[0], noisy, constrained
+        self._job = abstract_job(signature)
+        self._shapes, self._dtype = queue_shapes(self._job), self._job.domain.dtype
         self._jit = functools.partial(
             jax.jit,
             donate_argnums=3,
@@ -71,31 +70,31 @@ class _Programs:
         self.refill = self._jit(self._refill)
         self.turn = functools.cache(self._make_turn)
 
-    def _refill(self, leaves: list[Any], *bundle: Any) -> Bundle:
+    def _refill(self, leaves: list[Any], *packed: Any) -> Packed:
         job = self._structure.unflatten(leaves)
-        return self.layout.pack(stepping.refill(job, self.layout.unpack(Bundle(*bundle))), jnp)
+        return self.layout.pack(loop.refill(job, self.layout.unpack(Packed(*packed))), jnp)
 
-    def _make_turn(self, phase: int) -> tuple[Callable[..., Any], Layout, Bundle]:
+    def _make_turn(self, phase: int) -> tuple[Callable[..., Any], Layout, Packed]:
         """The program, the layout of its requests, and a request for nothing to begin with."""
         ask = functools.partial(_request, phase=phase, noisy=self._noisy)
         shapes = jax.eval_shape(ask, self._job, self._shapes)
         layout = Layout(shapes, self._dtype)
 
         def turn(
-            leaves: list[Any], floats: Any, integers: Any, large: Any, request: Bundle, told: Any
+            leaves: list[Any], floats: Any, integers: Any, large: Any, request: Packed, told: Any
         ) -> Any:
-            job, pool = (
+            job, queue = (
                 self._structure.unflatten(leaves),
-                self.layout.unpack(Bundle(floats, integers, large)),
+                self.layout.unpack(Packed(floats, integers, large)),
             )
             offered = layout.unpack(request).offered.seen(told[_SEEN] > 0)
             evaluated = Evaluated(
                 told[_VALUE],
                 told[_VIOLATION] if self._constrained else None,
-                told[_CALLED] > 0 if job.plan.guarded else None,
+                told[_CALLED] > 0 if job.guarded else None,
             )
-            pool = stepping.harvest(job, stepping.accept(job, pool, phase, offered, evaluated))
-            return self.layout.pack(pool, jnp), layout.pack(ask(job, pool), jnp)
+            queue = loop.update_records(job, loop.accept(job, queue, phase, offered, evaluated))
+            return self.layout.pack(queue, jnp), layout.pack(ask(job, queue), jnp)
 
         nothing = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return self._jit(turn), layout, layout.pack(nothing, np)
@@ -104,48 +103,48 @@ class _Programs:
 _programs = functools.lru_cache(maxsize=KEPT_PROGRAMS)(_Programs)
 
 
-class HostExecution:
-    """Has the interface of `Execution`. The objective runs in the caller's thread and precision."""
+class HostRunner:
+    """Like `CompiledRunner`. The objective runs in the caller's thread and precision."""
 
-    def __init__(self, call: Call, pool: Pool) -> None:
-        job, statement, devices = call.job, call.statement, call.devices
+    def __init__(self, job: Job, queue: RunQueue) -> None:
+        statement, devices = job.statement, job.devices
         self.job, self.objective, self._dtype, self._device = (
             job,
-            HostObjective(statement, call.domain),
+            HostObjective(statement, job.users_domain),
             job.domain.dtype,
             devices[0],
         )
         with precision(self._dtype):
             self._programs = _programs(
-                job.outline(), statement.noisy, bool(statement.constraints), devices[0].platform
+                job.signature(), statement.noisy, bool(statement.constraints), devices[0].platform
             )
-            bundle = self._programs.layout.pack(pool, np)
-            self._leaves, self._bundle = jax.device_put(
-                (jax.tree.leaves(job), bundle), self._device
+            packed = self._programs.layout.pack(queue, np)
+            self._leaves, self._packed = jax.device_put(
+                (jax.tree.leaves(job), packed), self._device
             )
         self._pending: tuple[Any, ...] | None = None
 
     @property
-    def pool(self) -> Pool:
-        return self._programs.layout.read(self._bundle)
+    def queue(self) -> RunQueue:
+        return self._programs.layout.read(self._packed)
 
     def run(self, every_generation: bool) -> Iterator[float]:
         phase, refill, algorithm = 0, True, self.job.algorithm
         while refill or phase >= 0:
             if refill:
                 with precision(self._dtype), uninterrupted():
-                    self._bundle = self._programs.refill(self._leaves, *self._bundle)
+                    self._packed = self._programs.refill(self._leaves, *self._packed)
             phase = max(phase, 0)
             with precision(self._dtype):
                 turn, layout, nothing = self._programs.turn(phase)
-                bundle = jax.device_put(nothing, self._device)
-            request, ends = layout.read(nothing), algorithm._ends_generation(self.job.domain, phase)
-            bundle = self._tell(turn, bundle, _nothing_told(request))
-            while (request := layout.read(bundle)).offered.mask.any() and not request.wants_refill:
+                packed = jax.device_put(nothing, self._device)
+            request, ends = layout.read(nothing), algorithm.ends_generation(self.job.domain, phase)
+            packed = self._tell(turn, packed, _nothing_told(request))
+            while phase in (request := layout.read(packed)).phases and not request.wants_refill:
                 told = _nothing_told(request)
-                self._pending = turn, bundle, told
+                self._pending = turn, packed, told
                 self._evaluate(request, told.reshape(len(_FIELDS), -1))
-                bundle = self._tell(turn, bundle, told)
+                packed = self._tell(turn, packed, told)
                 if ends:
                     yield float(request.done)
             waiting, refill = request.phases[request.phases >= 0], request.wants_refill
@@ -163,25 +162,23 @@ class HostExecution:
             allowed = np.ones(mask.size, bool)
             for row, violation in self.objective.barred(x, np.flatnonzero(mask), runs):
                 allowed[row], values[row], violations[row] = False, np.inf, violation
-            wanted = stepping.within_budget(
-                request.offered, allowed.reshape(mask.shape), np
-            ).ravel()
+            wanted = loop.within_budget(request.offered, allowed.reshape(mask.shape), np).ravel()
             seen[:], wanted = wanted & ~allowed, wanted & allowed
         for rows, value, violation in self.objective.evaluate(
             x, np.flatnonzero(wanted), keys, runs
         ):
             values[rows], violations[rows], seen[rows], called[rows] = value, violation, 1, 1
 
-    def _tell(self, turn: Callable[..., Any], request: Bundle, told: np.ndarray) -> Bundle:
+    def _tell(self, turn: Callable[..., Any], request: Packed, told: np.ndarray) -> Packed:
         if self._dtype != told.dtype:
             with np.errstate(over="ignore"):
                 told = told.astype(self._dtype)
         with (
             precision(self._dtype),
-            uninterrupted() if self._bundle.large else contextlib.nullcontext(),
+            uninterrupted() if self._packed.large else contextlib.nullcontext(),
         ):
             self._pending = None
-            self._bundle, request = turn(self._leaves, *self._bundle, request, told)
+            self._packed, request = turn(self._leaves, *self._packed, request, told)
         return request
 
     def salvage(self) -> None:

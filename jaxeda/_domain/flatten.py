@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.checks import is_traced
+from .._base.numeric import arrays_for
+from .._base.struct import PerRun
 from .._spaces import (
     Binary,
     Box,
@@ -20,11 +23,8 @@ from .._spaces import (
     refuse,
     spread_over,
 )
-from .checks import is_traced
 from .domain import Block, Domain
 from .held import split_start
-from .numeric import arrays_for
-from .struct import PerRun
 
 MAX_LEVELS = 4096
 

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base import streams
+from .._base.struct import Struct, static
 from ..kernels import bounds, random, sampling
 from .held import Held
-from .struct import Struct, static
 
 BOUND_RULES = ("clip", "reflect", "redraw")
 _MUTATIONS_A_POINT = 0.3
@@ -161,7 +162,9 @@ class Domain(Struct, eq=False):
         if rule == "reflect":
             points = bounds.reflect(points, self.lower, self.upper)
         elif rule == "redraw":
-            points = bounds.redraw(random.substream(key, 101), points, self.lower, self.upper)
+            points = bounds.redraw(
+                random.substream(key, streams.BOUND_REDRAW), points, self.lower, self.upper
+            )
         largest = float(jnp.finfo(self.dtype).max)
         reach = jnp.minimum(self.unit * largest**0.4, largest / 16)
         lower = jnp.maximum(self.lower, self.start - reach)
@@ -175,7 +178,7 @@ class Domain(Struct, eq=False):
         """
         if self.discrete.any():
             chance, value = random.uniform(
-                random.substream(key, 102), (2, *points.shape), self.dtype
+                random.substream(key, streams.DISCRETE_MUTATION), (2, *points.shape), self.dtype
             )
             anywhere = self.lower[:, None] + value * self.sizes[:, None].astype(self.dtype)
             neighbour = points + jnp.where(value < 0.5, -1, 1).astype(self.dtype)

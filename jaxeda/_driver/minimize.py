@@ -4,16 +4,16 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .._base.checks import inside_transformation
+from .._base.numeric import precision
 from .._core.algorithm import Algorithm
-from .._core.checks import inside_transformation
-from .._core.numeric import precision
 from .._objective.host import Host
 from .._result import Result
-from .arguments import prepare
+from .arguments import make_job
 from .derivatives import run_traced
-from .gather import on_device, with_fixed_leaves
 from .progress import progress_bar
-from .supervision import see_through
+from .result import on_device, with_fixed_leaves
+from .run import run_job
 
 
 def _optimizer(maximize: bool) -> Callable[..., Result]:
@@ -81,7 +81,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
                     "checkpoint": checkpoint,
                 }
             )
-        call = prepare(
+        job = make_job(
             fun,
             space,
             algorithm,
@@ -106,11 +106,11 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             traced=traced,
         )
         if traced:
-            with precision(call.job.domain.dtype):
-                return with_fixed_leaves(call, run_traced(call))
-        with progress_bar(progress, type(call.algorithm).__name__, call.job.plan.runs) as show:
-            result = see_through(call, show, callback, checkpoint)
-        return with_fixed_leaves(call, on_device(call, result))
+            with precision(job.domain.dtype):
+                return with_fixed_leaves(job, run_traced(job))
+        with progress_bar(progress, type(job.given_algorithm).__name__, job.runs) as show:
+            result = run_job(job, show, callback, checkpoint)
+        return with_fixed_leaves(job, on_device(job, result))
 
     optimize.__name__ = optimize.__qualname__ = "maximize" if maximize else "minimize"
     optimize.__module__ = "jaxeda"

@@ -1,6 +1,7 @@
 """What one device holds of a job: a queue of runs, a tile of slots, and the runs' records."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.numeric import float_dtype
-from .._core.state import State
-from .._core.struct import of_run
+from .._base.numeric import float_dtype
+from .._base.struct import of_run
+from .._core.protocol import checked_summary
+from .._core.state import State, has_started
 from .._result import History
 from ..kernels.reductions import choose
-from .job import Job, Outline
+from .job import Job, abstract_job
 
 
 class Record(NamedTuple):
@@ -44,13 +46,15 @@ class Tally(NamedTuple):
         return cls._make(getattr(state, name) for name in cls._fields)
 
 
-class Parked(NamedTuple):
+class Saved(NamedTuple):
+    """A run as a checkpoint holds it."""
+
     state: State
     whole: Tally  # As of the last whole batch, from which a larger budget goes on.
 
 
-class Pool(NamedTuple):
-    """Every leaf has a leading axis, along which the devices' pools are joined."""
+class RunQueue(NamedTuple):
+    """Every leaf has a leading axis, along which the devices' queues are joined."""
 
     device: Array  # (1,)
     taken: Array  # (1,): the rows that have left the queue.
@@ -60,18 +64,17 @@ class Pool(NamedTuple):
     records: Any  # A Record of (rows, ...). Loops that do not need it carry None.
     history: History | None  # (rows, entries)
     whole: Any  # A Tally of (tile, ...), if the plan keeps states.
-    parked: Any  # Likewise a Parked of (rows, ...).
+    saved: Any  # Likewise a Saved of (rows, ...).
 
 
-def blank(job: Job) -> Pool:
-    """The shapes of one device's pool."""
-    return _blank(job.replace(objective=None, polish=None).outline(), float_dtype(None))
+def queue_shapes(job: Job) -> RunQueue:
+    """The shapes of one device's queue."""
+    return _queue_shapes(job.replace(objective=None, polish=None).signature(), float_dtype(None))
 
 
 @functools.lru_cache(maxsize=256)
-def _blank(outline: Outline, default_dtype: np.dtype) -> Pool:
-    job = outline.job()
-    plan = job.plan
+def _queue_shapes(signature: Hashable, default_dtype: np.dtype) -> RunQueue:
+    job = abstract_job(signature)
 
     def index(shape: tuple[int, ...], dtype: Any = jnp.int32) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
@@ -81,23 +84,23 @@ def _blank(outline: Outline, default_dtype: np.dtype) -> Pool:
 
     state = jax.eval_shape(Job.start, job, index(()))
     record = jax.eval_shape(record_of, job, index(()), state)
-    history = stacked(History(record.fun, record.nfev, record.fun), plan.rows, plan.history)
-    running = index((plan.tile,), bool)
-    slots = index((plan.tile,)), running, stacked(state, plan.tile)
-    return Pool(
+    history = stacked(History(record.fun, record.nfev, record.fun), job.rows, job.history)
+    running = index((job.tile,), bool)
+    slots = index((job.tile,)), running, stacked(state, job.tile)
+    return RunQueue(
         index((1,)),
         index((1,)),
         *slots,
-        stacked(record, plan.rows),
-        history if plan.history else None,
-        stacked(Tally.of(state), plan.tile) if plan.keeps_states else None,
-        stacked(Parked(state, Tally.of(state)), plan.rows) if plan.keeps_states else None,
+        stacked(record, job.rows),
+        history if job.history else None,
+        stacked(Tally.of(state), job.tile) if job.keeps_states else None,
+        stacked(Saved(state, Tally.of(state)), job.rows) if job.keeps_states else None,
     )
 
 
 def record_of(job: Job, run: Array, state: State) -> Record:
     domain = state.domain
-    model = of_run(job.algorithm, run)._model(domain, state.search)
+    model = checked_summary(of_run(job.algorithm, run), domain, state.search)
     mean = domain.decode_one(jnp.clip(model["mean"], domain.lower, domain.upper))
     best = domain.decode_one(state.best_point), state.best_fun, state.best_violation
     return Record(
@@ -106,9 +109,9 @@ def record_of(job: Job, run: Array, state: State) -> Record:
 
 
 @jax.jit
-def records_of_parked(job: Job, pool: Pool) -> Record:
-    """The records of the parked states of all devices."""
-    place = jnp.arange(job.plan.rows * job.plan.devices, dtype=jnp.int32)
-    run = job.run_at(place % job.plan.rows, place // job.plan.rows)
-    records = jax.vmap(functools.partial(record_of, job))(run, pool.parked.state)
-    return jax.vmap(choose)(pool.parked.state._started, records, pool.records)
+def records_of_saved(job: Job, queue: RunQueue) -> Record:
+    """The records of the saved runs of all devices."""
+    place = jnp.arange(job.rows * job.device_count, dtype=jnp.int32)
+    run = job.run_at(place % job.rows, place // job.rows)
+    records = jax.vmap(functools.partial(record_of, job))(run, queue.saved.state)
+    return jax.vmap(choose)(has_started(queue.saved.state), records, queue.records)

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base import checks
+from .._base.numeric import arrays_for, is_key
+from .._base.struct import Hashed, Struct, static
 from .._spaces import is_number_list
-from . import checks
-from .numeric import arrays_for, is_key
-from .struct import Hashed, Struct, static
 
 _MODULE_LIBRARIES = "equinox.", "flax.nnx."
 _SEARCHED, _ARRAY = "searched", "array"

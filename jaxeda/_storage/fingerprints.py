@@ -11,19 +11,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base.numeric import is_key
+from .._base.struct import PerRun, Struct, is_built_in
 from .._core.algorithm import Algorithm
-from .._core.numeric import is_key
-from .._core.struct import PerRun, Struct
 from ..problems import Problem
 
 _MOST_ENTRIES = 4
 _LONGEST_TEXT = 200
 _SHOWN, _SUMMED = (0, 1, 10, 100, 1000, 10_000), (10, 100, 1000, 10_000, 100_000)
 _SAMPLED = np.arange(_SUMMED[-1], dtype=np.int32)  # Generations.
-
-
-def is_built_in(kind: type) -> bool:
-    return kind.__module__.partition(".")[0] == "jaxeda"
 
 
 def changed_fields(part: Any) -> dict[str, Any]:
@@ -75,7 +71,7 @@ def _describe(value: Any, outer: tuple[int, ...], schedules: bool) -> str:
     if isinstance(value, PerRun):
         return f"per_run({inner(value.values)})"
     if isinstance(value, Problem):
-        return f"{value.name}({value.dim}, {inner(value._data)})"
+        return f"{value.name}({value.dim}, {inner(value.data)})"
     if isinstance(value, functools.partial):
         if schedules and (values := _schedule(value)):
             return f"schedule{values}"

@@ -1,11 +1,15 @@
 """Frozen dataclasses that are pytrees."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
+
+# A setting that is a leaf. `per_run` values may stand for one too.
+Number = float | jax.Array
+NumberOrSchedule = Number | Callable[[jax.Array], jax.typing.ArrayLike]
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
@@ -13,17 +17,29 @@ def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MIS
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def python_only() -> Any:
+    """A field that is no part of the pytree, and is None in any copy that JAX makes."""
+    return dataclasses.field(metadata={"python_only": True})
+
+
+def is_built_in(kind: type) -> bool:
+    """Whether the class is one of this library's."""
+    return kind.__module__.partition(".")[0] == "jaxeda"
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, python_only, dataclasses.field))
 class Struct:
     """Subclasses are frozen dataclasses and pytrees; fields not marked `static` hold leaves."""
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def __init_subclass__(cls, *, kw_only: bool = False, eq: bool = True) -> None:
+        super().__init_subclass__()
         dataclasses.dataclass(frozen=True, kw_only=kw_only, eq=eq)(cls)
         fields = dataclasses.fields(cls)
         fixed = [field.name for field in fields if field.metadata.get("static")]
-        varying = [field.name for field in fields if field.name not in fixed]
+        absent = {field.name: None for field in fields if field.metadata.get("python_only")}
+        varying = [field.name for field in fields if field.name not in (*fixed, *absent)]
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
             values = vars(self)
@@ -38,7 +54,7 @@ class Struct:
             # JAX rebuilds trees around tracers and placeholders, which no check should see.
             self = object.__new__(cls)
             vars(self).update(zip(fixed, constants, strict=True))
-            vars(self).update(zip(varying, children, strict=True))
+            vars(self).update(zip(varying, children, strict=True), **absent)
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)

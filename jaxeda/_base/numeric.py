@@ -66,11 +66,6 @@ def cast(tree: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def at_generation(value: Any, generation: jax.Array, dtype: np.dtype) -> jax.Array:
-    """The present value of a number or a schedule."""
-    return jnp.asarray(value(generation) if callable(value) else value).astype(dtype)
-
-
 def key_words(seed: Any, name: str = "seed", batch: int = 0) -> Any:
     """The two raw words of an integer seed or a JAX key, behind `batch` leading axes."""
     if is_key(seed):

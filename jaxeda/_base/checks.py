@@ -66,23 +66,6 @@ def number(
     return array if array.ndim else float(array)
 
 
-def number_or_schedule(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
-) -> Any:
-    """A number, or a function of the generation such as an optax schedule."""
-    from .._objective.schedule import Schedule  # These import this module.
-    from ..schedules import Linear
-
-    if isinstance(value, Linear):
-        for end in "start", "end":
-            number(f"the {end} of {name}", getattr(value, end), low, high, above=above)
-    if callable(value) and not jax.tree_util.all_leaves([value]):
-        return value
-    if callable(value):
-        return jax.tree_util.Partial(Schedule(value))
-    return number(name, value, low, high, above=above)
-
-
 def fixed(name: str, value: Any, low: float, high: float, *, above: bool = False) -> float:
     """A real number that fixes a shape."""
     if is_traced(value) or isinstance(value, PerRun) or np.ndim(value):

@@ -1,4 +1,4 @@
-"""From the devices' pools to a `Result`."""
+"""From the devices' queues to a `Result`."""
 
 from contextlib import nullcontext
 from typing import Any
@@ -6,31 +6,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.numeric import arrays_for
+from .._base.numeric import arrays_for
 from .._result import History, Result, Status
-from .arguments import Call
-from .job import Plan
-from .pool import Pool
+from .job import Job
+from .run_queue import RunQueue
 
 _FEW_COORDINATES = 256
 
 
-def in_run_order(plan: Plan, tree: Any) -> Any:
+def in_run_order(job: Job, tree: Any) -> Any:
     """Leaves with the devices' rows one after another, as leaves with a row a run."""
     xp = arrays_for(tree)
 
     def reorder(leaf: Any) -> Any:
-        # A copy, since the next call donates the pool's buffers.
-        by_device = xp.array(leaf).reshape(plan.devices, plan.rows, *leaf.shape[1:])
-        return by_device.swapaxes(0, 1).reshape(leaf.shape)[: plan.runs]
+        # A copy, since the next call donates the queue's buffers.
+        by_device = xp.array(leaf).reshape(job.device_count, job.rows, *leaf.shape[1:])
+        return by_device.swapaxes(0, 1).reshape(leaf.shape)[: job.runs]
 
     return jax.tree.map(reorder, tree)
 
 
-def gather(call: Call, pool: Pool, stopped: bool = False) -> Result:
+def result_of(job: Job, queue: RunQueue, stopped: bool = False) -> Result:
     """With `stopped`, runs that are not finished never will be."""
-    job, plan, xp, maximize = call.job, call.job.plan, arrays_for(pool), call.statement.maximize
-    record, history = in_run_order(plan, (pool.records, pool.history))
+    xp, maximize = arrays_for(queue), job.statement.maximize
+    record, history = in_run_order(job, (queue.records, queue.history))
     status, sign = record.status, -1 if maximize else 1
     if stopped:
         status = xp.where(status == int(Status.RUNNING), np.int32(Status.STOPPED), status)
@@ -39,22 +38,22 @@ def gather(call: Call, pool: Pool, stopped: bool = False) -> Result:
     success = xp.where(xp.isnan(target), ended_well, status == int(Status.TARGET))
     fun = sign * xp.where(record.nfev > 0, record.fun, np.inf)
     if history is not None:
-        if plan.every_generation and xp is np:
+        if job.every_generation and xp is np:
             history = History(*(column[:, : max(1, record.nit.max())] for column in history))
         history = _fill_gaps(history, xp, sign)
     fields = record.nfev, record.nit, status, success, record.violation, record.mean, record.model
     result = Result(record.x, fun, *fields, history, maximize)
-    return result if call.batched else jax.tree.map(lambda leaf: leaf[0], result)
+    return result if job.batched else jax.tree.map(lambda leaf: leaf[0], result)
 
 
-def on_device(call: Call, result: Result) -> Result:
+def on_device(job: Job, result: Result) -> Result:
     """In JAX arrays, unless they are float64 and JAX's next operation would round them."""
     dtype = result.fun.dtype
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         return result
     # The length of a history varies, and each new shape would compile.
-    small = result.history is None and call.job.plan.runs * call.domain.dim <= _FEW_COORDINATES
-    with jax.default_device(call.devices[0]) if call.job.objective is None else nullcontext():
+    small = result.history is None and job.runs * job.domain.dim <= _FEW_COORDINATES
+    with jax.default_device(job.devices[0]) if job.objective is None else nullcontext():
         return _copy_in(result) if small else jax.device_put(result)
 
 
@@ -64,12 +63,12 @@ def _copy_in(result: Result) -> Result:
     return result
 
 
-def with_fixed_leaves(call: Call, result: Result) -> Result:
+def with_fixed_leaves(job: Job, result: Result) -> Result:
     """The result with the leaves of the start that were not searched put back."""
-    if call.domain.held is None:
+    if job.held is None:
         return result
     x, mean = (
-        call.domain.point_of(jax.tree.leaves(point), result.fun.shape)
+        job.users_domain.point_of(jax.tree.leaves(point), result.fun.shape)
         for point in (result.x, result.mean)
     )
     return result.replace(x=x, mean=mean)

@@ -9,14 +9,14 @@ import numpy as np
 _LARGEST_JOINED = 4096
 
 
-class Bundle(NamedTuple):
+class Packed(NamedTuple):
     floats: Any
     integers: Any
     large: Any  # A tuple of the others.
 
 
 class Layout:
-    """Where each leaf of a pytree lies in a `Bundle`. Works on NumPy and on JAX arrays."""
+    """Where each leaf of a pytree lies in a `Packed`. Works on NumPy and on JAX arrays."""
 
     def __init__(self, shapes: Any, dtype: np.dtype) -> None:
         leaves = jax.tree.leaves(shapes)
@@ -28,24 +28,24 @@ class Layout:
             start, ends[part] = ends[part], ends[part] + (1 if part == 2 else size)
             self._places.append((part, slice(start, ends[part]), leaf.shape, leaf.dtype))
 
-    def pack(self, tree: Any, xp: Any) -> Bundle:
+    def pack(self, tree: Any, xp: Any) -> Packed:
         parts: list[list[Any]] = [[xp.zeros(0, self._dtype)], [xp.zeros(0, np.int32)], []]
         for leaf, (part, *_) in zip(jax.tree.leaves(tree), self._places, strict=True):
             parts[part].append(leaf if part == 2 else leaf.ravel().astype(parts[part][0].dtype))
-        return Bundle(xp.concatenate(parts[0]), xp.concatenate(parts[1]), tuple(parts[2]))
+        return Packed(xp.concatenate(parts[0]), xp.concatenate(parts[1]), tuple(parts[2]))
 
-    def unpack(self, bundle: Bundle) -> Any:
+    def unpack(self, packed: Packed) -> Any:
         leaves = [
-            bundle.large[span.start]
+            packed.large[span.start]
             if part == 2
-            else bundle[part][span].astype(dtype).reshape(shape)
+            else packed[part][span].astype(dtype).reshape(shape)
             for part, span, shape, dtype in self._places
         ]
         return self._structure.unflatten(leaves)
 
-    def read(self, bundle: Bundle) -> Any:
+    def read(self, packed: Packed) -> Any:
         """The tree, in NumPy arrays."""
-        floats, integers, large = bundle
+        floats, integers, large = packed
         return self.unpack(
-            Bundle(np.asarray(floats), np.asarray(integers), tuple(map(np.array, large)))
+            Packed(np.asarray(floats), np.asarray(integers), tuple(map(np.array, large)))
         )

@@ -1,0 +1,1 @@
+"""Pytree classes, checks of arguments, precision and keys: what every layer uses."""

@@ -1,0 +1,12 @@
+"""The random streams that one generation's key gives, for `kernels.random.substream`.
+
+An algorithm numbers its own streams below 100. Stored runs go on with these numbers, so none may
+change.
+"""
+
+MODEL_FIT = 100
+BOUND_REDRAW = 101
+DISCRETE_MUTATION = 102
+OBJECTIVE_NOISE = 103
+RESTART = 110
+USERS_PROPOSAL = 111

@@ -1,0 +1,181 @@
+"""The contract that every algorithm keeps, as a test that anyone can run."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ._base import checks
+from ._base.numeric import cast, float_dtype, precision
+from ._base.struct import per_run
+from ._core import generation
+from ._core.algorithm import Algorithm, domain_for
+from ._core.protocol import Summary, checked_summary
+from ._core.state import State
+from ._domain.domain import Domain
+from ._driver.minimize import minimize
+from ._objective.objective import Evaluated
+from ._result import Result
+from ._spaces import Box, Integer
+
+_RUNS_ON_THE_BOWL = 5
+_LEAST_BUDGET, _GENERATIONS = 5000, 60
+_CENTRE = 1  # Of the bowl. It is not the middle of the space.
+# The objectives of the further runs, as (share of the space that is NaN, weight of the bowl).
+_HALF_FAILS, _ALL_FAILS, _CONSTANT = (0.5, 1.0), (1.0, 1.0), (0.0, 0.0)
+
+
+def check_algorithm(algorithm: Algorithm, space: Any = None) -> None:
+    """Check that an algorithm keeps the contract on which the library relies.
+
+    The five methods must give arrays of the right shapes, and keep them and their dtypes, in
+    float32 and float64. They must be pure, and work under `jit` and `vmap`. The summary must stay
+    finite when values are NaN or all equal. And on a quadratic bowl the algorithm must do at least
+    twice as well as random search. The check compiles, which takes some seconds.
+
+    Args:
+        algorithm: the algorithm, with its settings.
+        space: a space of one array with finite bounds, if the default does not suit. That is a box
+            in 10 dimensions, or 20 integers from -1 to 1 for a discrete algorithm.
+
+    Raises:
+        AssertionError: with the part of the contract that is broken.
+
+    Examples:
+        >>> jaxeda.extend.check_algorithm(jaxeda.CEM(32))
+    """
+    import chex  # On first use, to keep `import jaxeda` quick.
+
+    checks.instance("algorithm", algorithm, Algorithm, "jaxeda.EMNA()")
+    if space is None:
+        space = Integer(-1, 1, shape=20) if algorithm.discrete else Box(-2, 2, shape=10)
+    for dtype in "float32", "float64":
+        with _clause(algorithm, f"keep its shapes and dtypes in {dtype}"):
+            _check_shapes(algorithm, space, np.dtype(dtype))
+    with _clause(algorithm, "draw random numbers from its key alone, and keep no hidden state"):
+        _check_purity(algorithm, space)
+    with _clause(algorithm, "run under jit and vmap"):
+        result, budget = _run(algorithm, space)
+    with _clause(algorithm, "keep its summary finite when values are NaN or all equal"):
+        chex.assert_tree_all_finite(result.model)
+    with _clause(algorithm, "do better than random search, where less is better"):
+        _check_progress(algorithm, space, result, budget)
+    with _clause(algorithm, "learn through ask and tell"):
+        _check_ask_and_tell(algorithm, space)
+
+
+@contextlib.contextmanager
+def _clause(algorithm: Algorithm, duty: str) -> Iterator[None]:
+    try:
+        yield
+    except (AssertionError, TypeError, ValueError, IndexError, KeyError) as error:
+        raise AssertionError(f"{type(algorithm).__name__} must {duty}: {error}") from error
+
+
+def _bowl(x: Array) -> Array:
+    return jnp.sum(jnp.square(x.astype(jnp.float32) - _CENTRE))
+
+
+def _every_phase(algorithm: Algorithm, state: State) -> list[tuple[State, Summary]]:
+    """The state and the summary after a batch of each phase."""
+    outcomes = []
+    for phase in range(len(algorithm.batch_widths(state.domain))):
+        points, mask = generation.propose(algorithm, state, phase)
+        evaluated = Evaluated(jnp.sum(points * points, axis=0), None)
+        after, _ = generation.absorb(algorithm, state, points, mask, evaluated, phase)
+        outcomes.append((after, checked_summary(algorithm, state.domain, after.search)))
+    return outcomes
+
+
+def _check_shapes(algorithm: Algorithm, space: Any, dtype: np.dtype) -> None:
+    import chex
+
+    with precision(dtype):
+        first = jax.eval_shape(lambda: algorithm.init(0, space, dtype=dtype))
+        outcomes = jax.eval_shape(_every_phase, cast(algorithm, dtype), first)
+    for after, summary in outcomes:
+        chex.assert_trees_all_equal_shapes_and_dtypes(first, after)
+        chex.assert_trees_all_equal_shapes_and_dtypes(outcomes[0][1], summary)
+
+
+def _check_purity(algorithm: Algorithm, space: Any) -> None:
+    """Two traces differ if a method reads NumPy's generator, a counter or the clock."""
+    import chex
+
+    dtype = float_dtype(None)
+    domain = domain_for(algorithm, space, None, None, dtype)
+    state = jax.eval_shape(lambda: algorithm.init(0, space))
+
+    def methods(algorithm: Algorithm, domain: Domain, state: State) -> Any:
+        return algorithm.start(state.key, domain), _every_phase(algorithm, state)
+
+    def trace() -> Any:
+        fresh = jax.make_jaxpr(lambda *args: methods(*args))
+        return fresh(cast(algorithm, dtype), domain, state)
+
+    first, second = trace(), trace()
+    assert str(first) == str(second), "two traces of its methods differ"
+    chex.assert_trees_all_equal(first.consts, second.consts)
+
+
+def _run(algorithm: Algorithm, space: Any) -> tuple[Result, int]:
+    """Some runs on the bowl, and one on each awkward objective."""
+    domain = domain_for(algorithm, space, None, None, float_dtype(None))
+    budget = max(_LEAST_BUDGET, _GENERATIONS * algorithm.population(domain.dim))
+    budget = max(budget, _GENERATIONS * algorithm.fewest_evaluations(domain))
+    cases = np.array(
+        [*[(0, 1)] * _RUNS_ON_THE_BOWL, _HALF_FAILS, _ALL_FAILS, _CONSTANT], np.float32
+    )
+    low, width = float(domain.lower[0]), float(domain.upper[0] - domain.lower[0])
+
+    def objective(x: Array, case: Array) -> Array:
+        fails = x.ravel()[0].astype(jnp.float32) <= low + case[0] * width
+        return jnp.where(fails & (case[0] > 0), jnp.nan, case[1] * _bowl(x))
+
+    result = minimize(
+        objective,
+        space,
+        algorithm,
+        runs=len(cases),
+        args=per_run(cases),
+        max_evals=budget,
+        tile_size=len(cases),
+        devices=jax.local_devices()[:1],
+    )
+    return jax.device_get(result), budget
+
+
+def _check_progress(algorithm: Algorithm, space: Any, result: Result, budget: int) -> None:
+    domain, rng = (
+        domain_for(algorithm, space, None, None, float_dtype(None)),
+        np.random.default_rng(0),
+    )
+
+    def by_chance() -> float:
+        points = rng.uniform(domain.lower, domain.upper, (budget, domain.dim))
+        points = np.where(domain.discrete, np.round(points), points)
+        return np.min(np.sum(np.square(points - _CENTRE), axis=1))
+
+    found = np.median(result.fun[:_RUNS_ON_THE_BOWL])
+    chance = np.median([by_chance() for _ in range(_RUNS_ON_THE_BOWL)])
+    assert found <= chance / 2, (
+        f"in {budget:,} evaluations of a bowl it reached {found:.3g}, and chance {chance:.3g}"
+    )
+
+
+def _check_ask_and_tell(algorithm: Algorithm, space: Any) -> None:
+    import chex
+
+    first = state = algorithm.init(0, space)
+    told = 0
+    for _ in range(3):
+        batch, state = algorithm.ask(state)
+        x = np.asarray(batch.x, float).reshape(len(batch.mask), -1)
+        state = algorithm.tell(state, batch, np.sum(np.square(x - _CENTRE), axis=1))
+        told += int(np.sum(np.asarray(batch.mask)))
+    chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
+    assert state.nfev == told > 0, "its masks leave no point to evaluate"

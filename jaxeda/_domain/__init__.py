@@ -1,0 +1,1 @@
+"""From the user's space and start to the flat box that algorithms search."""

@@ -1,0 +1,79 @@
+"""A job with a JAX objective: the Python loop that calls its compiled program."""
+
+import copy
+import time
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.numeric import precision
+from . import loop
+from .compiler import compiled, compiler_options, placement
+from .interrupts import uninterrupted
+from .job import Job
+from .polish import polish
+from .run_queue import RunQueue
+
+_FEW_ENTRIES = 1024  # In a tile; up to here the cost of launching kernels dominates.
+_LANES = 16
+_SMALL_ARRAY = 4096
+_SECONDS_PER_CALL = 0.25  # Between two looks at Ctrl-C and the progress bar.
+_LONGEST_FIRST_STRIDE = 64
+# The generations with which a program that has run before begins: a short job then takes one call.
+_first_strides: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+
+
+def _advance(
+    job: Job, queue: RunQueue, generations: jax.Array
+) -> tuple[RunQueue, jax.Array, jax.Array]:
+    queue = loop.advance(job, queue, generations)
+    return queue, loop.unfinished(job, queue)[None], loop.progress(job, queue)
+
+
+class CompiledRunner:
+    """A job under way on its devices. `queue` is valid whenever Python has control."""
+
+    def __init__(self, job: Job, queue: RunQueue) -> None:
+        self.devices, self.dtype = job.devices, job.domain.dtype
+        whole, split = placement(job.devices)
+        algorithm, domain = job.algorithm, job.domain
+        self._options = compiler_options(
+            job.devices[0].platform,
+            small=job.tile * algorithm.footprint(domain) <= _FEW_ENTRIES,
+            narrow=min(algorithm.batch_widths(domain)) < _LANES,
+        )
+
+        def place(leaf: Any) -> Any:
+            small = not isinstance(leaf, jax.Array) and np.size(leaf) <= _SMALL_ARRAY
+            if small and len(job.devices) == 1:
+                # The program takes it in ten times as fast; a callback might edit the original.
+                return copy.copy(leaf)
+            return jax.device_put(leaf, whole)
+
+        with precision(self.dtype):
+            self.job = jax.tree.map(place, job)
+            self.queue = queue if len(job.devices) == 1 else jax.device_put(queue, split)
+
+    def run(self, every_generation: bool) -> Iterator[float]:
+        """Advance to the end, yielding the number of runs done now and then."""
+        program = compiled(_advance, self.job, self.devices, self._options, extras=1)
+        generations, unfinished = 1 if every_generation else _first_strides.get(program, 1), True
+        while unfinished:
+            began = time.perf_counter()
+            with precision(self.dtype), uninterrupted():
+                self.queue, left, done = program(self.job, self.queue, np.int32(generations))
+            unfinished = bool(np.any(np.asarray(left)))
+            if not every_generation:
+                pace = _SECONDS_PER_CALL / (time.perf_counter() - began)
+                generations = int(np.clip(generations * min(pace, 64), 1, 2**24))
+                _first_strides[program] = min(generations, _LONGEST_FIRST_STRIDE)
+            yield float(np.sum(np.asarray(done)))
+
+    def polish(self) -> None:
+        with precision(self.dtype), uninterrupted():
+            self.queue = compiled(polish, self.job, self.devices, self._options)(
+                self.job, self.queue
+            )

@@ -1,0 +1,1 @@
+"""Files, and the fingerprints by which a stored file knows its call."""
