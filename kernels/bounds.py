@@ -6,6 +6,7 @@ A coordinate that is inside keeps its bits. A NaN goes to the lower bound.
 import jax.numpy as jnp
 from jax import Array
 
+from .reductions import fusion_barrier
 from .sampling import uniform_box
 
 
@@ -18,14 +19,21 @@ def clip(points: Array, lower: Array, upper: Array) -> Array:
 
 def reflect(points: Array, lower: Array, upper: Array) -> Array:
     """Mirror each stray coordinate at the bounds, as often as it takes."""
+    return clip(_mirror(points, lower, upper, *_period(lower, upper)), lower, upper)
+
+
+def _period(lower: Array, upper: Array) -> tuple[Array, Array]:
+    limits = jnp.finfo(lower.dtype)
+    period = jnp.clip(2 * (upper - lower), limits.tiny, 1 / limits.tiny)
+    return period, 1 / period
+
+
+def _mirror(points: Array, lower: Array, upper: Array, period: Array, inverse: Array) -> Array:
     low, high = lower[:, None], upper[:, None]
-    limits = jnp.finfo(points.dtype)
-    period = jnp.clip(2 * (high - low), limits.tiny, 1 / limits.tiny)
     excess = jnp.where(points < low, low - points, points - high)
     # Measured from the bound that was crossed, so a distant other bound costs no precision.
-    depth = jnp.abs(excess - period * jnp.floor(excess * (1 / period) + 0.5))
-    mirrored = jnp.where(points < low, low + depth, jnp.where(points > high, high - depth, points))
-    return clip(mirrored, lower, upper)
+    depth = jnp.abs(excess - period[:, None] * jnp.floor(excess * inverse[:, None] + 0.5))
+    return jnp.where(points < low, low + depth, jnp.where(points > high, high - depth, points))
 
 
 def redraw(key: Array, points: Array, lower: Array, upper: Array) -> Array:
@@ -41,15 +49,18 @@ def bend(points: Array, lower: Array, upper: Array, margin: Array) -> Array:
 
     Within `margin` (D,) of a bound, on either side, a parabola replaces the identity, and beyond
     that the map is mirrored. An optimum on a bound thus becomes an ordinary quadratic minimum.
+    Rounding may leave a point just outside, so clip the result.
     """
-    points = reflect(points, lower - margin, upper + margin)
-    low, high, width = lower[:, None], upper[:, None], 2 * margin[:, None]
-    inverse = 1 / jnp.maximum(width, jnp.finfo(points.dtype).tiny)
-    above, below = points - low + width / 2, high - points + width / 2
-    points = jnp.where(above < width, low + above * (above * inverse) / 2, points)
-    return clip(
-        jnp.where(below < width, high - below * (below * inverse) / 2, points), lower, upper
+    low, high = lower - margin, upper + margin
+    curvature = 1 / jnp.maximum(4 * margin, jnp.finfo(points.dtype).tiny)
+    # Behind a barrier, these are not computed again for each point.
+    low, high, period, inverse, curvature, width = fusion_barrier(
+        (low, high, *_period(low, high), curvature[:, None], 2 * margin[:, None])
     )
+    points = _mirror(points, low, high, period, inverse)
+    above, below = points - low[:, None], high[:, None] - points
+    points = jnp.where(above < width, lower[:, None] + above * (above * curvature), points)
+    return jnp.where(below < width, upper[:, None] - below * (below * curvature), points)
 
 
 def unbend(point: Array, lower: Array, upper: Array, margin: Array) -> Array:

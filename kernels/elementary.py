@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
+def horner(coefficients: Sequence[float], x: Array) -> Array:
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -23,7 +23,7 @@ def sin_quarter_turns(t: Array) -> Array:
     """sin(t pi / 2) for t in [-1, 1]."""
     powers = range(1, 2 * _series_length(t), 2)
     series = [(-1) ** (p // 2) * (math.pi / 2) ** p / math.factorial(p) for p in powers]
-    return t * _horner(series, t * t)
+    return t * horner(series, t * t)
 
 
 def cos_turns(turns: Array) -> Array:
@@ -42,4 +42,4 @@ def log(x: Array) -> Array:
     ratio = (mantissa - 1) / (mantissa + 1)
     series = [2 / (2 * k + 1) for k in range(_series_length(x) - 1)]
     power = exponent.astype(jnp.int32).astype(x.dtype)
-    return power * math.log(2) + ratio * _horner(series, ratio * ratio)
+    return power * math.log(2) + ratio * horner(series, ratio * ratio)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .reductions import sum_rows
@@ -15,6 +16,8 @@ __all__ = ["cholesky", "matmul"]
 # running it, and waits: with every thread waiting so, the program hangs for good.
 _OPERATIONS_A_CALL = 150_000
 _LONGEST_UNROLLED = 12
+_LARGEST_TRIED_AT_ONCE = 128
+_RIDGES = np.array([17_476, 68, 0])  # In rounding errors, from the last resort to the first choice.
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -91,14 +94,28 @@ def cholesky(matrix: Array) -> Array:
     scaled = jnp.where(jnp.abs(scaled) <= 2, scaled, 0)
     diagonal = jnp.eye(matrix.shape[0], dtype=bool)
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        ridge = state[1]  # LAPACK reads by columns, so the transpose saves it a copy.
-        return _cholesky(jnp.where(diagonal, 1 + ridge, scaled).T), 16 * ridge + 4 * limits.eps
+    def with_ridge(ridge: Array) -> Array:
+        # LAPACK reads by columns, so the transpose saves it a copy.
+        return _cholesky(jnp.where(diagonal, 1 + ridge, scaled).T)
 
-    # Past a ridge of 2 D the matrix is diagonally dominant, so this ends.
-    start = jnp.full_like(matrix, jnp.nan), jnp.zeros((), matrix.dtype)
-    factor, _ = lax.while_loop(lambda state: ~(state[0][-1, -1] > 0), attempt, start)
-    return lengths[:, None] * factor
+    def in_turn() -> Array:
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return with_ridge(state[1]), 16 * state[1] + 4 * limits.eps
+
+        # Past a ridge of 2 D the matrix is diagonally dominant, so this ends.
+        start = jnp.full_like(matrix, jnp.nan), jnp.zeros((), matrix.dtype)
+        return lax.while_loop(lambda state: ~(state[0][-1, -1] > 0), attempt, start)[0]
+
+    def at_once() -> Array:
+        """An accelerator waits at each test of a loop, so it tries a few ridges together."""
+        factor = diagonal.astype(matrix.dtype)
+        for tried in jax.vmap(with_ridge)(_RIDGES.astype(matrix.dtype) * limits.eps):
+            factor = jnp.where(tried[-1, -1] > 0, tried, factor)
+        return factor
+
+    if matrix.shape[0] > _LARGEST_TRIED_AT_ONCE:
+        return lengths[:, None] * in_turn()
+    return lengths[:, None] * lax.platform_dependent(cpu=in_turn, default=at_once)
 
 
 def root_of_identity_plus(columns: Array) -> Array:

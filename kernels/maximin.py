@@ -16,13 +16,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .reductions import count, first_true, fold_blocks, greatest, running_count, sum_rows
+from .reductions import (
+    count,
+    first_equal,
+    fold_blocks,
+    greatest,
+    running_count,
+    sum_rows,
+)
 from .selection import arg_least, best_mask, order_keys
 
 __all__ = ["maximin_choice", "maximin_ranks", "nearest"]
 
-_REFERENCES_A_PASS = 4
-_RANKS_A_CHECK = 16
+_REFERENCES_A_PASS = 8
+_RANKS_A_CHECK = 24
 _WIDE_PASS = 64  # Points that an accelerator takes at once.
 
 
@@ -132,11 +139,10 @@ def _rank_more(points: Array, slate: Array, steps: int) -> Array:
     others the bits of their distance, which order as the distances do.
     """
     index = lax.iota(jnp.int32, slate.shape[0])
-
     first_rank = count(slate < 0) + 1
 
     def with_farthest(slate: Array) -> tuple[Array, Array, Array]:
-        farthest = first_true(slate == greatest(slate))
+        farthest = first_equal(slate, greatest(slate))
         point = points.at[:, farthest].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return slate, farthest, point
 

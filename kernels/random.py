@@ -38,13 +38,21 @@ def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
 
     # A CPU fusion has one output, so two words would cost two passes through the rounds.
     # A variadic reduction is the exception; this one adds only zeros.
-    keep = np.array([0, 0xFFFFFFFF], _U32).reshape((2,) + (1,) * a.ndim)
+    keep = _zero_and_one(key, a.ndim) * _U32(0xFFFFFFFF)
     return lax.reduce(
         (a[None] & keep, b[None] & keep),
         (_U32(0), _U32(0)),
         lambda x, y: (x[0] | y[0], x[1] | y[1]),
         (0,),
     )
+
+
+def _zero_and_one(key: Array, rank: int) -> Array:
+    """[0, 1] with `rank` further axes, in a form that seems to depend on the key.
+
+    XLA would move a constant out of a loop, and then fail to see that two draws are the same.
+    """
+    return lax.broadcasted_iota(_U32, (2,) + (1,) * rank, 0) & (key[0] | _U32(1))
 
 
 def fold_in(key: Array, index: ArrayLike) -> Array:
@@ -88,7 +96,7 @@ def normal(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
     """Standard normal deviates."""
     length, angle = _word_pairs(key, shape)
     radius = jnp.sqrt(-2 * log((length.astype(dtype) + 0.5) * 2.0**-32))
-    quarter_turns = np.array([0, 2**30], _U32)[:, None, None]
+    quarter_turns = _zero_and_one(key, angle.ndim) << _U32(30)
     return _fill(radius[None] * _cos(angle[None] + quarter_turns, dtype), shape)
 
 

@@ -15,6 +15,7 @@ _T = TypeVar("_T")
 # into unfused windows, which costs four times as much as folding it to 32 lanes first.
 _LANES = 32
 _MAX_FOLDED = 64 * _LANES
+_BLOCKS = 32
 
 
 def _reduce(
@@ -40,7 +41,32 @@ def least(keys: Array) -> Array:
 
 def greatest(keys: Array) -> Array:
     """The maximum. (n,) integers -> ()."""
-    return _reduce(keys, lax.max, jnp.max, jnp.iinfo(keys.dtype).min)
+    return _overlapping(len(keys), lambda start, end: keys[start:end], lax.max, jnp.max)
+
+
+def first_equal(keys: Array, key: Array) -> Array:
+    """`first_true(keys == key)` in one pass. (n,), () integers -> () int32."""
+
+    def places(start: int, end: int) -> Array:
+        index = lax.iota(jnp.int32, end - start) + start
+        return jnp.where(keys[start:end] == key, index, len(keys) - 1)
+
+    return _overlapping(len(keys), places, lax.min, jnp.min)
+
+
+def _overlapping(
+    n: int,
+    part: Callable[[int, int], Array],
+    pair: Callable[..., Array],
+    whole: Callable[..., Array],
+) -> Array:
+    """A maximum or minimum by parts. The last overlaps the one before, to need no padding."""
+    size = _LANES if n <= _MAX_FOLDED else -(-n // _LANES)
+    if n <= size:
+        return whole(part(0, n))
+    starts = [*range(0, n - size, size), n - size]
+    folded = functools.reduce(pair, [part(start, start + size) for start in starts])
+    return _overlapping(size, lambda start, end: folded[start:end], pair, whole)
 
 
 def first_true(mask: Array) -> Array:
@@ -59,6 +85,31 @@ def sum_rows(rows: Array | list[Array]) -> Array:
     if not isinstance(rows, list) and rows.shape[0] > _LANES:
         return jnp.sum(rows, axis=0)
     return functools.reduce(operator.add, list(rows))
+
+
+def column_sums(rows: Array) -> Array:
+    """The sum over the first axis, of any length. (D, n) -> (n,)."""
+    if rows.shape[0] <= _LANES:
+        return sum_rows(rows)
+    return lax.platform_dependent(
+        rows, cpu=lambda rows: fold_axis(lax.add, rows, 0), default=lambda rows: rows.sum(axis=0)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2))
+def fold_axis(pair: Callable[[Array, Array], Array], values: Array, axis: int) -> Array:
+    """Reduce an axis that is not empty by elementwise operations, on up to 32 blocks at a time.
+
+    XLA's CPU backend hands a reduction to a library that takes ten times as long for each element.
+    """
+    while (length := values.shape[axis]) > 1:
+        size = -(-length // _BLOCKS)
+        cuts = range(0, length - size + 1, size)
+        blocks = [lax.slice_in_dim(values, cut, cut + size, axis=axis) for cut in cuts]
+        rest = [lax.slice_in_dim(values, cuts[-1] + size, length, axis=axis)] * bool(length % size)
+        values = lax.concatenate([functools.reduce(pair, blocks), *rest], axis)
+        values = fusion_barrier(values) if size > 1 else values
+    return lax.squeeze(values, [axis])
 
 
 @jax.custom_jvp
@@ -138,6 +189,28 @@ def only_where(allowed: Array, function: Callable[..., _T], *inputs: Any) -> _T:
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return guarded(allowed, inputs)
+
+
+def when_cheap(condition: Array, change: Callable[[_T], _T], value: _T) -> _T:
+    """`when`, for a change that costs an accelerator less than a wait for the condition does."""
+    once = jax.jit(change)  # So that it is traced once for both platforms.
+    return lax.platform_dependent(
+        cpu=lambda: when(condition, once, value),
+        default=lambda: choose(condition, once(value), value),
+    )
+
+
+@jax.custom_batching.custom_vmap
+def any_in_batch(flag: Array) -> Array:
+    """The flag itself, and under `vmap` whether any member of the batch has it.
+
+    As the test of a loop whose body leaves a finished member as it is, it spares `vmap` from
+    masking all that the loop carries.
+    """
+    return flag
+
+
+any_in_batch.def_vmap(lambda size, mapped, flag: (any_in_batch(jnp.any(flag)), False))
 
 
 def choose(condition: Array, new: _T, old: _T) -> _T:

@@ -10,7 +10,7 @@ CASES |= {
     "auto": jaxeda.Auto(),
     "cmaes": jaxeda.CMAES(),
     "restarts": jaxeda.Restarts(jaxeda.CMAES(), stages=2),
-    "k2boa": jaxeda.K2BOA(4 * SIZE),
+    "k2boa": jaxeda.K2BOA(4 * SIZE, max_parents=2),
     "clustering": jaxeda.ClusteringEDA(4 * SIZE, max_clusters=2),
     "niching": jaxeda.NichingEDA(SIZE, niches=4),
     "screening": jaxeda.ScreeningEDA(2 * SIZE, screening_ratio=0.7),
@@ -19,9 +19,17 @@ CASES |= {
 every_algorithm = pytest.mark.parametrize("algorithm", CASES.values(), ids=CASES)
 
 
-# One of each design; in the costliest tests the others are `long`.
-_ALWAYS = "auto", "emna", "srp", "screening", "k2boa"
-NAMES = [pytest.param(name, marks=() if name in _ALWAYS else pytest.mark.long) for name in CASES]
+def names(*always):
+    """Every algorithm's name. For all but these few, the test is `long`."""
+    return [pytest.param(name, marks=() if name in always else pytest.mark.long) for name in CASES]
+
+
+def algorithms(*always):
+    """Runs a test that compiles on every algorithm, but by default only on these."""
+    cases = [
+        pytest.param(CASES[p.values[0]], marks=p.marks, id=p.values[0]) for p in names(*always)
+    ]
+    return pytest.mark.parametrize("algorithm", cases)
 
 
 class _Uniform(jaxeda.models.Model):

@@ -1,4 +1,5 @@
 import gc
+import os
 import sys
 from pathlib import Path
 
@@ -8,6 +9,13 @@ import pytest
 from jaxeda._cli.app import main
 from jaxeda._driver import compiled, compiler, host
 
+os.environ["JAXEDA_CACHE"] = "0"  # No test writes to the home folder.
+# Compiling is most of the tests' time. `minimize` keeps its own options, unless `quick_compiler`.
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    )
 jax.config.update("jax_num_cpu_devices", 4)
 # The library must work for users who turn these on, so the whole suite runs under them.
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxeda
 
@@ -30,6 +31,11 @@ def space_for(algorithm, shift=0):
     """Too large for chance: the discrete space has 531,441 points."""
     kind, reach = (jaxeda.Integer, 1) if algorithm.discrete else (jaxeda.Box, 2)
     return kind(shift - reach, shift + reach, shape=dim_for(algorithm))
+
+
+def long(*values):
+    """Parameters for which a test is `long`."""
+    return [pytest.param(value, marks=pytest.mark.long) for value in values]
 
 
 def one_device():

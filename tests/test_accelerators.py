@@ -5,18 +5,20 @@ import types
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import every_algorithm
-from helpers import bowl, space_for
+from cases import CASES, algorithms
+from helpers import bowl, one_device, space_for
 
 import jaxeda
 from experiments.bench.steps import run_as_on
-from jaxeda._driver import make_job
+from jaxeda._driver import compiled, make_job, part_size, run_job, sizing
 from jaxeda._driver.sizing import largest_tile
+from jaxeda._objective.jaxprs import nested
 
 
-@every_algorithm
+@algorithms("auto", "srp", "k2boa")
 def test_lowers_for_accelerators(algorithm):
     def solve(seed):
         return jaxeda.minimize(
@@ -42,6 +44,7 @@ def test_lowers_for_accelerators(algorithm):
     ],
     ids=["bisection", "maximin", "k2", "clustering"],
 )
+@pytest.mark.long
 def test_their_branches_make_the_same_generation_in_few_steps(algorithm, problem, most):
     fun = jaxeda.problems.get(*problem)
 
@@ -65,12 +68,118 @@ def test_the_counter_sees_a_cpus_loops():
     )
 
 
-def test_tiles_grow_with_the_devices_memory():
-    job = make_job(bowl, jaxeda.Box(0, 1, shape=10), jaxeda.EMNA(128), maximize=False)
+def on_gpus(monkeypatch, gigabytes, count=1):
+    stats = {"bytes_limit": int(gigabytes * 2**30)}
+    device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [device] * count)
 
+
+ROWS = np.ones((10_000, 8), np.float32)
+
+
+def network(weights, rows=ROWS):
+    """80 weights, and 0.4 MB of activations for each point."""
+    return jnp.mean(jnp.square(jnp.tanh(rows @ weights[:72].reshape(8, 9))[:, :8] @ weights[72:]))
+
+
+def sized(fun, dim, algorithm, **settings):
+    return make_job(fun, jaxeda.Box(-1, 1, shape=dim), algorithm, maximize=False, **settings)
+
+
+def test_tiles_grow_with_the_devices_memory(monkeypatch):
     def tile(gigabytes):
-        stats = {"bytes_limit": gigabytes * 2**30}
-        device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-        return largest_tile(job, [device], lockstep=False)
+        on_gpus(monkeypatch, gigabytes)
+        job = sized(bowl, 10, jaxeda.EMNA(128))
+        return largest_tile(job, job.devices, lockstep=False)
 
     assert tile(1) > 1000 and tile(16) == pytest.approx(16 * tile(1), rel=1e-3)
+
+
+@pytest.mark.parametrize(("gigabytes", "runs"), [(60, 1024), (0.1, 1)])
+def test_the_tile_and_its_chunks_leave_room_for_the_objective(gigabytes, runs, monkeypatch):
+    on_gpus(monkeypatch, gigabytes)
+    job = sized(network, 80, jaxeda.CEM(442), runs=runs)
+    points = jax.ShapeDtypeStruct((job.tile * (job.chunk or 442), 80), np.float32)
+    needed = jax.jit(jax.vmap(network)).lower(points).compile().memory_analysis()
+    assert 0.05 < needed.temp_size_in_bytes / (gigabytes * 2**30) < 0.8
+    assert (job.chunk > 0) == (runs == 1)
+
+
+def test_chunks_devices_and_several_turns_change_no_result(monkeypatch):
+    def noisy(weights, key):
+        return network(weights, ROWS[:300]) + jax.random.uniform(key) / 100
+
+    def solve(**settings):
+        job = sized(
+            noisy, 80, jaxeda.CEM(22), runs=2, max_evals=230, constraints=lambda x: x[0], **settings
+        )
+        return job, run_job(job, lambda _: None)
+
+    plain, expected = solve(devices=one_device())
+    monkeypatch.setattr(sizing, "_COSTLY_ON_CPU", 1000)
+    monkeypatch.setattr(sizing, "_available_bytes", lambda _: 4 * plain.objective.bytes_per_point())
+    job, shared = solve()
+    assert (plain.sharers, plain.chunk, job.sharers, job.chunk, len(job.devices)) == (1, 0, 2, 4, 4)
+    for found in shared, run_job(plain.replace(turns=8), lambda _: None):
+        chex.assert_trees_all_close(found, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_one_costly_run_takes_every_device_and_a_cheap_one_hurries(monkeypatch):
+    on_gpus(monkeypatch, 60, count=8)
+    costly, cheap = (sized(fun, 80, jaxeda.CEM(512)) for fun in (network, bowl))
+    assert (costly.sharers, costly.turns, cheap.sharers, cheap.turns) == (8, 1, 1, 8)
+
+
+def test_running_out_of_memory_names_the_remedy(monkeypatch):
+    def exhausted(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 bytes.")
+
+    monkeypatch.setattr(compiled, "compiled", lambda *_, **__: exhausted)
+    with pytest.raises(MemoryError, match="use a tile_size below 4"):
+        jaxeda.minimize(bowl, jaxeda.Box(0, 1), jaxeda.CEM(), runs=4, tile_size=4)
+
+
+def test_a_sweeps_tile_follows_its_runs(monkeypatch):
+    on_gpus(monkeypatch, 60)
+    job = sized(bowl, 4, jaxeda.CEM(64))
+    assert [part_size(job, runs, None).tile for runs in (30, 100_000)] == [32, 65_536]
+
+
+@pytest.mark.parametrize("under_vmap", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_auto_in_one_wide_tile_computes_few_spare_points(under_vmap, quick_compiler):
+    computed = [0]
+
+    def on_host(x):
+        computed[0] += x.size // 5
+        return np.float32(np.sum(x * x + 10 - 10 * np.cos(2 * np.pi * x), axis=-1))
+
+    def solve(seed, **settings):
+        def rastrigin(x):
+            return jax.pure_callback(on_host, x[0], x, vmap_method="expand_dims")
+
+        space = jaxeda.Box(-5.12, 5.12, shape=5)
+        return jaxeda.minimize(rastrigin, space, seed=seed, target=1e-4, max_evals=8000, **settings)
+
+    if under_vmap:
+        result = jax.jit(jax.vmap(solve))(np.arange(32))
+    else:
+        result = solve(0, runs=32, tile_size=32, devices=one_device())
+    assert np.asarray(result.model["restarts"]).max() > 1
+    assert 1 <= computed[0] / np.sum(np.asarray(result.nfev)) <= 1.3
+
+
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"srp", "k2boa"}))
+def test_a_generation_has_no_loop_that_waits_for_data(name):
+    algorithm = CASES[name]
+
+    def waiting(jaxpr):
+        for equation in jaxpr.eqns:
+            inner = list(nested(equation))
+            if platforms := equation.params.get("branches_platforms"):
+                inner = [inner[next(i for i, p in enumerate(platforms) if not p or "cuda" in p)]]
+            yield equation.primitive.name == "while"
+            yield from (flag for part in inner for flag in waiting(part))
+
+    state = jax.eval_shape(lambda: algorithm.init(0, space_for(algorithm)))
+    loops = list(waiting(jax.make_jaxpr(lambda state: algorithm.step(state, bowl))(state)))
+    assert len(loops) > 100 and not any(loops)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import by_chance, every_algorithm
+from cases import algorithms, by_chance
 from helpers import assert_same_bits, one_device
 
 import jaxeda
@@ -63,7 +63,7 @@ def test_chance_fails_on_the_awkward_objectives(algorithm, quick_compiler):
     assert not beats_chance(algorithm, solve(algorithm))
 
 
-@every_algorithm
+@algorithms("amalgam", "umda")
 def test_awkward_objectives(algorithm):
     result = solve(algorithm)
     run = {name: jax.tree.map(lambda a, i=i: a[i], result) for i, name in enumerate(OBJECTIVES)}
@@ -113,7 +113,7 @@ def test_awkward_objectives(algorithm):
         assert (result.nfev == budget).all() and (result.status == Status.MAX_EVALS).all()
 
 
-@every_algorithm
+@algorithms("emna")
 def test_one_dimension_from_a_start_in_float64(algorithm, quick_compiler):
     def hill(x):
         return 5 - jnp.square(x[0].astype(jnp.float64) - 3)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import one_device, sphere
+from helpers import long, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, Equality, Inequality, Status, minimize, per_run
@@ -26,12 +26,14 @@ def excess(x, limit):
 @pytest.mark.parametrize(
     "algorithm",
     [
-        jaxeda.Auto(),
-        jaxeda.SRP(64),
         jaxeda.AMaLGaM(),
-        jaxeda.ScreeningEDA(),
-        jaxeda.ClusteringEDA(2000, max_clusters=2, selection_ratio=0.5),
-        jaxeda.EMNA(300, selection=jaxeda.selection.Proportional(), elites=1),
+        *long(
+            jaxeda.Auto(),
+            jaxeda.SRP(64),
+            jaxeda.ScreeningEDA(),
+            jaxeda.ClusteringEDA(2000, max_clusters=2, selection_ratio=0.5),
+            jaxeda.EMNA(300, selection=jaxeda.selection.Proportional(), elites=1),
+        ),
     ],
     ids=lambda algorithm: type(algorithm).__name__,
 )
@@ -94,7 +96,7 @@ def test_lbfgs_finishes_what_umdac_cannot(lenient):
     np.testing.assert_array_equal(result.history.fun[:, -1], result.fun)
 
 
-@pytest.mark.parametrize("polish", [True, optax.adam(0.05)], ids=["lbfgs", "adam"])
+@pytest.mark.parametrize("polish", [*long(True), optax.adam(0.05)], ids=["lbfgs", "adam"])
 def test_polish_keeps_bounds_budget_and_integers_under_jit(polish, lenient):
     seen = []
 
@@ -127,7 +129,7 @@ def simplex(x):
 
 
 @pytest.mark.parametrize("on_host", [False, True], ids=["jax", "host"])
-@pytest.mark.parametrize("algorithm", [None, jaxeda.AMaLGaM()], ids=["auto", "amalgam"])
+@pytest.mark.parametrize("algorithm", [*long(None), jaxeda.CMAES()], ids=["auto", "cmaes"])
 def test_keep_feasible_spends_the_budget_on_allowed_points_only(algorithm, on_host, tmp_path):
     calls = []
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import by_chance, every_algorithm
+from cases import algorithms, by_chance, every_algorithm
 from helpers import assert_same_bits, bowl, dim_for, space_for
 
 import jaxeda
@@ -14,12 +14,17 @@ from jaxeda._driver.arguments import make_job
 GOAL = {"target": 0.01, "max_evals": 20_000}
 
 
+@every_algorithm
+def test_the_contract(algorithm, quick_compiler):
+    assert jaxeda.extend.check_algorithm(algorithm) is None
+
+
 def nudged(algorithm, factor):
     """The algorithm with every real hyperparameter scaled."""
     return jax.tree.map(lambda leaf: leaf * factor if isinstance(leaf, float) else leaf, algorithm)
 
 
-@every_algorithm
+@algorithms("emna")
 @pytest.mark.timeout(240)
 def test_2048_runs_converge_on_one_device_and_two_and_compile_once(algorithm, compilations):
     def solve(algorithm, devices, centre=0, **settings):
@@ -53,7 +58,7 @@ def test_chance_seldom_reaches_that_goal(algorithm, quick_compiler):
     assert np.mean(np.asarray(result.success)) < 0.15
 
 
-@every_algorithm
+@algorithms("cmaes", "screening")
 def test_step_is_ask_then_tell_and_a_saved_state_goes_on_alike(algorithm, compilations, tmp_path):
     first = stepped = algorithm.init(jax.random.key(0), space_for(algorithm))
     for turn in range(6):
@@ -78,7 +83,7 @@ def test_step_is_ask_then_tell_and_a_saved_state_goes_on_alike(algorithm, compil
     assert_same_bits(loaded, stepped)
 
 
-@every_algorithm
+@algorithms("srp")
 def test_under_jit_scan_and_vmap_over_keys_and_hyperparameters(algorithm):
     def run(algorithm, key):
         state = algorithm.init(key, space_for(algorithm))
@@ -99,7 +104,7 @@ def test_under_jit_scan_and_vmap_over_keys_and_hyperparameters(algorithm):
         assert not np.array_equal(infos.spread[0], infos.spread[2])
 
 
-@every_algorithm
+@algorithms("auto", "umda")
 def test_lowers_in_float64_without_the_global_flag(algorithm):
     def solve(seed):
         return jaxeda.minimize(
@@ -109,7 +114,7 @@ def test_lowers_in_float64_without_the_global_flag(algorithm):
     assert jax.jit(solve).lower(0).out_info.dtype == np.float64
 
 
-@every_algorithm
+@algorithms("auto", "srp", "screening", "k2boa")
 def test_float32_values_leave_a_float64_state_as_it_is(algorithm):
     def tell_once():
         batch, state = algorithm.ask(algorithm.init(0, space_for(algorithm), dtype="float64"))

@@ -50,6 +50,7 @@ def test_evaluations_match_the_bbob_records(algorithm, records):
     ],
     ids=["univariate", "incremental", "separable", "passive"],
 )
+@pytest.mark.long
 def test_other_forms_solve_the_separable_ellipsoid(algorithm):
     assert np.median(evaluations_on_coco(algorithm, 2)) < 8000
 
@@ -77,12 +78,14 @@ def test_one_cmaes_generation_against_the_tutorial():
     np.testing.assert_allclose(factor @ factor.T, sigma**2 * c, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_large_dimensions():
     for dim, algorithm in (150, jaxeda.CMAES(separable=False)), (400, jaxeda.CMAES()):
         result = minimize(sphere, Box(-1, 2, shape=dim), algorithm, target=1e-3)
         assert result.success and ("factor" in result.model) == (dim == 150)
 
 
+@pytest.mark.long
 def test_restarts_grow_the_population_in_a_batch_under_jit():
     rastrigin, algorithm = (
         problems.get("rastrigin", 3),
@@ -102,17 +105,20 @@ def test_restarts_grow_the_population_in_a_batch_under_jit():
     assert np.mean(solve(algorithm.algorithm).success.tolist()) < 0.5
 
 
+@pytest.mark.long
 def test_restarts_take_an_algorithm_with_phases_of_its_own():
     algorithm = jaxeda.Restarts(jaxeda.ScreeningEDA(20), stages=1)
     result = minimize(sphere, Box(-1, 2, shape=2), algorithm, max_evals=20_000)
     assert result.model["restarts"] > 2 and result.nfev == 20_000 and result.nit == 20_000 // 32
 
 
+@pytest.mark.long
 def test_the_default_solves_separable_multimodal_problems_and_valleys():
     for function in 3, 4, 8:
         assert np.isfinite(evaluations_on_coco(None, function, [21, 22, 23], 60_000)).all()
 
 
+@pytest.mark.long
 def test_the_default_ignores_the_scale_of_values_and_the_units_of_coordinates():
     def rugged(x, units, scale, shift):
         # Powers of two and multiples of 2^-20 keep the transformed numbers exact.
@@ -180,6 +186,7 @@ def test_integers_do_not_freeze_under_a_narrow_start():
         assert result.x.tolist() == [9, 9, 9]
 
 
+@pytest.mark.long
 def test_the_default_on_bits():
     traps = problems.get("trap5", 20)
     assert minimize(traps, runs=4, target=traps.optimum, devices=one_device()).success.all()
@@ -190,6 +197,7 @@ def test_the_default_under_noise_reports_a_good_mean():
     assert sphere(result.mean) < 0.3 and result.fun < -2
 
 
+@pytest.mark.long
 def test_bbob_by_name_batches_over_instances(lenient):
     instances = [problems.get("bbob_f10", 4, instance=i) for i in range(3)]
     result = minimize(

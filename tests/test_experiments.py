@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import ROOT, python
 
-from experiments.bench import scaling
+from experiments.bench import real, scaling
 from experiments.bench.measure import Row, Setting, Timing, Workload, measure
 from experiments.papers import reproduce, verdicts
 from jaxeda import sweep
@@ -48,6 +48,7 @@ def test_every_published_cell_has_its_runs_at_the_papers_count(paper, lenient):
         assert runs == cell.runs or paper == "chaos-elitism"
 
 
+@pytest.mark.long
 def test_a_slice_of_a_paper(tmp_path):
     page = reproduce.run_paper("variable-screening", True, tmp_path, only=("Table 5",))
     cells = pd.read_csv(tmp_path / "cells.csv")
@@ -64,9 +65,21 @@ def test_a_slice_of_a_paper(tmp_path):
         "with_numpy:pycma full",
     ],
 )
+@pytest.mark.long
 def test_each_kind_of_contender_optimizes(contender):
     timing = measure(contender, Workload(runs=4, dim=3, generations=20), Setting(2), 120)
     assert timing.nanoseconds > 0 and timing.peak_megabytes > 0 and timing.median_best < 5
+
+
+def test_the_realistic_workloads_are_compared_with_the_peers_best(monkeypatch, tmp_path):
+    def canned(contender, workload, settings, timeout):
+        time = 25 if "free" in contender else 100 if "ours" in contender else 400
+        time *= 4 if contender == "real_evosax:fit" else 1
+        return Row(workload, settings[0], Timing(time, 1, 1, 100, 0, "cpu"))
+
+    monkeypatch.setattr(real, "fastest", canned)
+    report = real.real(["rastrigin", "fit", "ode"], 1, tmp_path)
+    assert "Of 2 workloads: a geometric mean of 8.0, from 4.0 to 16.0" in report and "75%" in report
 
 
 def test_a_contender_that_takes_too_long_is_reported():
@@ -89,6 +102,7 @@ def test_scaling_compares_with_the_fastest_peer_and_names_a_missing_one(monkeypa
     assert len(list(tmp_path.glob("scaling-*.png"))) == 2
 
 
+@pytest.mark.long
 def test_bbob_command(tmp_path):
     options = [
         "--dims",

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import CASES, NAMES
+from cases import CASES, names
 from helpers import assert_same_bits
 
 import jaxeda
@@ -25,7 +25,7 @@ class Logged:
         return self.values[-1]
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", names("srp"))
 def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick_compiler):
     algorithm = CASES[name].replace(population_size=16)
     # More dimensions than are selected; neither 0.1 nor 0.7 is a float32.

@@ -276,6 +276,7 @@ def test_a_closure_under_jit_leaks_no_tracer_and_a_step_has_a_gradient():
     assert 8 < jax.jit(jax.grad(best))(3.0) < 16
 
 
+@pytest.mark.long
 def test_runs_of_very_different_lengths_cost_little_more_than_they_use(quick_compiler):
     stepped = []
 

@@ -56,6 +56,7 @@ def test_screening_finds_what_matters_and_computes_no_spare_point():
     assert np.argwhere(np.tril(model["factor"] @ model["factor"].T, -1)).tolist() == [[4, 1]]
 
 
+@pytest.mark.long
 def test_k2boa_solves_the_traps_that_umda_fails():
     traps = problems.get("trap5", 30)
     result = minimize(traps, algorithm=jaxeda.K2BOA(), runs=20, target=traps.optimum, max_evals=1e5)
@@ -96,6 +97,7 @@ def test_discrete_spaces_give_whole_numbers_and_reach_both_ends():
         ("isotropic_cauchy", None, 5.69),
     ],
 )
+@pytest.mark.long
 def test_admissible_step_sizes_in_10d(distribution, k_min, k_max):
     ratios = np.array([0.1, 0.3, 0.6], np.float32)
     low, high = map(
@@ -113,6 +115,7 @@ def test_admissible_step_sizes_in_10d(distribution, k_min, k_max):
 
 
 @pytest.mark.parametrize("dim", [2, 10, 50])
+@pytest.mark.long
 def test_default_step_size_converges_from_1000_deviations_away(dim):
     x0 = np.full(dim, 1000.0)
     result = minimize(
@@ -121,6 +124,7 @@ def test_default_step_size_converges_from_1000_deviations_away(dim):
     assert result.success.all()
 
 
+@pytest.mark.long
 def test_chaos_elitism_beats_the_published_mean_of_lseda():
     result = minimize(
         problems.get("fast_fractal", 100), algorithm=jaxeda.ChaosElitismEDA(), runs=8, max_evals=5e5
@@ -147,6 +151,7 @@ def test_a_stall_triggers_the_chaotic_shift():
 @pytest.mark.parametrize(
     "algorithm", [jaxeda.ChaosElitismEDA(50), jaxeda.LSEDA(50)], ids=["chaos", "lseda"]
 )
+@pytest.mark.long
 def test_diagonal_models_run_in_10000_dimensions(algorithm):
     def solve():
         return minimize(
@@ -191,6 +196,7 @@ def test_lseda_floors_its_deviations_and_restarts():
     ],
     ids=["cegda", "cegna", "niching"],
 )
+@pytest.mark.long
 def test_multimodal_models_hold_both_of_two_basins(algorithm, field):
     def twin_wells(x):
         return jnp.minimum(sphere(x - 3), sphere(x + 3))

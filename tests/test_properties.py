@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CASES, NAMES
+from cases import CASES, names
 from helpers import assert_same_bits
 
 import jaxeda
@@ -61,7 +61,7 @@ def excess(x, lower, upper, limit):
 
 
 @pytest.mark.parametrize("draw", DRAWS)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", names("emna"))
 def test_7_constrained_runs_on_4_devices_keep_every_promise(name, draw, quick_compiler):
     rng = np.random.default_rng([list(CASES).index(name), draw])
     size = int(rng.integers(16, 40) if name == "niching" else rng.integers(4, 40))

@@ -11,6 +11,7 @@ from jaxeda import SRP, minimize, problems
 OFF = dict.fromkeys(["maximin_init", "threshold_truncation", "rank_weights", "repopulation"], False)
 
 
+@pytest.mark.long
 def test_sphere_takes_the_papers_evaluations():
     result = minimize(
         problems.get("sphere", 10),
@@ -90,6 +91,7 @@ def test_maximin_initialization_spreads_the_first_population():
     assert closest_pair(SRP(40)) > 0.1 > 2 * closest_pair(SRP(40, **OFF))
 
 
+@pytest.mark.long
 def test_repopulation_alone_rescues_the_ellipsoid_as_in_table_6():
     def median(**switches):
         algorithm = SRP(300, **OFF | switches)
@@ -103,6 +105,7 @@ def test_repopulation_alone_rescues_the_ellipsoid_as_in_table_6():
     assert 1e-19 < median(repopulation=True) < 1e-17 and median() > 0.01
 
 
+@pytest.mark.long
 def test_units_do_not_matter():
     stretch = np.array([1, 1024], np.float32)
     plain = minimize(sphere, jaxeda.Box(-1, 2, shape=2), SRP(16), max_generations=5)

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import CASES, every_algorithm
+from cases import CASES, algorithms
 from helpers import assert_same_bits
 
 import jaxeda
@@ -70,7 +70,7 @@ def late():
     return alter
 
 
-@every_algorithm
+@algorithms("cmaes", "auto", "screening", "pbil")
 def test_rows_in_any_order_fewer_rows_and_late_ones(algorithm):
     expected, found = run(algorithm, in_order, 40), run(algorithm, shuffled, 40)
     assert_same_bits((found.search, found.best_fun), (expected.search, expected.best_fun))

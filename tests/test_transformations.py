@@ -58,6 +58,7 @@ def test_the_optimum_and_its_value_have_their_true_derivatives(derivative):
     np.testing.assert_allclose(fun, [-(1.2 + 2 * 0.95 + 2 * 0.2)] * 2, atol=0.02)
 
 
+@pytest.mark.long
 def test_a_kink_has_no_derivative_and_a_loop_has_one_forwards():
     def solved(weight):
         def fun(x):
@@ -89,6 +90,7 @@ def test_what_has_no_derivative_here_is_refused_with_the_remedy(solved, reason):
     jax.jit(jax.jacfwd(lambda w: w * stop_gradient(solved(w)))).lower(1.0)
 
 
+@pytest.mark.long
 def test_vmap_of_grad_under_a_fixed_constraint():
     def value(weight):
         return solve(weight, constraints=lambda x: x[0]).fun

@@ -21,6 +21,8 @@ _FAMILIES = {
     "under_jit": "jaxeda under jit",
     "with_evosax": "evosax",
     "with_numpy": "",
+    "real_ours": "jaxeda",
+    "real_evosax": "evosax",
     "plain": "plain JAX",
     "floor": "floor:",
 }

@@ -11,6 +11,10 @@ from .measure import LIMIT, Call, Setting, Workload
 
 
 def prepare(name: str, workload: Workload, setting: Setting) -> Call:
+    return evosax_call(name, rosenbrock, workload, setting)
+
+
+def evosax_call(name: str, fun: Any, workload: Workload, setting: Setting) -> Call:
     strategy = getattr(algorithms, name)(
         population_size=workload.population, solution=jnp.zeros(workload.dim)
     )
@@ -19,7 +23,7 @@ def prepare(name: str, workload: Workload, setting: Setting) -> Call:
     def generation(state: Any, key: jax.Array) -> tuple[Any, None]:
         ask_key, tell_key = jax.random.split(key)
         points, state = strategy.ask(ask_key, state, params)
-        values = jax.vmap(rosenbrock)(jnp.clip(points, -LIMIT, LIMIT))
+        values = jax.vmap(fun)(jnp.clip(points, -LIMIT, LIMIT))
         return strategy.tell(tell_key, points, values, state, params)[0], None
 
     def run(key: jax.Array) -> tuple[jax.Array, int]:

@@ -14,6 +14,7 @@ from .._driver import minimize as driver
 from .._objective.objective import UntraceableError
 from .._result import Status
 from ..problems._posing import PRECISION, Posed, hosted, implied_dim, pose
+from .cache import keep_compiled_programs
 from .setup import use_every_core, use_precision
 from .summary import print_json, print_summary, summarize
 
@@ -58,6 +59,7 @@ def run(
 ) -> None:
     """Run an algorithm on a problem, many times over, and sum up."""
     use_every_core()
+    keep_compiled_programs()
     dtype = use_precision(dtype and checks.one_of("dtype", dtype, ["float32", "float64"]))
     chosen = _names.make_algorithm(algorithm, _options(settings or [], population_size))
     vectors = {

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import jax
 from typer import Argument, Option
 
+from .cache import keep_compiled_programs
 from .setup import use_every_core
 
 _ROWS_SHOWN = 200
@@ -47,6 +48,7 @@ def sweep(
         _print_table(plan.cells)
         print(plan)
         return
+    keep_compiled_programs()
     if distributed or (coordinator, processes, process_id) != (None, None, None):
         if not distributed and None in (coordinator, processes, process_id):
             raise ValueError("--coordinator, --processes and --process-id go together")

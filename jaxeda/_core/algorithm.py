@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base import checks
 from .._base.numeric import cast, float_dtype, key_words, precision
 from .._domain.domain import Domain
 from .._domain.flatten import flatten
@@ -61,20 +62,22 @@ class Algorithm(AlgorithmProtocol[Search]):
         """Ask, evaluate `fun(x, *args)` and tell. Fit for `jit`, `vmap` and `scan`."""
         domain, statement = state.domain, Statement.of(fun, args, constraints)
 
+        lanes = checks.is_traced(state)  # An eager step would compile for each new objective.
+
         def take_turn(phase: int) -> tuple[State[Search], Info]:
             points, mask, x = generation.offer(self, state, phase)
             if isinstance(objective, HostObjective):
                 keys = noise_keys(state.key, mask.shape[0]) if statement.noisy else None
                 evaluated = objective.batch(x, mask, keys)
             else:
-                evaluated = objective.batch(domain, state.key, points)
+                evaluated = objective.batch(domain, points, objective.keys(state.key, len(mask)))
             return generation.finish(self, state, points, mask, evaluated, phase)
 
         with precision(domain.dtype):
             objective = (
                 HostObjective(statement, domain)
                 if isinstance(fun, Host)
-                else Objective.of(statement, domain, reusable=False)
+                else Objective.of(statement, domain, reusable=False, lanes=lanes)
             )
             return generation.in_phase(self, state, take_turn)
 

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, Self
 
 import jax
@@ -28,6 +29,9 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
 
     restarts_itself: ClassVar[bool] = False
     """Whether it starts anew after a collapse. Its runs then do not stop for `tol` by default."""
+
+    has_uneven_steps: ClassVar[bool] = False
+    """Whether a generation's time varies much from run to run. A CPU then steps fewer together."""
 
     def __post_init__(self) -> None:
         if self.population_size is not None:
@@ -88,6 +92,10 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
     def phase(self, domain: Domain, search: Search) -> Array:
         """The phase of the next batch, as an int32 index into `batch_widths`."""
         return jnp.zeros((), jnp.int32)
+
+    def possible_phases(self, domain: Domain) -> Sequence[int]:
+        """The phases that a run from its start can reach. `minimize` compiles no others."""
+        return range(len(self.batch_widths(domain)))
 
     def ends_generation(self, domain: Domain, phase: int) -> bool:
         """Whether a batch of this phase completes a generation, which `nit` counts."""

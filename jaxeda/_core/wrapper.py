@@ -1,5 +1,6 @@
 """An algorithm that leaves its work to another."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 from jax import Array
@@ -50,6 +51,10 @@ class Wrapper(Algorithm[Search], kw_only=True):
     def restarts_itself(self) -> bool:  # type: ignore[override]
         return getattr(self._inner(), "restarts_itself", False)
 
+    @property
+    def has_uneven_steps(self) -> bool:  # type: ignore[override]
+        return getattr(self._inner(), "has_uneven_steps", False)
+
     def for_call(self, budget: Any, noisy: bool) -> Self:
         inner = self._inner()
         return self if inner is None else self.replace(algorithm=inner.for_call(budget, noisy))
@@ -86,6 +91,9 @@ class Wrapper(Algorithm[Search], kw_only=True):
 
     def phase(self, domain: Domain, search: Search) -> Array:
         return self.wrapped(domain).phase(domain, search)
+
+    def possible_phases(self, domain: Domain) -> Sequence[int]:
+        return self.wrapped(domain).possible_phases(domain)
 
     def ends_generation(self, domain: Domain, phase: int) -> bool:
         return self.wrapped(domain).ends_generation(domain, phase)

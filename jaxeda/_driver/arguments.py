@@ -92,7 +92,7 @@ def make_job(
             statement=statement,
             given_algorithm=given,
             held=domain.held,
-            devices=local_devices(devices, on_host)[: 1 if traced or on_host else count],
+            devices=local_devices(devices, on_host)[: 1 if traced or on_host else None],
             batched=runs is not None,
         )
         return sized(

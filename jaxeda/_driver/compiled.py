@@ -16,6 +16,7 @@ from .interrupts import uninterrupted
 from .job import Job
 from .polish import polish
 from .run_queue import RunQueue
+from .sizing import remedy_for_memory
 
 _FEW_ENTRIES = 1024  # In a tile; up to here the cost of launching kernels dominates.
 _LANES = 16
@@ -38,7 +39,7 @@ class CompiledRunner:
 
     def __init__(self, job: Job, queue: RunQueue) -> None:
         self.devices, self.dtype = job.devices, job.domain.dtype
-        whole, split = placement(job.devices)
+        whole, split = placement(job.devices, job.sharers)
         algorithm, domain = job.algorithm, job.domain
         self._options = compiler_options(
             job.devices[0].platform,
@@ -63,9 +64,10 @@ class CompiledRunner:
         generations, unfinished = 1 if every_generation else _first_strides.get(program, 1), True
         while unfinished:
             began = time.perf_counter()
-            with precision(self.dtype), uninterrupted():
-                self.queue, left, done = program(self.job, self.queue, np.int32(generations))
-            unfinished = bool(np.any(np.asarray(left)))
+            with remedy_for_memory(self.job):
+                with precision(self.dtype), uninterrupted():
+                    self.queue, left, done = program(self.job, self.queue, np.int32(generations))
+                unfinished = bool(np.any(np.asarray(left)))
             if not every_generation:
                 pace = _SECONDS_PER_CALL / (time.perf_counter() - began)
                 generations = int(np.clip(generations * min(pace, 64), 1, 2**24))
@@ -73,7 +75,7 @@ class CompiledRunner:
             yield float(np.sum(np.asarray(done)))
 
     def polish(self) -> None:
-        with precision(self.dtype), uninterrupted():
+        with remedy_for_memory(self.job), precision(self.dtype), uninterrupted():
             self.queue = compiled(polish, self.job, self.devices, self._options)(
                 self.job, self.queue
             )

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .evaluation import POINTS_AXIS
 from .job import Job
 
 KEPT_PROGRAMS = 24
@@ -40,11 +41,11 @@ def _is_known(option: tuple[str, Any]) -> bool:
 
 
 @functools.cache
-def placement(devices: tuple[Any, ...]) -> tuple[Any, Any]:
+def placement(devices: tuple[Any, ...], sharers: int) -> tuple[Any, Any]:
     """Where the job and the queue live."""
     if len(devices) == 1:
         return (jax.sharding.SingleDeviceSharding(devices[0]),) * 2
-    mesh = Mesh(np.array(devices), ("runs",))
+    mesh = Mesh(np.array(devices).reshape(-1, sharers), ("runs", POINTS_AXIS))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 
 
@@ -56,7 +57,7 @@ def compiled(
     extras: int = 0,
 ) -> Callable[..., Any]:
     """`function(job, queue, *extras)` compiled, with each device working on its own queue."""
-    return _compiled(function, devices, options, extras, job.signature())
+    return _compiled(function, devices, job.sharers, options, extras, job.signature())
 
 
 # Each kernel takes memory mappings, of which Linux allows 65,530: under JAX's own, larger cache a
@@ -65,11 +66,12 @@ def compiled(
 def _compiled(
     function: Callable[..., Any],
     devices: tuple[Any, ...],
+    sharers: int,
     options: tuple[Any, ...],
     extras: int,
     signature: Hashable,
 ) -> Callable[..., Any]:
-    whole, split = placement(devices)
+    whole, split = placement(devices, sharers)
     specs = whole, split, *[whole] * extras
 
     def program(*args: Any) -> Any:  # A new function, so that JAX's caches let go with ours.

@@ -7,7 +7,7 @@ objective does at the best point (the envelope theorem), and `x` so that the gra
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +25,22 @@ from . import loop
 from .job import Job
 from .polish import polish
 from .result import result_of
-from .run_queue import queue_shapes
+from .run_queue import RunQueue, queue_shapes
 
 _LARGEST_HESSIAN = 256
 _STATIONARY = 0.01  # The longest Newton step at an optimum, as a share of the variable's size.
+
+
+class _Traits(NamedTuple):
+    batched: bool
+    maximize: bool
+    constrained: bool
+    noisy_or_guarded: bool
+
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        _, _, constraints, noisy, maximize = job.statement
+        return cls(job.batched, maximize, bool(constraints), noisy or job.guarded)
 
 
 def run_traced(job: Job) -> Result:
@@ -38,7 +50,7 @@ def run_traced(job: Job) -> Result:
         assert job.objective is not None
         own = job.replace(objective=job.objective.replace(value=value))
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), queue_shapes(own))
-        queue = loop.advance(own, zeros, None)
+        queue = loop.advance(own, _batched_like(zeros, own), None)
         queue = queue if own.polish is None else polish(own, queue)
         return result_of(job, queue), queue.records.point
 
@@ -50,17 +62,40 @@ def run_traced(job: Job) -> Result:
     def solve(settings: Traced, value: Traced, domain: Any) -> tuple[Result, Array]:
         return settings(value)
 
+    # The rule outlives this trace, so it may hold none of its tracers.
+    dtype, traits = job.domain.dtype, _Traits.of(job)
+
     def differentiate(primals: Any, tangents: Any) -> Any:
-        with precision(job.domain.dtype):
+        with precision(dtype):
             result, points = solve(*primals)
-            moved = _tangents(job, result, points, primals, tangents)
+            moved = _tangents(traits, result, points, primals, tangents)
             return (result, points), (moved, jnp.zeros_like(points))
 
     solve.defjvp(differentiate, symbolic_zeros=True)
     return solve(settings, value, job.domain)[0]
 
 
-def _tangents(job: Job, result: Result, points: Array, primals: Any, tangents: Any) -> Result:
+@jax.custom_batching.custom_vmap
+def _batched_like(queue: RunQueue, job: Job) -> RunQueue:
+    """The queue, batched whenever the job is. `vmap` would otherwise trace the loops again and
+    again, to find out which of their arrays vary.
+    """
+    return queue
+
+
+@_batched_like.def_vmap
+def _broadcast(size: int, mapped: Any, queue: RunQueue, job: Job) -> tuple[RunQueue, Any]:
+    queue = jax.tree.map(
+        lambda leaf, flag: leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape)),
+        queue,
+        mapped[0],
+    )
+    return _batched_like(queue, job), jax.tree.map(lambda _: True, queue)
+
+
+def _tangents(
+    traits: _Traits, result: Result, points: Array, primals: Any, tangents: Any
+) -> Result:
     _, value, domain = primals
     given = [leaf for leaf in jax.tree.leaves(tangents) if _moves(leaf)]
     leaves, structure = jax.tree.flatten(value)
@@ -74,7 +109,7 @@ def _tangents(job: Job, result: Result, points: Array, primals: Any, tangents: A
 
     def change_of_fun(run: Array, point: Array) -> Array:
         change = jax.jvp(functools.partial(objective, run, point), (inputs,), (directions,))[1]
-        return -change if job.statement.maximize else change
+        return -change if traits.maximize else change
 
     def change_of_x(gradient: Callable[..., Any], run: Array, point: Array) -> Any:
         own, slope = of_run(domain, run), gradient(functools.partial(objective, run))
@@ -85,7 +120,7 @@ def _tangents(job: Job, result: Result, points: Array, primals: Any, tangents: A
     def for_each_run(change: Callable[..., Any]) -> Any:
         runs = jnp.arange(len(points), dtype=jnp.int32)
         changes = jax.vmap(change)(runs, points)
-        return changes if job.batched else jax.tree.map(lambda leaf: leaf[0], changes)
+        return changes if traits.batched else jax.tree.map(lambda leaf: leaf[0], changes)
 
     def derivative(name: str, obstacle: str | None, ways: list[Callable[..., Any]]) -> Any:
         for change in ways if obstacle is None else []:
@@ -99,10 +134,10 @@ def _tangents(job: Job, result: Result, points: Array, primals: Any, tangents: A
     obstacle = None
     if any(map(_moves, jax.tree.leaves(tangents[0]))):
         obstacle = "more than the objective varies: a bound, the start, a constraint or a setting"
-    elif job.statement.noisy or job.guarded:
+    elif traits.noisy_or_guarded:
         obstacle = "the objective is noisy, or guarded by keep_feasible"
     fun = derivative("fun", obstacle, [change_of_fun])
-    if job.statement.constraints:
+    if traits.constrained:
         obstacle = obstacle or "there are constraints"
     if domain.dim > _LARGEST_HESSIAN:
         obstacle = obstacle or f"there are over {_LARGEST_HESSIAN} variables"

@@ -46,8 +46,11 @@ class Job(Struct, eq=False, kw_only=True):
     count: Any  # The number of runs to do. A sweep's last part has fewer than `runs`.
 
     runs: int = static()
-    device_count: int = static(default=1)
+    device_count: int = static(default=1)  # The queues, each on one device or on `sharers`.
     tile: int = static(default=1)  # The runs that a device steps together.
+    sharers: int = static(default=1)  # The devices that share the evaluations of each such tile.
+    chunk: int = static(default=0)  # The most points of one run evaluated at once, or 0 for all.
+    turns: int = static(default=1)  # The batches between two tests of whether any run goes on.
     history: int = static(default=0)  # The entries kept for each run.
     every_generation: bool = static()  # Whether those are per generation, or per share of budget.
     guarded: bool = static()  # Whether a constraint may keep points from the objective.

@@ -19,7 +19,16 @@ from .._core.protocol import is_all_built_in
 from .._core.state import State, has_started
 from .._objective.objective import Evaluated, noise_keys
 from .._result import History, Status
-from ..kernels.reductions import choose, count, first_true, fusion_barrier, running_count, when
+from ..kernels.reductions import (
+    any_in_batch,
+    choose,
+    count,
+    first_true,
+    fusion_barrier,
+    running_count,
+    when,
+)
+from .evaluation import evaluate
 from .job import Job
 from .run_queue import RunQueue, Saved, Tally, record_of
 
@@ -47,7 +56,7 @@ def within_budget(offered: Offer, called: Any, xp: Any) -> Any:
 
 def advance(job: Job, queue: RunQueue, generations: Array | None) -> RunQueue:
     """Step the tile some more generations, or with None to the end of the queue."""
-    phases = range(len(job.algorithm.batch_widths(job.domain)))
+    phases = job.algorithm.possible_phases(job.domain)
 
     def allowed(done: Array) -> Array | bool:
         return True if generations is None else done < generations
@@ -56,27 +65,24 @@ def advance(job: Job, queue: RunQueue, generations: Array | None) -> RunQueue:
         def goes_on(carry: tuple[RunQueue, Array, Array]) -> Array:
             queue, done, first = carry
             # Every phase gets one turn before a refill, which keeps the slots in step.
-            return (
-                allowed(done)
-                & jnp.any(_active(job, queue, phase))
-                & (first | ~wants_refill(job, queue))
-            )
+            is_busy = jnp.any(_active(job, queue, phase)) & (first | ~wants_refill(job, queue))
+            return allowed(done) & any_in_batch(is_busy)
 
-        def turn(carry: tuple[RunQueue, Array, Array]) -> tuple[RunQueue, Array, Array]:
-            queue, done, first = carry
+        def turn(_: Any, queue: RunQueue) -> RunQueue:
             offered = offer(job, queue, phase)
-            evaluated = _evaluate(job, queue, offered)
+            evaluated = _evaluate(job, queue, offered, phase)
             if job.guarded:
                 offered = offered.seen(within_budget(offered, evaluated.called, jnp))
-            queue = accept(job, queue, phase, offered, evaluated)
-            return (
-                queue,
-                done + int(job.algorithm.ends_generation(job.domain, phase)),
-                jnp.zeros_like(first),
-            )
+            return accept(job, queue, phase, offered, evaluated)
+
+        def some_turns(carry: tuple[RunQueue, Array, Array]) -> tuple[RunQueue, Array, Array]:
+            queue, done, first = carry
+            queue = turn(0, queue) if job.turns == 1 else lax.fori_loop(0, job.turns, turn, queue)
+            done += job.turns * int(job.algorithm.ends_generation(job.domain, phase))
+            return queue, done, jnp.zeros_like(first)
 
         kept, queue = queue, queue._replace(records=None, saved=None)
-        queue, done, _ = lax.while_loop(goes_on, turn, (queue, done, jnp.ones((), bool)))
+        queue, done, _ = lax.while_loop(goes_on, some_turns, (queue, done, jnp.ones((), bool)))
         return queue._replace(records=kept.records, saved=kept.saved), done
 
     def one_round(carry: tuple[RunQueue, Array]) -> tuple[RunQueue, Array]:
@@ -87,7 +93,7 @@ def advance(job: Job, queue: RunQueue, generations: Array | None) -> RunQueue:
 
     start = queue, jnp.zeros((), jnp.int32)
     return lax.while_loop(
-        lambda carry: allowed(carry[1]) & unfinished(job, carry[0]), one_round, start
+        lambda carry: allowed(carry[1]) & any_in_batch(unfinished(job, carry[0])), one_round, start
     )[0]
 
 
@@ -217,11 +223,9 @@ def _active(job: Job, queue: RunQueue, phase: int) -> Array:
     return phases(job, queue) == phase
 
 
-def _evaluate(job: Job, queue: RunQueue, offered: Offer) -> Evaluated:
-    def one(run: Array, state: State, points: Array) -> Evaluated:
-        return of_run(job.objective, run).batch(state.domain, state.key, points)
-
-    return _each(job, one)(runs(job, queue), queue.states, offered.points)
+def _evaluate(job: Job, queue: RunQueue, offered: Offer, phase: int) -> Evaluated:
+    inputs = runs(job, queue), queue.states, offered.points, _active(job, queue, phase)
+    return _each(job, functools.partial(evaluate, job))(*inputs)
 
 
 def _waiting(job: Job, queue: RunQueue) -> Array:

@@ -1,7 +1,8 @@
 """The shapes of a job: its devices, its tile and its history, and the memory that they need."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from .._base import checks
 from .._base.numeric import host_devices, precision
 from .._core import memory
 from .._objective.host import Host
+from .evaluation import drifts_apart
 from .job import Job, idle_generations
 from .run_queue import queue_shapes
 
@@ -20,12 +22,16 @@ _TILES_PER_QUEUE = 32
 # Below these, the cost of launching a tile's kernels dominates.
 _SMALL_TILE, _SMALL_TILE_BYTES, _SMALL_TILE_OPERATIONS = 8, 16 * 1024, 100_000
 _TILE_OPERATIONS = 2_000_000  # Of the objective; past this, more runs in a tile gain nothing.
-_SHARE_OF_MEMORY = 0.25  # For the algorithm's arrays; the objective needs room too.
+_SHARE_OF_MEMORY = 0.4  # For a tile's arrays and its objective's, since both are estimates.
+# The objective's operations in a batch, from which it pays to share the batch among devices.
+_COSTLY_ON_CPU, _COSTLY_ON_ACCELERATOR = 4_000_000, 200_000_000
+_OPERATIONS_PER_COORDINATE = 100  # The optimizer's, for each point.
+_TURNS_ON_ACCELERATOR = 8
 _SHORTEST_HISTORY = 64
 _COPIES_OF_RESULTS = 3  # The queue, and two copies while the results are gathered.
 
-# A sweep's limits. Rounding can depend on shapes, so they ignore its runs, devices and hosts.
-_SWEEP_CPU_TILE, _SWEEP_HOST_TILE, _SWEEP_ACCELERATOR_TILE = 32, 8, 1024
+# A sweep's limits. Rounding can depend on shapes, so on a CPU they ignore its runs and devices.
+_SWEEP_CPU_TILE, _SWEEP_HOST_TILE, _SWEEP_ACCELERATOR_TILE = 32, 8, 65_536
 _SWEEP_ROWS, _SWEEP_RESULT_BYTES = 2048, 16_000_000
 
 
@@ -56,24 +62,33 @@ def sized(
     too small to gain from a second device keeps to the first.
     """
     memory.check_run(job.algorithm, job.domain, job.devices[0])
-    count = len(job.devices)
+    count, on_cpu = min(len(job.devices), job.runs), job.devices[0].platform == "cpu"
+    sharers = _sharers(job) if job.runs < len(job.devices) else 1
     if tile_size is None:
-        tile = largest_tile(job, job.devices, lockstep)
-        if job.devices[0].platform == "cpu" and job.runs > 1 and not lockstep:
+        tile = largest_tile(job, job.devices[:count], lockstep) if job.runs > 1 else 1
+        if on_cpu and job.runs > 1 and not lockstep:
             tile = min(tile, cpu_tile_size(job, job.runs // count))
-            is_tiny = job.runs <= min(tile, _SMALL_TILE_BYTES // _array_bytes(job))
-            if is_tiny and not all_devices and job.runs * _work(job) <= _SMALL_TILE_OPERATIONS:
+            small = min(tile, _SMALL_TILE_BYTES // _array_bytes(job))
+            is_tiny = job.runs <= small and job.runs * _work(job) <= _SMALL_TILE_OPERATIONS
+            if is_tiny and not all_devices:
                 count = 1
         rows = -(-job.runs // count)
         tile_size = -(-rows // -(-rows // tile))  # Equal, so that the last is not mostly empty.
+    tile_size = checks.whole("tile_size", tile_size)
+    # An accelerator waits for the host at each test of a loop, which a cheap batch is not worth.
+    hurries = not (on_cpu or lockstep) and len(job.algorithm.batch_widths(job.domain)) == 1
+    hurries = hurries and tile_size * _work(job) < _COSTLY_ON_ACCELERATOR
     if history is True:
         entries = _most_generations(job)
     else:
         entries = 0 if history is False or history is None else checks.whole("history", history, 0)
     return job.replace(
-        devices=job.devices[:count],
+        devices=job.devices[: count * sharers],
         device_count=count,
-        tile=checks.whole("tile_size", tile_size),
+        sharers=sharers,
+        tile=tile_size,
+        chunk=_chunk(job, tile_size, job.devices[: count * sharers]),
+        turns=_TURNS_ON_ACCELERATOR if hurries else 1,
         history=entries,
     )
 
@@ -81,17 +96,49 @@ def sized(
 def largest_tile(job: Job, devices: Sequence[Any], lockstep: bool) -> int:
     """What the device's memory allows or, on a CPU, what its cache holds."""
     on_cpu = devices[0].platform == "cpu"
-    available = _SHARE_OF_MEMORY * memory.device_bytes(devices[0]) / (len(devices) if on_cpu else 1)
-    tile = int(available / memory.run_bytes(job.algorithm, job.domain))
+    tile = _available_bytes(devices) // _run_bytes(job)
     if on_cpu and not lockstep:
         tile = min(tile, _CPU_TILE_BYTES // _array_bytes(job), _LARGEST_CPU_TILE)
     return max(tile, 1)
 
 
+def _available_bytes(devices: Sequence[Any]) -> int:
+    """On each device. Those of a CPU share its memory."""
+    sharing = len(devices) if devices[0].platform == "cpu" else 1
+    return int(_SHARE_OF_MEMORY * memory.device_bytes(devices[0]) / sharing)
+
+
+def _run_bytes(job: Job) -> int:
+    """The working memory of one run, with its objective's for the widest batch."""
+    per_point = 0 if job.objective is None else job.objective.bytes_per_point()
+    widest = max(job.algorithm.batch_widths(job.domain))
+    return memory.run_bytes(job.algorithm, job.domain) + widest * per_point
+
+
+def _chunk(job: Job, tile: int, devices: Sequence[Any]) -> int:
+    """The points of each run that fit in memory together, or 0 if a whole batch does."""
+    if job.objective is None:
+        return 0
+    fitting = _available_bytes(devices) // max(1, tile * job.objective.bytes_per_point())
+    return 0 if fitting >= max(job.algorithm.batch_widths(job.domain)) else max(1, fitting)
+
+
+def _sharers(job: Job) -> int:
+    """The devices for each run, when there are more devices than runs."""
+    costly = _COSTLY_ON_CPU if job.devices[0].platform == "cpu" else _COSTLY_ON_ACCELERATOR
+    narrowest = min(job.algorithm.batch_widths(job.domain))
+    # Every sharer does the optimizer's work, so the objective's must be much the larger part.
+    optimizer = _OPERATIONS_PER_COORDINATE * job.domain.dim * narrowest
+    if _work(job) < max(costly, optimizer) or job.objective is None or job.objective.has_effects():
+        return 1
+    return min(len(job.devices) // job.runs, narrowest)
+
+
 def cpu_tile_size(job: Job, rows: int) -> int:
     """A small share of a CPU's queue, since the last tile idles until its slowest run stops."""
-    if job.algorithm.restarts_itself and len(job.algorithm.batch_widths(job.domain)) > 1:
-        return 1  # Its runs drift into different phases, and a tile steps one phase at a time.
+    is_uneven = job.algorithm.has_uneven_steps and _array_bytes(job) >= _SMALL_TILE_BYTES
+    if is_uneven or drifts_apart(job):
+        return 1  # A tile steps one phase at a time, and at the pace of its slowest run.
     tile = max(rows // _TILES_PER_QUEUE, _SMALL_TILE_BYTES // _array_bytes(job), _SMALL_TILE)
     return max(1, min(tile, _TILE_OPERATIONS // _work(job)))
 
@@ -123,6 +170,22 @@ def _bytes(shapes: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
+@contextlib.contextmanager
+def remedy_for_memory(job: Job) -> Iterator[None]:
+    """Estimates can be wrong, and XLA's own error does not say what to change."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+            raise
+        fix = (
+            f"a tile_size below {job.tile}"
+            if job.tile > 1
+            else "a smaller population_size, or an objective that takes its data in batches"
+        )
+        raise MemoryError(f"the device ran out of memory; use {fix} ({error})") from error
+
+
 def check_results_fit(job: Job) -> None:
     shapes, available = queue_shapes(job), memory.host_bytes()
     size, on_device = _bytes(shapes), memory.device_bytes(job.devices[0])
@@ -146,15 +209,16 @@ class PartSize(NamedTuple):
     bytes: int = 0
 
 
-def part_size(job: Job, tile_size: int | None) -> PartSize:
-    """For any number of runs like the one run of `job`."""
+def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
+    """For `runs` runs like the one run of `job`."""
     fun, devices = job.statement.fun, local_devices(None, job.objective is None)
     if isinstance(fun, Host):
         devices, limit = devices[:1], _SWEEP_HOST_TILE
     elif devices[0].platform == "cpu":
         limit = min(_SWEEP_CPU_TILE, cpu_tile_size(job, _SWEEP_ROWS))
     else:
-        limit = _SWEEP_ACCELERATOR_TILE
+        # A power of two, so that sweeps of about one size share a program and their rounding.
+        limit = min(_SWEEP_ACCELERATOR_TILE, 2 ** math.ceil(math.log2(-(-runs // len(devices)))))
     tile = tile_size or min(limit, largest_tile(job, devices[:1], lockstep=False))
     fewest = tile * len(devices)
     with precision(job.domain.dtype):
@@ -163,5 +227,5 @@ def part_size(job: Job, tile_size: int | None) -> PartSize:
             fewest = min(tile, -(-fun.workers // job.algorithm.fewest_evaluations(job.domain)))
     result_bytes = _bytes((shapes.records, shapes.history))
     most = max(min(_SWEEP_ROWS, _SWEEP_RESULT_BYTES // result_bytes), 2 * tile) * len(devices)
-    working = tile * len(devices) * memory.run_bytes(job.algorithm, job.domain)
+    working = tile * len(devices) * _run_bytes(job)
     return PartSize(tile, most, fewest, working + _COPIES_OF_RESULTS * most * result_bytes)

@@ -1,7 +1,11 @@
-"""A rough count of the arithmetic in a jaxpr."""
+"""Rough counts of the arithmetic and the memory in a jaxpr."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
+
+from jax.extend.core import Literal
 
 from .jaxprs import body_of, nested, once_per_jaxpr
 
@@ -22,3 +26,35 @@ def operations(jaxpr: Any) -> int:
             size *= math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
         total += size
     return total
+
+
+def peak_bytes(jaxpr: Any, varying: Sequence[bool]) -> int:
+    """The most bytes alive at once among the arrays that depend on the `varying` inputs."""
+    body = body_of(jaxpr)
+    last_use = {
+        atom: step
+        for step, atoms in enumerate([*(item.invars for item in body.eqns), body.outvars])
+        for atom in atoms
+        if not isinstance(atom, Literal)
+    }
+    alive = dict.fromkeys(itertools.compress(body.invars, varying), 0)
+    peak = total = 0
+    for step, equation in enumerate(body.eqns):
+        used = {atom for atom in equation.invars if not isinstance(atom, Literal) and atom in alive}
+        if not used:
+            continue
+        alive |= {result: _bytes(result.aval) for result in equation.outvars}
+        total += sum(alive[result] for result in equation.outvars)
+        peak = max(peak, total + max(map(_nested_peak_bytes, nested(equation)), default=0))
+        for variable in used | set(equation.outvars):
+            total -= alive[variable] if last_use.get(variable, step) == step else 0
+    return peak
+
+
+@once_per_jaxpr
+def _nested_peak_bytes(jaxpr: Any) -> int:
+    return peak_bytes(jaxpr, [True] * len(body_of(jaxpr).invars))
+
+
+def _bytes(aval: Any) -> int:
+    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0

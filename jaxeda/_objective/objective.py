@@ -15,9 +15,10 @@ from .._base.struct import Struct, per_run_parts, static
 from .._domain.domain import Domain
 from ..kernels import random
 from ..kernels.reductions import only_where, pinned
-from .cost import operations
+from .batching import by_platform, by_vmap, lanes_are_on
+from .cost import operations, peak_bytes
+from .jaxprs import body_of
 from .tracing import Traced
-from .unroll import with_unrolled_sums
 
 
 class UntraceableError(TypeError):
@@ -92,10 +93,17 @@ class Objective(Struct, eq=False):
     gradient: Traced | None  # x -> the value and its gradient in each float leaf, for polishing
     guards: tuple[bool, ...] = static()
     noisy: bool = static()
+    lanes: bool = static()  # Whether a CPU evaluates it by lanes.
 
     @classmethod
     def of(
-        cls, statement: Statement, domain: Domain, *, reusable: bool, gradient: bool = False
+        cls,
+        statement: Statement,
+        domain: Domain,
+        *,
+        reusable: bool,
+        gradient: bool = False,
+        lanes: bool = True,
     ) -> Self:
         """`reusable` says that a compiled program is to serve calls with other numbers."""
         dtype, shapes = domain.dtype, domain.leaf_shapes()
@@ -130,6 +138,7 @@ class Objective(Struct, eq=False):
             Traced.of(value_and_gradient, data, (shapes,), reusable) if gradient else None,
             statement.guards,
             statement.noisy,
+            lanes and lanes_are_on(),
         )
 
     def operations(self) -> int:
@@ -137,11 +146,26 @@ class Objective(Struct, eq=False):
         parts = filter(None, (self.value, self.constraints))
         return sum(operations(part.program.jaxpr) for part in parts)
 
+    def has_effects(self) -> bool:
+        """Whether it calls back to Python, for example to log."""
+        parts = filter(None, (self.value, self.constraints))
+        return any(body_of(part.program.jaxpr).effects for part in parts)
+
+    def bytes_per_point(self) -> int:
+        """A rough bound on the memory that each further point of a batch needs."""
+
+        def peak(part: Traced) -> int:
+            shared = len(jax.tree.leaves(part.numbers))
+            inputs = len(body_of(part.program.jaxpr).invars)
+            return peak_bytes(part.program.jaxpr, [index >= shared for index in range(inputs)])
+
+        return sum(map(peak, filter(None, (self.value, self.constraints))))
+
     def violation(self, x: Any) -> tuple[Array | None, Array | None]:
         """One point's summed violation, and whether the objective may be called there."""
         if self.constraints is None:
             return None, None
-        each = [violation for violation, _ in self.constraints(x, rewrite=with_unrolled_sums)]
+        each = [violation for violation, _ in self.constraints(x)]
         guarding = [part for part, guards in zip(each, self.guards, strict=True) if guards]
         return sum(each[1:], each[0]), jnp.equal(sum(guarding), 0) if guarding else None
 
@@ -149,7 +173,7 @@ class Objective(Struct, eq=False):
         """One point's value and violation and, with guards, whether the objective was called."""
 
         def value(traced: Traced, x: list[Array], key: Array | None) -> Array:
-            return traced(x, key, rewrite=with_unrolled_sums)
+            return traced(x, key)
 
         inputs = self.value, jax.tree.leaves(x), key if self.noisy else None
         violation, allowed = self.violation(x)
@@ -157,15 +181,23 @@ class Objective(Struct, eq=False):
             return value(*inputs), violation, None
         return jnp.where(allowed, only_where(allowed, value, *inputs), jnp.inf), violation, allowed
 
-    def batch(self, domain: Domain, key: Array, points: Array) -> Evaluated:
+    def keys(self, key: Array, n: int) -> Array | None:
+        """(2, n) keys for a batch, if the objective takes one."""
+        return noise_keys(key, n).T if self.noisy else None
+
+    def batch(self, domain: Domain, points: Array, keys: Array | None) -> Evaluated:
         """Evaluate (dim, n) points."""
-        keys = noise_keys(key, points.shape[1]) if self.noisy else None
         if any(self.guards):  # The guards and the objective must see the very same numbers.
-            points = pinned(points)
-        # Mapping over the last axis keeps the objective's own loops on contiguous memory.
-        leaves = jax.tree.leaves(domain.decode(points, axis=-1))
-        values, violations, called = jax.vmap(self.one, in_axes=(-1, 0))(leaves, keys)
-        return Evaluated(pinned(values), jax.tree.map(pinned, violations), called)
+            x = jax.tree.leaves(domain.decode(pinned(points), axis=-1))
+            values, violations, called = jax.vmap(self.one, -1)(x, keys)
+            return Evaluated(pinned(values), jax.tree.map(pinned, violations), called)
+        x = jax.tree.leaves(domain.decode(points, axis=-1))
+        evaluate = by_platform if self.lanes else by_vmap
+        values = pinned(evaluate(self.value, x, keys))
+        if self.constraints is None:
+            return Evaluated(values, None)
+        each = [violation for violation, _ in evaluate(self.constraints, x)]
+        return Evaluated(values, pinned(sum(each[1:], each[0])))
 
 
 def _typed(key: Array) -> Array:

@@ -75,8 +75,8 @@ class Traced(Struct, eq=False):
         )
         return cls(program, constants, numbers)
 
-    def __call__(self, *inputs: Any, rewrite: Callable[[Any], Any] = lambda jaxpr: jaxpr) -> Any:
-        jaxpr, arguments = rewrite(self.program.jaxpr), jax.tree.leaves((self.numbers, inputs))
+    def __call__(self, *inputs: Any) -> Any:
+        jaxpr, arguments = self.program.jaxpr, jax.tree.leaves((self.numbers, inputs))
         with full_precision_products():  # For rules that JAX traces only now.
             outputs = jax.core.eval_jaxpr(body_of(jaxpr), self.constants, *arguments)
         return self.program.outputs.unflatten(outputs)

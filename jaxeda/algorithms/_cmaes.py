@@ -14,12 +14,13 @@ from .._core.protocol import Summary
 from .._core.state import Feedback
 from .._domain.domain import Domain
 from ..kernels import bounds, discrete, feasibility, linalg, random
-from ..kernels.reductions import sum_rows, when
+from ..kernels.reductions import column_sums, fusion_barrier, pinned, sum_rows, when_cheap
 from ..kernels.selection import arg_least, ranks
 from ..models._discrete import uniform_table
 from ._cmaes_rates import Rates, default_rates
 
 _LARGEST_FULL = 100
+_VECTOR = 8  # Floats in a vector register.
 _STRICT_SPREAD = 1e-4
 _FARTHEST = 1e4  # Step sizes; beyond any step that is used uncut.
 _COLD_STEP = 0.7  # Of a uniform deviation: a fifth of the box.
@@ -96,6 +97,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         points = search.mean[:, None] + self._lengths(domain, search)[:, None] * y  # Equation 40.
         points = bounds.bend(points, domain.lower, domain.upper, _margin(domain))
         points = domain.confine(key, points, "clip")
+        points = points if points.shape[1] == n else fusion_barrier(points)[:, :n]
         if search.table.size:
             rows = np.flatnonzero(domain.of_kind("categorical"))
             own_key = random.substream(search.key, _CATEGORY_STREAM)
@@ -112,7 +114,10 @@ class CMAES(Algorithm[Search], kw_only=True):
         positive = jnp.maximum(steps.weights, 0)
 
         # Selection and recombination: equations 41 and 42.
-        z_mean, y_mean = linalg.matmul(steps.z, positive), linalg.matmul(steps.y, positive)
+        z_mean = linalg.matmul(steps.z, positive)
+        y_mean = (
+            search.factor * z_mean if search.factor.ndim == 1 else linalg.matmul(steps.y, positive)
+        )
         mean = search.mean + self._lengths(domain, search) * y_mean
 
         # Step-size control: equations 43 and 44, with one generation's growth limited to e.
@@ -123,7 +128,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         # Covariance adaptation: equations 45 to 47.
         h_sigma = _is_steady(length, age, rates, domain)
         path = _cumulate(search.path, y_mean, rates.c_c, steps.mu_eff, h_sigma)
-        covariance = _adapt_covariance(search.covariance, path, h_sigma, steps, rates)
+        covariance = _adapt_covariance(search, path, h_sigma, steps, rates)
 
         table = self._learn_table(domain, search.table, feedback.points, positive)
         search = Search(
@@ -134,7 +139,8 @@ class CMAES(Algorithm[Search], kw_only=True):
     def _weighted_steps(
         self, domain: Domain, search: Search, feedback: Feedback, cost: Array
     ) -> Steps:
-        rates, (z, y) = self._rates(domain), self._draw_steps(domain, search)
+        rates = self._rates(domain)
+        z, y = (part[:, : len(cost)] for part in self._draw_steps(domain, search))
         by_rank = jnp.asarray(rates.weights, domain.dtype)
         weights = by_rank.at[ranks(cost)].get(mode="promise_in_bounds")
         original, foreign = feedback.original, feedback.foreign
@@ -194,7 +200,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         if separable or gap < 2:
             factor = jnp.sqrt(covariance) if separable else linalg.cholesky(covariance)
         else:
-            factor = when(
+            factor = when_cheap(
                 search.age % gap == 0,
                 lambda _: linalg.cholesky(covariance),
                 search.factor / jnp.sqrt(size),
@@ -221,14 +227,16 @@ class CMAES(Algorithm[Search], kw_only=True):
         )
 
     def _draw_steps(self, domain: Domain, search: Search) -> tuple[Array, Array]:
-        """Equations 38 and 39: this generation's standard normal deviates z, and its steps y."""
-        n = self.population(domain.dim)
-        z = random.normal(search.key, (domain.dim, n), domain.dtype)
+        """Equations 38 and 39: this generation's standard normal deviates z, and its steps y.
+
+        Spare columns fill the last vector register, and change none of the others.
+        """
+        width = -(-self.population(domain.dim) // _VECTOR) * _VECTOR
+        z = random.normal(search.key, (domain.dim, width), domain.dtype)
         if domain.warm:
-            z = jnp.where(_is_x0(search, n)[None, :], 0, z)
-        return z, search.factor[:, None] * z if search.factor.ndim == 1 else linalg.transform(
-            search.factor, z
-        )
+            z = jnp.where(_is_x0(search, width)[None, :], 0, z)
+        z, factor = pinned(z), search.factor
+        return z, factor[:, None] * z if factor.ndim == 1 else linalg.transform(factor, z)
 
     def _steps_to(
         self, domain: Domain, search: Search, points: Array, y: Array
@@ -263,7 +271,8 @@ class CMAES(Algorithm[Search], kw_only=True):
         return jnp.where(integers, jnp.maximum(lengths, floor), lengths)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
-        mean = bounds.bend(search.mean[:, None], domain.lower, domain.upper, _margin(domain))[:, 0]
+        mean = bounds.bend(search.mean[:, None], domain.lower, domain.upper, _margin(domain))
+        mean = bounds.clip(mean, domain.lower, domain.upper)[:, 0]
         lengths = search.sigma * domain.scale
         model = {"mean": mean, "std": lengths * jnp.sqrt(_diagonal(search.covariance))}
         if search.table.size:
@@ -327,18 +336,25 @@ def _is_steady(length: Array, age: Array, rates: Rates, domain: Domain) -> Array
 
 
 def _adapt_covariance(
-    covariance: Array, path: Array, h_sigma: Array, steps: Steps, rates: Rates
+    search: Search, path: Array, h_sigma: Array, steps: Steps, rates: Rates
 ) -> Array:
-    z, y, weights = steps.z, steps.y, steps.weights
+    z, y, weights, covariance = steps.z, steps.y, steps.weights, search.covariance
     # Equation 46: a long, poor step must not take away more than the matrix has.
-    weights = jnp.where(weights < 0, weights * len(z) / jnp.maximum(sum_rows(z * z), 1e-6), weights)
+    weights = jnp.where(
+        weights < 0, weights * len(z) / jnp.maximum(column_sums(z * z), 1e-6), weights
+    )
     if covariance.ndim == 1:
-        rank_one, rank_mu = path * path, linalg.matmul(y * y, weights)
+        rank_one, rank_mu = path * path, jnp.square(search.factor) * linalg.matmul(z * z, weights)
     else:
-        rank_one, rank_mu = path[:, None] * path[None, :], linalg.matmul(y * weights[None, :], y.T)
+        rank_one, rank_mu = path[:, None] * path[None, :], _weighted_outer(y, weights)
     lost = (1 - h_sigma) * rates.c_c * (2 - rates.c_c)
     kept = 1 - rates.c_1 * (1 - lost) - rates.c_mu * steps.total
     return kept * covariance + rates.c_1 * rank_one + rates.c_mu * rank_mu
+
+
+def _weighted_outer(y: Array, weights: Array) -> Array:
+    product = linalg.transform if len(y) <= _VECTOR else linalg.matmul  # Few rows are spelled out.
+    return product(y * weights[None, :], y.T)
 
 
 def _is_separable(choice: bool | None, domain: Domain) -> bool:

@@ -11,7 +11,7 @@ from .._core.protocol import Summary
 from .._core.state import Feedback
 from .._domain.domain import BOUND_RULES, Domain
 from ..kernels import discrete, random
-from ..kernels.reductions import choose, when
+from ..kernels.reductions import choose, when_cheap
 from ..kernels.selection import best_index, best_indices, ranks
 from ..models._gaussian import DiagonalGaussian
 from ..selection import Truncation
@@ -97,7 +97,7 @@ class NichingEDA(Algorithm[Search], kw_only=True):
             search.niches, points, feedback.cost.reshape(self.niches, -1)
         )
         due = (feedback.generation + 1) % self.period == 0
-        niches = when(
+        niches = when_cheap(
             due,
             lambda niches: self._breed(random.substream(key, _BREEDING_STREAM), domain, niches),
             niches,

@@ -1,18 +1,20 @@
 """The default for continuous and mixed spaces: CMA-ES attempts of several kinds, and scans."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.struct import Number
+from .._base import checks
+from .._base.struct import Number, per_run_parts
 from .._core.algorithm import Algorithm
 from .._core.protocol import Summary
 from .._core.state import Feedback
 from .._domain.domain import Domain
 from ..kernels import random
-from ..kernels.reductions import choose, when
+from ..kernels.reductions import choose, when_cheap
 from ..kernels.selection import arg_least
 from ..models._base import Params
 from . import _cmaes, _scan
@@ -101,7 +103,7 @@ class Portfolio(Algorithm[Search], kw_only=True):
         # Every attempt ends in at least one batch of the scan, so only this phase has to restart.
         search, left = _continue_scan(domain, search, feedback), self.budget - search.nfev
         ended = ~_scan_goes_on(domain, search, left)
-        return when(ended, lambda search: self._restart(key, domain, search, left), search)
+        return when_cheap(ended, lambda search: self._restart(key, domain, search, left), search)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
         return search.leader | {"restarts": search.restarts}
@@ -112,6 +114,13 @@ class Portfolio(Algorithm[Search], kw_only=True):
 
     def phase(self, domain: Domain, search: Search) -> Array:
         return search.phase
+
+    def possible_phases(self, domain: Domain) -> Sequence[int]:
+        widths = self.batch_widths(domain)
+        if checks.is_traced(self.budget) or per_run_parts(self.budget):
+            return range(len(widths))
+        fitting = [p for p in range(1, _SCAN) if _GENERATIONS_NEEDED * widths[p] <= self.budget]
+        return 0, *fitting, _SCAN
 
     def footprint(self, domain: Domain) -> int:
         return self._of_level(domain, _SCAN - 1).footprint(domain)

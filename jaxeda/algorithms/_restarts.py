@@ -12,7 +12,7 @@ from .._core.protocol import Summary, checked_summary, points_and_mask
 from .._core.state import Feedback
 from .._domain.domain import Domain
 from ..kernels import random
-from ..kernels.reductions import choose, when
+from ..kernels.reductions import choose, when, when_cheap
 from ..models._base import Params
 from ._attempt import Attempt, fresh_attempt, is_over, observe
 from ._cmaes import CMAES
@@ -87,7 +87,10 @@ class Staged(Algorithm[Search], kw_only=True):
         def restart(_: Any) -> Any:
             return stages[following].start(random.substream(key, streams.RESTART), domain)
 
-        searches[following] = when(over, restart, searches[following])
+        only_if = (
+            when if stages[following].has_uneven_steps else when_cheap
+        )  # Those start slowly too.
+        searches[following] = only_if(over, restart, searches[following])
         attempt, restarts = (
             choose(over, fresh_attempt(domain), attempt),
             search.restarts + over.astype(jnp.int32),

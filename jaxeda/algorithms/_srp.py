@@ -1,4 +1,4 @@
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -48,6 +48,8 @@ class SRP(Algorithm[Search], kw_only=True):
     rank_weights: bool = static(default=True)
     repopulation: bool = static(default=True)
     bound_rule: str = static(default="reflect")
+
+    has_uneven_steps: ClassVar[bool] = True  # Maximin ranks until the choice is certain.
 
     def __post_init__(self) -> None:
         super().__post_init__()

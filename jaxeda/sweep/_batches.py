@@ -126,7 +126,8 @@ def make_batches(cells: Sequence[Cell]) -> list[CellBatch]:
         for batch in own:
             try:
                 zero = np.zeros(1, int)
-                batch.size = part_size(batch.job(zero, zero), batch.cells[0].task.tile_size)
+                runs = sum(cell.task.runs for cell in batch.cells)
+                batch.size = part_size(batch.job(zero, zero), runs, batch.cells[0].task.tile_size)
             except UntraceableError:
                 raise ValueError(
                     f"JAX cannot trace {batch.cells[0].task.name}; write it with jax.numpy, "

@@ -220,7 +220,7 @@ def population(
     `state` is from `init` or `step`. `view` is the region shown, by default the whole box.
     """
     domain, ax = state.domain, _axes(ax)
-    if [tuple(block) for block in domain.blocks] != [("real", (2,))]:
+    if [block[:2] for block in domain.blocks] != [("real", (2,))]:
         raise ValueError(f"this plot is for a Box of shape (2,), got {domain.describe()}")
     batch, _ = algorithm.ask(state)
     points, new = np.asarray(batch.x), np.asarray(batch.mask)

@@ -184,11 +184,13 @@ def test_a_full_disk_or_a_damaged_part_loses_nothing_else(tmp_path, monkeypatch)
     assert run(spec(100), tmp_path / "out").equals(expected)
 
 
+@pytest.mark.long
 def test_kills_end_in_the_same_table_as_none(tmp_path):
     rows, same = kill_and_resume(tmp_path, kills=2, runs=300)
     assert same and 0 < rows[0] < 600
 
 
+@pytest.mark.long
 def test_two_processes_and_any_devices_give_the_rows_of_one(tmp_path):
     text = 'runs = 7\ndims = 3\nmax_evals = 410\nproblems = "sphere"\n[algorithms.cem]\n'
     (tmp_path / "spec.toml").write_text(text + "population_size = 20\nsmoothing = [0.5, 0.7, 0.9]")

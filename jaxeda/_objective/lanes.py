@@ -1,0 +1,185 @@
+"""Evaluate a jaxpr at many points with the points on the last axis of every array: by lanes.
+
+`vmap` moves the points to the first axis at most operations, so a CPU's vectors run along the
+objective's own short axes, and each small product or sum becomes a library call. This interpreter
+keeps the points last, where they fill the vectors and where products and sums can be spelled out.
+An operation without a rule in `lane_rules` goes through `vmap`.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from . import lane_rules
+from .jaxprs import body_of, constants_of, nested
+from .lane_rules import Value, bind, lanes_of
+
+_LARGEST_MOVED = 64  # Entries per point up to which a result of vmap is worth transposing.
+
+
+def by_lanes(jaxpr: Any, constants: Sequence[Value], inputs: Sequence[Value]) -> list[Value]:
+    body = body_of(jaxpr)
+    known = dict(zip([*body.constvars, *body.invars], [*constants, *inputs], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Value]:
+        return [Value(atom.val) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for equation in body.eqns:
+        with equation.ctx.manager:
+            results = _apply(equation, read(equation.invars))
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(body.outvars)
+
+
+def _nested(jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
+    return by_lanes(jaxpr, [Value(constant) for constant in constants_of(jaxpr)], inputs)
+
+
+def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
+    if all(value.axis is None for value in inputs):
+        return [Value(array) for array in bind(equation, *(value.array for value in inputs))]
+    name = equation.primitive.name
+    rule = _CONTROL_FLOW.get(name) or lane_rules.RULES.get(name)
+    results = rule(equation, inputs) if rule else None
+    return _by_vmap(equation, inputs) if results is None else results
+
+
+def _by_vmap(equation: Any, inputs: list[Value]) -> list[Value]:
+    """Large results stay with the points first, as the library calls that make them prefer."""
+    largest = max(math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars)
+    axis = -1 if largest <= _LARGEST_MOVED else 0
+    mapped = jax.vmap(functools.partial(bind, equation), [value.axis for value in inputs], axis)
+    return [Value(array, axis) for array in mapped(*(value.array for value in inputs))]
+
+
+def _call(equation: Any, inputs: list[Value]) -> list[Value]:
+    """Derivative rules may be dropped, since derivatives never go through this interpreter."""
+    (jaxpr,) = nested(equation)
+    return _nested(jaxpr, inputs)
+
+
+def _arrays(values: Sequence[Value], lanes: int) -> list[Array]:
+    return [value.in_lanes(lanes) for value in values]
+
+
+def _values(arrays: Sequence[Array]) -> list[Value]:
+    return [Value(array, -1) for array in arrays]
+
+
+def _varying(jaxpr: Any, inputs: list[bool], carry: slice) -> tuple[list[bool], list[bool]]:
+    """Which inputs and outputs may differ among the points, once a loop's carry has settled.
+
+    Counters do not, so that they index data without a gather and end a loop without a mask.
+    """
+    body, inputs = body_of(jaxpr), list(inputs)
+    while True:
+        varying = set(itertools.compress(body.invars, inputs))
+        for equation in body.eqns:
+            if any(not isinstance(atom, Literal) and atom in varying for atom in equation.invars):
+                varying.update(equation.outvars)
+        outputs = [not isinstance(atom, Literal) and atom in varying for atom in body.outvars]
+        settled = [old or new for old, new in zip(inputs[carry], outputs, strict=False)]
+        if settled == inputs[carry]:
+            return inputs, outputs
+        inputs[carry] = settled
+
+
+def _scan(equation: Any, inputs: list[Value]) -> list[Value]:
+    params, lanes = equation.params, lanes_of(inputs)
+    body = params["jaxpr"]
+    first, last = _scan_carry(equation)
+    varies, emits = _varying(body, [value.axis is not None for value in inputs], slice(first, last))
+    varies_in_carry, varies_in_xs = varies[first:last], varies[last:]
+
+    def step(carry: list[Array], xs: list[Array]) -> tuple[list[Array], list[Array]]:
+        given = _mark([*carry, *xs], varies[first:])
+        results = _nested(body, [*inputs[:first], *given])
+        arrays = _unmark(results, [*varies_in_carry, *emits[len(carry) :]], lanes)
+        return arrays[: len(carry)], arrays[len(carry) :]
+
+    carry, ys = lax.scan(
+        step,
+        _unmark(inputs[first:last], varies_in_carry, lanes),
+        _unmark(inputs[last:], varies_in_xs, lanes),
+        params["length"],
+        params["reverse"],
+        params["unroll"],
+    )
+    return _mark([*carry, *ys], [*varies_in_carry, *emits[len(carry) :]])
+
+
+def _scan_carry(equation: Any) -> tuple[int, int]:
+    """Where the carry starts and ends among a scan's inputs."""
+    params = equation.params
+    if "num_consts" in params:
+        return params["num_consts"], params["num_consts"] + params["num_carry"]
+    constants, carry, _ = params["ft_in"].unpack()
+    return len(constants), len(constants) + len(carry)
+
+
+def _while(equation: Any, inputs: list[Value]) -> list[Value]:
+    params, lanes = equation.params, lanes_of(inputs)
+    test, body, first = params["cond_jaxpr"], params["body_jaxpr"], params["cond_nconsts"]
+    last, flags = first + params["body_nconsts"], [value.axis is not None for value in inputs]
+    varies = _varying(body, flags[first:], slice(last - first, None))[0][last - first :]
+    (ends_apart,) = _varying(test, [*flags[:first], *varies], slice(0))[1]
+    varies = [True] * len(varies) if ends_apart else varies
+
+    def goes_on(carry: list[Array]) -> Array:
+        return _nested(test, [*inputs[:first], *_mark(carry, varies)])[0].array
+
+    def step(carry: list[Array]) -> list[Array]:
+        results = _unmark(
+            _nested(body, [*inputs[first:last], *_mark(carry, varies)]), varies, lanes
+        )
+        if not ends_apart:
+            return results
+        going = goes_on(carry)
+        return [
+            lax.select(jnp.broadcast_to(going, old.shape), new, old)
+            for new, old in zip(results, carry, strict=True)
+        ]
+
+    start = _unmark(inputs[last:], varies, lanes)
+    return _mark(lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, start), varies)
+
+
+def _cond(equation: Any, inputs: list[Value]) -> list[Value] | None:
+    if equation.params.get("branches_platforms"):
+        return None
+    (index, *operands), lanes = inputs, lanes_of(inputs)
+    branches = [
+        lambda jaxpr=jaxpr: _arrays(_nested(jaxpr, operands), lanes)
+        for jaxpr in equation.params["branches"]
+    ]
+    if index.axis is None:
+        return _values(lax.switch(index.array, branches))
+    return [
+        Value(lax.select_n(jnp.broadcast_to(index.array, cases[0].shape), *cases), -1)
+        for cases in zip(*(branch() for branch in branches), strict=True)
+    ]
+
+
+def _mark(arrays: Sequence[Array], varies: Sequence[bool]) -> list[Value]:
+    return [Value(array, -1 if flag else None) for array, flag in zip(arrays, varies, strict=True)]
+
+
+def _unmark(values: Sequence[Value], varies: Sequence[bool], lanes: int) -> list[Array]:
+    pairs = zip(values, varies, strict=True)
+    return [value.in_lanes(lanes) if flag else value.array for value, flag in pairs]
+
+
+_CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"
+_CONTROL_FLOW: dict[str, Callable[[Any, list[Value]], list[Value] | None]] = {
+    **dict.fromkeys(_CALLS, _call),
+    "scan": _scan,
+    "while": _while,
+    "cond": _cond,
+}
