@@ -38,7 +38,7 @@ def bench(
     timeout: Annotated[float, Option(help="Seconds for one contender in one setting.")] = 60,
     out: Annotated[Path, Option(help="The folder for figures and plots.")] = Path("results"),
 ) -> None:
-    """Time the standard or realistic workloads, scaling, uneven batches or a cold start, or count steps."""
+    """Time workloads, scaling, uneven batches or a cold start, or count steps."""
     known = list(TASKS if part is Part.real else dict.fromkeys([*jaxeda.ALGORITHMS, *VARIANTS]))
     names = known if only is None else [name.strip().lower() for name in only.split(",")]
     if unknown := set(names) - set(known):

@@ -35,9 +35,12 @@ def real(names: list[str], timeout: float, out: Path) -> str:
     parts = [machine("evosax"), markdown_table(_HEADER, lines)]
     for group in [name for name in ratios if name in HEADLINE], list(ratios):
         if values := [ratios[name] for name in group]:
+            mean, span = (
+                statistics.geometric_mean(values),
+                f"{min(values):.1f} to {max(values):.1f}",
+            )
             parts.append(
-                f"Of {len(values)} workloads: a geometric mean of "
-                f"{statistics.geometric_mean(values):.1f}, from {min(values):.1f} to {max(values):.1f}."
+                f"Of {len(values)} workloads: a geometric mean of {mean:.1f}, from {span}."
             )
     return "\n\n".join(dict.fromkeys(parts))
 

@@ -22,6 +22,8 @@ _FEW_ENTRIES = 1024  # In a tile; up to here the cost of launching kernels domin
 _LANES = 16
 _SMALL_ARRAY = 4096
 _SECONDS_PER_CALL = 0.25  # Between two looks at Ctrl-C and the progress bar.
+# Each call maps its large arrays anew, which can cost as much as a generation does.
+_LARGE_TILE_BYTES, _SECONDS_PER_LARGE_CALL = 4_000_000, 2.0
 _LONGEST_FIRST_STRIDE = 64
 # The generations with which a program that has run before begins: a short job then takes one call.
 _first_strides: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
@@ -47,6 +49,9 @@ class CompiledRunner:
             narrow=min(algorithm.batch_widths(domain)) < _LANES,
         )
 
+        is_large = job.tile * algorithm.footprint(domain) * self.dtype.itemsize > _LARGE_TILE_BYTES
+        self._seconds_per_call = _SECONDS_PER_LARGE_CALL if is_large else _SECONDS_PER_CALL
+
         def place(leaf: Any) -> Any:
             small = not isinstance(leaf, jax.Array) and np.size(leaf) <= _SMALL_ARRAY
             if small and len(job.devices) == 1:
@@ -69,7 +74,7 @@ class CompiledRunner:
                     self.queue, left, done = program(self.job, self.queue, np.int32(generations))
                 unfinished = bool(np.any(np.asarray(left)))
             if not every_generation:
-                pace = _SECONDS_PER_CALL / (time.perf_counter() - began)
+                pace = self._seconds_per_call / (time.perf_counter() - began)
                 generations = int(np.clip(generations * min(pace, 64), 1, 2**24))
                 _first_strides[program] = min(generations, _LONGEST_FIRST_STRIDE)
             yield float(np.sum(np.asarray(done)))
