@@ -166,31 +166,6 @@ def when(condition: Array, change: Callable[[_T], _T], value: _T) -> _T:
     return lax.while_loop(lambda s: s[0], lambda s: (done, change(s[1])), (condition, value))[1]
 
 
-def only_where(allowed: Array, function: Callable[..., _T], *inputs: Any) -> _T:
-    """`function(*inputs)` if `allowed`; otherwise any values, and no call on these inputs.
-
-    That holds under `vmap` too, where `lax.cond` would run both branches: a member of the batch
-    that is not allowed borrows the inputs of one that is. `function` must not close over tracers.
-    """
-
-    @jax.custom_batching.custom_vmap
-    def guarded(allowed: Array, inputs: Any) -> Any:
-        shapes = jax.eval_shape(function, *inputs)
-        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        return lax.cond(allowed, lambda: function(*inputs), lambda: zeros)
-
-    @guarded.def_vmap
-    def borrow(size: int, mapped: list[Any], allowed: Array, inputs: Any) -> tuple[Any, Any]:
-        allowed = jnp.broadcast_to(allowed, size)
-        lender = jnp.where(allowed, lax.iota(jnp.int32, size), first_true(allowed))
-        inputs = jax.tree.map(lambda leaf, m: leaf[lender] if m else leaf, inputs, mapped[1])
-        axes = jax.tree.map(lambda m: 0 if m else None, mapped[1])
-        outputs = only_where(jnp.any(allowed), jax.vmap(function, axes, axis_size=size), *inputs)
-        return outputs, jax.tree.map(lambda _: True, outputs)
-
-    return guarded(allowed, inputs)
-
-
 def when_cheap(condition: Array, change: Callable[[_T], _T], value: _T) -> _T:
     """`when`, for a change that costs an accelerator less than a wait for the condition does."""
     once = jax.jit(change)  # So that it is traced once for both platforms.
@@ -198,19 +173,6 @@ def when_cheap(condition: Array, change: Callable[[_T], _T], value: _T) -> _T:
         cpu=lambda: when(condition, once, value),
         default=lambda: choose(condition, once(value), value),
     )
-
-
-@jax.custom_batching.custom_vmap
-def any_in_batch(flag: Array) -> Array:
-    """The flag itself, and under `vmap` whether any member of the batch has it.
-
-    As the test of a loop whose body leaves a finished member as it is, it spares `vmap` from
-    masking all that the loop carries.
-    """
-    return flag
-
-
-any_in_batch.def_vmap(lambda size, mapped, flag: (any_in_batch(jnp.any(flag)), False))
 
 
 def choose(condition: Array, new: _T, old: _T) -> _T:

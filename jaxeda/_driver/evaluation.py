@@ -12,12 +12,10 @@ from .._base.struct import of_run
 from .._core.state import State
 from .._domain.domain import Domain
 from .._objective.objective import Evaluated, Objective
-from ..kernels.reductions import count
-from ..kernels.selection import true_indices
+from ..kernels.masking import only_active
 from .job import Job
 
 POINTS_AXIS = "points"  # Of the mesh, along which devices share one run's batch.
-_GROUPS_PER_TILE = 16
 
 
 def evaluate(job: Job, run: Array, state: State, points: Array, is_active: Array) -> Evaluated:
@@ -33,7 +31,7 @@ def evaluate(job: Job, run: Array, state: State, points: Array, is_active: Array
 
     inputs = of_run(job.objective, run), state.domain, points, state.key
     if drifts_apart(job):
-        return _active_runs_only(whole_batch, is_active, *inputs)
+        return only_active(is_active, whole_batch, *inputs)
     return whole_batch(*inputs)
 
 
@@ -78,39 +76,3 @@ def _among_devices(function: Callable[..., Evaluated], count: int) -> Callable[.
         return _joined(lax.all_gather(function(*own), POINTS_AXIS), points.shape[1])
 
     return shared
-
-
-def _active_runs_only(
-    function: Callable[..., Evaluated], is_active: Array, *inputs: Any
-) -> Evaluated:
-    """`function(*inputs)`. Under `vmap`, the active runs go in groups, and the others get zeros."""
-
-    @jax.custom_batching.custom_vmap
-    def plain(is_active: Array, inputs: Any) -> Evaluated:
-        return function(*inputs)
-
-    @plain.def_vmap
-    def in_groups(size: int, mapped: list[Any], is_active: Array, inputs: Any) -> tuple[Any, Any]:
-        is_active, group = jnp.broadcast_to(is_active, size), -(-size // _GROUPS_PER_TILE)
-        # The last group is filled with the first run, which is computed again to no harm.
-        order, wanted = true_indices(is_active, size + group), count(is_active)
-        axes = jax.tree.map(lambda flag: 0 if flag else None, mapped[1])
-
-        @jax.jit  # So that it is traced once.
-        def of_runs(inputs: Any, runs: Array) -> Evaluated:
-            own = jax.tree.map(lambda leaf, flag: leaf[runs] if flag else leaf, inputs, mapped[1])
-            return jax.vmap(function, axes, axis_size=group)(*own)
-
-        def add_group(carry: tuple[Array, Evaluated]) -> tuple[Array, Evaluated]:
-            runs = lax.dynamic_slice_in_dim(order, carry[0], group)
-            found = jax.tree.map(
-                lambda old, new: old.at[runs].set(new), carry[1], of_runs(inputs, runs)
-            )
-            return carry[0] + group, found
-
-        shapes = of_runs.eval_shape(inputs, order[:group])
-        zeros = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), shapes)
-        found = lax.while_loop(lambda carry: carry[0] < wanted, add_group, (jnp.int32(0), zeros))[1]
-        return found, jax.tree.map(lambda _: True, found)
-
-    return plain(is_active, inputs)

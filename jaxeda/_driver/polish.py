@@ -12,7 +12,8 @@ from .._base.struct import of_run
 from .._objective.tracing import Traced
 from .._result import History, Status
 from ..kernels.feasibility import feasible_first
-from ..kernels.reductions import choose, only_where
+from ..kernels.masking import only_where
+from ..kernels.reductions import choose
 from ..kernels.selection import arg_least
 from .job import Job
 from .run_queue import Record, RunQueue

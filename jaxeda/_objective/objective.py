@@ -14,7 +14,8 @@ from .._base import streams
 from .._base.struct import Struct, per_run_parts, static
 from .._domain.domain import Domain
 from ..kernels import random
-from ..kernels.reductions import only_where, pinned
+from ..kernels.masking import only_where
+from ..kernels.reductions import pinned
 from .batching import by_platform, by_vmap, lanes_are_on
 from .cost import operations, peak_bytes
 from .jaxprs import body_of
