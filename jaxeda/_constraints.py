@@ -8,11 +8,24 @@ from ._base.struct import Number, Struct, static
 
 
 class Inequality(Struct, eq=False):
-    """Every entry of `fun(x, *args)` must be at most 0. A bare function means the same.
+    """The constraint that every entry of `fun(x, *args)` is at most 0.
 
-    With `keep_feasible` the objective is not called where this constraint fails, and such a point
-    does not count towards `nfev` or `max_evals`. That suits a cheap constraint beside an objective
-    that is costly, or undefined outside.
+    A bare function in `constraints` means the same. A feasible point ranks before every infeasible
+    one.
+
+    Args:
+        fun: takes one point, and returns a number or an array.
+        args: further arguments of `fun`.
+        keep_feasible: whether to skip the objective where this constraint fails. Such a point does
+            not count towards `nfev` or `max_evals`. Use it for a cheap constraint on an objective
+            that is expensive, or undefined where the constraint fails.
+
+    Examples:
+        >>> in_disc = jaxeda.Inequality(lambda x: x @ x - 1, keep_feasible=True)
+        >>> space = jaxeda.Box(-5, 5, shape=2)
+        >>> result = jaxeda.maximize(jnp.sum, space, jaxeda.CMAES(), constraints=in_disc)
+        >>> round(float(result.fun), 1)
+        1.4
     """
 
     fun: Callable[..., Any]
@@ -24,7 +37,23 @@ class Inequality(Struct, eq=False):
 
 
 class Equality(Struct, eq=False):
-    """Every entry of `fun(x, *args)` must lie within `tol` of 0."""
+    """The constraint that every entry of `fun(x, *args)` lies within `tol` of 0.
+
+    `CMAES` and `Auto` are the algorithms to use with it. The others find a feasible point, but
+    seldom the best one.
+
+    Args:
+        fun: takes one point, and returns a number or an array.
+        tol: the largest absolute value that counts as 0.
+        args: further arguments of `fun`.
+
+    Examples:
+        >>> on_circle = jaxeda.Equality(lambda x: x @ x - 1, tol=1e-3)
+        >>> space = jaxeda.Box(-5, 5, shape=2)
+        >>> result = jaxeda.maximize(jnp.sum, space, jaxeda.CMAES(), constraints=on_circle)
+        >>> float(result.violation)
+        0.0
+    """
 
     fun: Callable[..., Any]
     tol: Number = 1e-4

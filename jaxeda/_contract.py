@@ -32,18 +32,18 @@ _HALF_FAILS, _ALL_FAILS, _CONSTANT = (0.5, 1.0), (1.0, 1.0), (0.0, 0.0)
 def check_algorithm(algorithm: Algorithm, space: Any = None) -> None:
     """Check that an algorithm keeps the contract on which the library relies.
 
-    The five methods must give arrays of the right shapes, and keep them and their dtypes, in
-    float32 and float64. They must be pure, and work under `jit` and `vmap`. The summary must stay
-    finite when values are NaN or all equal. And on a quadratic bowl the algorithm must do at least
-    twice as well as random search. The check compiles, which takes some seconds.
+    The five methods must return arrays of the right shapes, and keep those shapes and their dtypes,
+    in float32 and in float64. They must be pure, and work under `jit` and `vmap`. The summary must
+    stay finite when values are NaN or all equal. On a quadratic function the algorithm must do at
+    least twice as well as random search. The check compiles, which takes some seconds.
 
     Args:
         algorithm: the algorithm, with its settings.
-        space: a space of one array with finite bounds, if the default does not suit. That is a box
-            in 10 dimensions, or 20 integers from -1 to 1 for a discrete algorithm.
+        space: a space of one array with finite bounds. The default is a box in 10 dimensions, or 20
+            integers from -1 to 1 for a discrete algorithm.
 
     Raises:
-        AssertionError: with the part of the contract that is broken.
+        AssertionError: if the contract is broken. The message says which part.
 
     Examples:
         >>> jaxeda.extend.check_algorithm(jaxeda.CEM(32))

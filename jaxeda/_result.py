@@ -12,7 +12,23 @@ from ._base.struct import Struct, static
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped. `Status(int(code)).message` says it in words."""
+    """Why a run stopped. `result.status` holds these codes as integers.
+
+    Attributes:
+        RUNNING: the run has not finished.
+        TARGET: it reached the target.
+        CONVERGED: its search distribution collapsed.
+        FLAT: every point had the same value for many generations.
+        MAX_EVALS: it spent its budget of evaluations.
+        MAX_GENERATIONS: it reached the limit of generations.
+        STOPPED: it was stopped early, for example by the callback.
+        NO_FINITE_VALUE: the objective was NaN or infinite at every point tried.
+        INFEASIBLE: it found no point that meets the constraints.
+
+    Examples:
+        >>> jaxeda.Status(1).name, jaxeda.Status(1).message
+        ('TARGET', 'reached the target')
+    """
 
     RUNNING = 0
     TARGET = 1
@@ -26,6 +42,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
+        """The status in words."""
         return _MESSAGES[self]
 
 
@@ -43,7 +60,21 @@ _MESSAGES = {
 
 
 class History(NamedTuple):
-    """A run's course, along the last axis. Entries after its end repeat the final one."""
+    """The progress of a run, along the last axis. Entries after its end repeat the final one.
+
+    Attributes:
+        fun: the best value so far.
+        nfev: the number of evaluations so far.
+        spread: the model's largest standard deviation, as a fraction of its initial value.
+
+    Examples:
+        >>> space = jaxeda.Box(-5, 5, shape=2)
+        >>> result = jaxeda.minimize(
+        ...     jnp.linalg.norm, space, jaxeda.UMDAc(32), max_generations=3, history=True
+        ... )
+        >>> result.history.nfev.tolist()
+        [32, 64, 96]
+    """
 
     fun: Any  # The best value so far.
     nfev: Any
@@ -51,11 +82,28 @@ class History(NamedTuple):
 
 
 class Result(Struct, eq=False):
-    """The outcome. With `runs=n` every array has a leading axis of n.
+    """What `minimize` and `maximize` return. With `runs=n`, every array has a leading axis of n.
 
-    `x` is the best point evaluated and `fun` its value. `mean` is the centre of the final model,
-    the better answer when values are noisy, and `model` holds that model's arrays. `success`
-    says that the run reached the target or, without one, ended with a finite, feasible point.
+    Attributes:
+        x: the best point evaluated, in the structure of the space.
+        fun: the value of the objective at `x`.
+        nfev: the number of evaluations.
+        nit: the number of generations.
+        status: why the run stopped, as a `Status` code.
+        success: whether the run reached the target or, without a target, ended by itself with a
+            finite, feasible point.
+        violation: the summed constraint violation at `x`, which is 0 if it is feasible.
+        mean: the centre of the final model. It is the better answer when values are noisy.
+        model: the arrays of the final model, by name.
+        history: a `History`, or None unless `history` was asked for.
+        maximized: whether the result comes from `maximize`.
+        stopped_by: what `message` names as the cause of the status `STOPPED`.
+
+    Examples:
+        >>> space = jaxeda.Box(-5, 5, shape=2)
+        >>> result = jaxeda.minimize(jnp.linalg.norm, space, jaxeda.UMDAc(), runs=4, target=0.1)
+        >>> result.x.shape, result.best().x.shape, result.best().message
+        ((4, 2), (2,), 'reached the target')
     """
 
     x: Any
@@ -73,13 +121,17 @@ class Result(Struct, eq=False):
 
     @property
     def message(self) -> Any:
-        """The status in words: a string, or a list with one a run."""
+        """The status in words: a string, or a list with one per run."""
         stopped = f"stopped by {self.stopped_by}"
         words = np.array([stopped if s is Status.STOPPED else s.message for s in Status])
         return words[np.asarray(self.status)].tolist()
 
     def best(self) -> "Result":
-        """The best run: the least violation, then the best value."""
+        """Pick the best run: the one with the least violation, and then the best value.
+
+        Returns:
+            The result of that run, without the axis of runs.
+        """
         if self.fun.ndim == 0:
             return self
         xp = arrays_for(self)

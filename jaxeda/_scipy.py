@@ -40,15 +40,37 @@ def scipy_method(
     workers: Any = 1,
     **options: Any,
 ) -> Any:
-    """Pass this as `method=`. Derivatives are ignored, and `fun` is called as a host objective.
+    """Run jaxeda from `scipy.optimize.minimize`, by passing this function as its `method`.
 
-    `options` are the keywords of `jaxeda.minimize`, `algorithm` among them, or SciPy's `maxfev`,
-    `maxiter`, `disp`, `xatol` and `workers` (a count, -1 or a map function). Any other is ignored
-    with an `OptimizeWarning`, as in SciPy's own methods. With `runs`, the best run is returned, and
-    `nfev` is the total.
+    Args:
+        fun: the objective, which is called as a `host` objective.
+        x0: the start.
+        args: further arguments of `fun`.
+        bounds: a `scipy.optimize.Bounds`, or (low, high) pairs with None for no bound.
+        constraints: SciPy's dicts and constraint objects, or `Inequality` and `Equality`.
+        callback: gets the best point after each generation, or an `OptimizeResult` if its one
+            parameter is named `intermediate_result`. It may raise `StopIteration`.
+        jac: ignored.
+        hess: ignored.
+        hessp: ignored.
+        workers: a number of processes, -1 for one per core, or a function like `map`.
+        **options: the keywords of `jaxeda.minimize`, including `algorithm`, or SciPy's `maxfev`,
+            `maxiter`, `disp` and `xatol`. Any other is ignored with an `OptimizeWarning`, as in
+            SciPy's own methods.
 
-    `success` says that the run reached its target or converged. A run that spends its budget
-    succeeds only if it restarts, as the default does, and one of its attempts ran its course.
+    Returns:
+        An `OptimizeResult`. With `runs` it describes the best run, and `nfev` is the total.
+        `success` says that the run reached its target or converged. A run that spends its budget
+        succeeds only if its algorithm restarts, as the default does, and one of its attempts has
+        converged or stalled.
+
+    Examples:
+        >>> import scipy.optimize
+        >>> options = dict(algorithm=jaxeda.UMDAc(), target=1e-2)
+        >>> scipy.optimize.minimize(
+        ...     np.linalg.norm, [0.5, 0.5], method=jaxeda.scipy_method, options=options
+        ... ).success
+        True
     """
     space = _box(bounds, np.shape(x0))
     items = constraints if isinstance(constraints, list | tuple) else [constraints]

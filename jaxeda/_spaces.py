@@ -15,11 +15,21 @@ class Space(Struct, eq=False):
 
 
 class Box(Space, eq=False):
-    """Real variables from `lower` to `upper`, ends included.
+    """Real variables from `lower` to `upper`, both included.
 
-    The bounds are numbers, arrays or pytrees of arrays. They broadcast against each other and to
-    `shape`; plain numbers with no `shape` take the structure of `x0`. An infinite bound needs
-    `x0`. With `log=True` the search runs over the variables' logarithms.
+    The bounds broadcast against each other and to `shape`. Equal bounds fix a variable, and an
+    infinite bound needs a start `x0`. A dict, or any pytree, of spaces is a space too.
+
+    Args:
+        lower: a number, an array or a pytree of arrays.
+        upper: the upper bounds, in any of the same forms.
+        shape: the shape of a point. Without it, plain numbers take the structure of `x0`.
+        log: whether to search over the logarithms of the variables. It needs `lower > 0`.
+
+    Examples:
+        >>> jaxeda.Box(-5, [1, 2, 3]).lower.tolist()
+        [-5.0, -5.0, -5.0]
+        >>> space = {"rate": jaxeda.Box(1e-6, 1, log=True), "weights": jaxeda.Box(-1, 1, shape=4)}
     """
 
     lower: Any = -np.inf
@@ -37,7 +47,17 @@ class Box(Space, eq=False):
 
 
 class Integer(Space, eq=False):
-    """Whole numbers from `low` to `high`, ends included. The objective receives int32."""
+    """Whole numbers from `low` to `high`, both included. The objective receives int32.
+
+    Args:
+        low: the smallest value, as a number or an array.
+        high: the largest value, as a number or an array.
+        shape: the shape of a point. The bounds broadcast to it.
+
+    Examples:
+        >>> jaxeda.Integer(1, 6, shape=3).high.shape
+        (3,)
+    """
 
     low: Any
     high: Any
@@ -56,7 +76,15 @@ class Integer(Space, eq=False):
 
 
 class Binary(Space):
-    """`n` bits. The objective receives int32 zeros and ones."""
+    """A string of bits. The objective receives int32 zeros and ones.
+
+    Args:
+        n: the number of bits.
+
+    Examples:
+        >>> jaxeda.problems.get("onemax", 20).space == jaxeda.Binary(20)
+        True
+    """
 
     n: int = static()
 
@@ -65,9 +93,14 @@ class Binary(Space):
 
 
 class Categorical(Space):
-    """Unordered choices: variable i is an int32 from 0 to `sizes[i] - 1`.
+    """Unordered choices. Variable i is an int32 from 0 to `sizes[i] - 1`.
 
-    One number for `sizes` gives one scalar variable.
+    Args:
+        sizes: the number of choices for each variable. A single number gives one scalar variable.
+
+    Examples:
+        >>> jaxeda.Categorical([3, 5]).sizes
+        (3, 5)
     """
 
     sizes: Any = static()

@@ -1,4 +1,4 @@
-"""A schedule whose numbers are leaves. Any optax schedule serves wherever this one does."""
+"""Settings that change with the generation. Any optax schedule can be used in the same places."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,10 +10,22 @@ __all__ = ["Linear"]
 
 
 class Linear(Struct):
-    """From `start` to `end` over `generations`, then constant.
+    """A schedule that goes linearly from `start` to `end`, and then stays constant.
 
-    It computes what `optax.linear_schedule` does, but new numbers compile nothing, `vmap` sweeps
-    them, and a command line or a spec can say `linear(0.2, 0.05, 1000)`.
+    It computes what `optax.linear_schedule` does, but its numbers are pytree leaves. So new numbers
+    need no compilation, and `vmap` can vary them. On the command line and in a sweep it is written
+    `linear(0.2, 0.05, 1000)`.
+
+    Args:
+        start: the value in generation 0.
+        end: the final value.
+        generations: the generation in which `end` is reached.
+
+    Examples:
+        >>> schedule = jaxeda.schedules.Linear(1.0, 0.5, generations=10)
+        >>> round(float(schedule(5)), 2), round(float(schedule(99)), 2)
+        (0.75, 0.5)
+        >>> algorithm = jaxeda.CEM(smoothing=schedule)
     """
 
     start: Number

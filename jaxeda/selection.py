@@ -18,18 +18,44 @@ _INNER_STREAM = 0
 
 
 class Selection(Struct):
-    """Subclass this and write `weights`. Annotated attributes become fields and pytree leaves."""
+    """The base class of selections. Subclass it and write `weights`.
+
+    Annotated attributes become fields and pytree leaves.
+
+    Examples:
+        >>> class Exponential(jaxeda.selection.Selection):
+        ...     decay: float = 0.9
+        ...
+        ...     def weights(self, values, key, generation):
+        ...         return self.decay ** jnp.argsort(jnp.argsort(values))
+        >>> algorithm = jaxeda.UMDAc(selection=Exponential(decay=0.95))
+    """
 
     def weights(self, values: Array, key: Array, generation: Array) -> Array:
-        """A weight of 0 or more for each of the (n,) values, on any scale.
+        """Weight the points of a generation.
 
-        Less is better, and a failed evaluation is +inf. `generation` counts from 0.
+        Args:
+            values: the (n,) values. Less is better, and a failed evaluation is +inf.
+            key: a random key, as a uint32 array of shape (2,).
+            generation: the number of the generation, from 0.
+
+        Returns:
+            An (n,) array of weights of 0 or more, on any scale.
         """
         raise NotImplementedError
 
 
 class Truncation(Selection):
-    """Equal weights for the best `round(ratio * n)` points, whatever their ties."""
+    """Equal weights for the best `round(ratio * n)` of n points, even when values tie.
+
+    Args:
+        ratio: the fraction of the points that is selected.
+
+    Examples:
+        >>> values, key = jnp.array([3.0, 1.0, 4.0, 2.0]), jax.random.PRNGKey(0)
+        >>> jaxeda.selection.Truncation(0.5).weights(values, key, 0).tolist()
+        [0.0, 1.0, 0.0, 1.0]
+    """
 
     ratio: Number = 0.5
 
@@ -42,7 +68,17 @@ class Truncation(Selection):
 
 
 class Boltzmann(Selection):
-    """Weights of exp(-beta * value). `beta` is a number or a schedule."""
+    """Weights in proportion to `exp(-beta * value)`.
+
+    Args:
+        beta: the inverse temperature, as a number or a schedule. With 0 all weights are equal.
+
+    Examples:
+        >>> values, key = jnp.array([3.0, 1.0, 4.0, 2.0]), jax.random.PRNGKey(0)
+        >>> weights = jaxeda.selection.Boltzmann(1.0).weights(values, key, 0)
+        >>> [round(weight, 2) for weight in weights.tolist()]
+        [0.14, 1.0, 0.05, 0.37]
+    """
 
     beta: NumberOrSchedule = 1.0
 
@@ -56,9 +92,17 @@ class Boltzmann(Selection):
 
 
 class Proportional(Selection):
-    """Weights of `offset - value`, and 0 beyond it.
+    """Weights in proportion to `max(offset - value, 0)`.
 
-    The default offset is the generation's worst finite value, which suits any sign and scale.
+    Args:
+        offset: the value at which the weight reaches 0. The default is the generation's worst
+            finite value, which suits any sign and scale.
+
+    Examples:
+        >>> values, key = jnp.array([3.0, 1.0, 4.0, 2.0]), jax.random.PRNGKey(0)
+        >>> weights = jaxeda.selection.Proportional().weights(values, key, 0)
+        >>> [round(weight, 2) for weight in weights.tolist()]
+        [0.33, 1.0, 0.0, 0.67]
     """
 
     offset: Number | None = None
@@ -78,16 +122,32 @@ class Proportional(Selection):
 
 
 class Tournament(Selection):
-    """Binary tournaments: a point weighs as much as the number of points that it beats."""
+    """Binary tournaments: the weight of a point is the number of points that it beats.
+
+    Examples:
+        >>> values, key = jnp.array([3.0, 1.0, 4.0, 2.0]), jax.random.PRNGKey(0)
+        >>> jaxeda.selection.Tournament().weights(values, key, 0).tolist()
+        [1.0, 3.0, 0.0, 2.0]
+    """
 
     def weights(self, values: Array, key: Array, generation: Array) -> Array:
         return _or_equal(selection.count_worse(values).astype(values.dtype), values)
 
 
 class Sampled(Selection):
-    """The standard form of `inner`: `size` points drawn by its weights, with replacement.
+    """The standard, random form of a selection: points are drawn with replacement.
 
-    `size` is half the population by default.
+    The weight of a point is the number of times that it was drawn.
+
+    Args:
+        inner: the selection whose weights give the probabilities.
+        size: the number of draws. The default is half the population.
+
+    Examples:
+        >>> values, key = jnp.array([3.0, 1.0, 4.0, 2.0]), jax.random.PRNGKey(0)
+        >>> sampled = jaxeda.selection.Sampled(jaxeda.selection.Tournament(), size=10)
+        >>> int(jax.jit(sampled.weights)(values, key, 0).sum())
+        10
     """
 
     inner: Selection = Tournament()

@@ -15,6 +15,12 @@ MAPS = {
     "cube": lambda z: z * (4 * z * z - 3),
     "folding": lambda z: jnp.sin(2 / z),
 }
+"""The maps by name: "logistic" is 4z(1 - z), "cube" is 4z^3 - 3z, and "folding" is sin(2 / z).
+
+Examples:
+    >>> jaxeda.kernels.chaos.MAPS["logistic"](0.25)
+    0.75
+"""
 _TRAP_WIDTH = 16  # In rounding errors.
 
 
@@ -25,7 +31,22 @@ def start(key: Array, name: str, shape: tuple[int, ...], dtype: jnp.dtype) -> Ar
 
 
 def iterate(key: Array, name: str, z: Array) -> Array:
-    """One step. An orbit that rounding lands on a fixed point or on 0 starts anew."""
+    """Apply a chaotic map once. An orbit that rounding puts on a fixed point or on 0 restarts.
+
+    Args:
+        key: a random key for the restarts, as a uint32 array of shape (2,).
+        name: one of `MAPS`.
+        z: an array of any shape, in (0, 1) for the logistic map and in (-1, 1) for the others.
+
+    Returns:
+        The next values, with the shape of `z`.
+
+    Examples:
+        >>> key = jax.random.PRNGKey(0)
+        >>> iterate = jax.jit(jaxeda.kernels.chaos.iterate, static_argnums=1)
+        >>> round(float(iterate(key, "logistic", 0.1)), 2)
+        0.36
+    """
     following = MAPS[name](z)
     width = _TRAP_WIDTH * jnp.finfo(z.dtype).eps
     alive = (

@@ -12,13 +12,36 @@ from .reductions import sum_rows
 __all__ = ["DISTRIBUTIONS", "default_step_size", "norm_quantile", "sample"]
 
 DISTRIBUTIONS = ("gaussian", "isotropic_gaussian", "isotropic_cauchy")
+"""The names of the search distributions.
+
+Examples:
+    >>> "isotropic_cauchy" in jaxeda.kernels.isotropic.DISTRIBUTIONS
+    True
+"""
 
 
 _LENGTH_STREAM = 1
 
 
 def sample(key: Array, distribution: str, dim: int, n: int, dtype: jnp.dtype) -> Array:
-    """Unnormalized steps; an isotropic one is a direction times a 1-D length. -> (D, n)."""
+    """Sample steps, not normalized. An isotropic step is a direction times a 1-D length.
+
+    Args:
+        key: a random key, as a uint32 array of shape (2,).
+        distribution: one of `DISTRIBUTIONS`.
+        dim: the number of variables.
+        n: the number of steps.
+        dtype: float32 or float64.
+
+    Returns:
+        A (dim, n) array.
+
+    Examples:
+        >>> key = jax.random.PRNGKey(0)
+        >>> sample = jax.jit(jaxeda.kernels.isotropic.sample, static_argnums=(1, 2, 3, 4))
+        >>> sample(key, "isotropic_gaussian", 2, 8, jnp.float32).shape
+        (2, 8)
+    """
     steps = random.normal(key, (dim, n), dtype)
     if distribution == "gaussian":
         return steps
@@ -28,7 +51,21 @@ def sample(key: Array, distribution: str, dim: int, n: int, dtype: jnp.dtype) ->
 
 
 def norm_quantile(distribution: str, dim: int, ratio: Array) -> Array:
-    """The length below which a share `ratio` of the steps lie (section 3.1)."""
+    """Compute a quantile of the lengths of the steps, as in section 3.1 of the paper.
+
+    Args:
+        distribution: one of `DISTRIBUTIONS`.
+        dim: the number of variables.
+        ratio: a fraction between 0 and 1.
+
+    Returns:
+        The length below which that fraction of the steps lies.
+
+    Examples:
+        >>> from jaxeda.kernels import isotropic
+        >>> round(float(isotropic.norm_quantile("isotropic_cauchy", 2, jnp.float32(0.5))), 2)
+        1.0
+    """
     if distribution == "isotropic_gaussian":
         return ndtri((1 + ratio) / 2)
     if distribution == "isotropic_cauchy":
@@ -45,13 +82,32 @@ def norm_quantile(distribution: str, dim: int, ratio: Array) -> Array:
 
 
 def default_step_size(distribution: str, dim: int, ratio: Array, quantile: Array) -> Array:
-    """A k between k_min and k_max, from the moments of truncated lengths.
+    """Choose a step size k between k_min and k_max, from the moments of truncated lengths.
 
-    In the valley selection keeps the steps shorter than the quantile q, so k_max is
-    q sqrt(D / E[r^2 | r < q]), about sqrt(3 D) for the isotropic forms. On the slope, k_min / k_max
-    falls as D grows, so its value in 1-D, rho, bounds it: k = k_max sqrt(rho) is the geometric
-    middle of the narrowest interval. The Gaussian's k_min is known in every D, and passes k_max;
-    there k stays just under k_max, to keep convergence.
+    In a valley, selection keeps the steps whose length r is below the quantile q, so:
+
+        k_max = q * sqrt(D / E[r^2 | r < q])
+
+    That is about sqrt(3 D) for the isotropic distributions. On a slope, k_min / k_max falls as D
+    grows, so its value in one dimension, rho, bounds it. Then k = k_max sqrt(rho) is the geometric
+    middle of the narrowest interval. The Gaussian's k_min is known in every dimension, and comes to
+    exceed k_max. There k stays just under k_max, so that the search still converges.
+
+    Args:
+        distribution: one of `DISTRIBUTIONS`.
+        dim: the number of variables, D.
+        ratio: the fraction of the population that is selected.
+        quantile: q, from `norm_quantile`.
+
+    Returns:
+        k, with the shape of `ratio`.
+
+    Examples:
+        >>> from jaxeda.kernels import isotropic
+        >>> ratio = jnp.float32(0.3)
+        >>> quantile = isotropic.norm_quantile("isotropic_gaussian", 10, ratio)
+        >>> bool(1 < isotropic.default_step_size("isotropic_gaussian", 10, ratio, quantile) < 6)
+        True
     """
 
     def density(x: Array) -> Array:

@@ -21,7 +21,19 @@ _RIDGES = np.array([17_476, 68, 0])  # In rounding errors, from the last resort 
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """`a @ b` of matrices or vectors, without the reduced precision usual on GPUs and TPUs."""
+    """Multiply matrices or vectors, without the reduced precision usual on GPUs and TPUs.
+
+    Args:
+        a: a matrix or a vector.
+        b: a matrix or a vector whose first axis matches the last of `a`.
+
+    Returns:
+        `a @ b`.
+
+    Examples:
+        >>> jaxeda.kernels.linalg.matmul(jnp.ones((2, 3)), jnp.ones(3)).tolist()
+        [3.0, 3.0]
+    """
     return lax.dot_general(a, b, (((a.ndim - 1,), (0,)), ((), ())), lax.Precision.HIGHEST)
 
 
@@ -80,10 +92,21 @@ _eigh = _in_small_batches(lambda matrix: tuple(jnp.linalg.eigh(matrix)), lambda 
 
 
 def cholesky(matrix: Array) -> Array:
-    """A finite lower-triangular L with `L @ L.T` near a semi-definite matrix. (D, D) -> (D, D).
+    """Compute a Cholesky factor that is finite even for a singular matrix.
 
     Where the plain factorization fails, the diagonal grows by a few rounding errors, and then by
     more, until it succeeds. A row with no variance stays zero.
+
+    Args:
+        matrix: a (D, D) positive semi-definite matrix.
+
+    Returns:
+        A (D, D) lower-triangular L for which `L @ L.T` is close to the matrix.
+
+    Examples:
+        >>> factor = jax.jit(jaxeda.kernels.linalg.cholesky)(np.ones((2, 2)))
+        >>> np.allclose(factor @ factor.T, 1, atol=1e-3)
+        True
     """
     limits = jnp.finfo(matrix.dtype)
     variances = jnp.diagonal(matrix)

@@ -39,9 +39,21 @@ def squared_distances(points: Array, point: Array) -> Array:
 
 
 def nearest(points: Array, references: Array, size: Array | int) -> tuple[Array, Array]:
-    """Each point's squared distance to the nearest of the first `size` references, and its index.
+    """Find the nearest reference to each point.
 
-    (D, n), (D, m), () -> (n,), (n,) int32.
+    Args:
+        points: a (D, n) array.
+        references: a (D, m) array.
+        size: how many of the references to use, from the first. It may be traced.
+
+    Returns:
+        The (n,) squared distances, and the (n,) int32 indices of the nearest references.
+
+    Examples:
+        >>> points, references = np.array([[1.0, 7.0]]), np.array([[0.0, 10.0]])
+        >>> distances, indices = jax.jit(jaxeda.kernels.maximin.nearest)(points, references, 2)
+        >>> distances.tolist(), indices.tolist()
+        ([1.0, 9.0], [0, 1])
     """
     used = lax.iota(jnp.int32, references.shape[1])[None, :] < size
     references = jnp.where(used, references, references[:, :1])
@@ -54,9 +66,21 @@ def nearest(points: Array, references: Array, size: Array | int) -> tuple[Array,
 
 
 def maximin_ranks(points: Array, distances: Array, size: int) -> Array:
-    """The first `size` ranks, from 1, and 0 for the other points.
+    """Rank points by maximin, so that each is the farthest from all those before it.
 
-    `distances` are those from `nearest`. (D, n), (n,) -> (n,) int32.
+    Args:
+        points: a (D, n) array.
+        distances: the (n,) squared distances to the reference set, from `nearest`.
+        size: the number of points to rank, as a Python integer.
+
+    Returns:
+        An (n,) int32 array with the ranks from 1 to `size`, and 0 for the other points.
+
+    Examples:
+        >>> points = np.array([[1.0, 5.0, 9.0, 10.0]])  # The one reference is at 0.
+        >>> rank = jax.jit(jaxeda.kernels.maximin.maximin_ranks, static_argnums=2)
+        >>> rank(points, points[0] ** 2, 2).tolist()
+        [0, 2, 0, 1]
     """
 
     def in_waves(slate: Array) -> Array:
@@ -71,10 +95,25 @@ def maximin_ranks(points: Array, distances: Array, size: int) -> Array:
 
 
 def maximin_choice(points: Array, distances: Array, weights: Array, size: Array | int) -> Array:
-    """True for the `size` points with the greatest weight over maximin rank.
+    """Choose the points whose weight divided by their maximin rank is greatest.
 
-    An unranked point can score at most its weight over the next rank, so ranking stops, with the
-    exact answer, once `size` ranked points beat that. (D, n), (n,), (n,) positive -> (n,) bool.
+    An unranked point can score at most its weight divided by the next rank. So the ranking stops,
+    with the exact answer, once `size` ranked points beat that score.
+
+    Args:
+        points: a (D, n) array.
+        distances: the (n,) squared distances to the reference set, from `nearest`.
+        weights: (n,) positive weights.
+        size: the number of points to choose. It may be traced.
+
+    Returns:
+        (n,) booleans that mark the chosen points.
+
+    Examples:
+        >>> points = np.array([[1.0, 5.0, 9.0, 10.0]])  # The one reference is at 0.
+        >>> choose = jax.jit(jaxeda.kernels.maximin.maximin_choice)
+        >>> choose(points, points[0] ** 2, np.ones(4), 2).tolist()
+        [False, True, False, True]
     """
 
     def scores(slate: Array) -> Array:

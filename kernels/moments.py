@@ -14,18 +14,64 @@ __all__ = ["weighted_covariance", "weighted_mean", "weighted_std"]
 
 
 def weighted_mean(points: Array, weights: Array, near: Array) -> Array:
-    """The mean; `near` is any (D,) point close to it, such as the previous mean. -> (D,)."""
+    """Compute the weighted mean of points.
+
+    Args:
+        points: a (D, n) array.
+        weights: (n,) weights that sum to 1.
+        near: any (D,) point close to the mean, such as the previous mean.
+
+    Returns:
+        The (D,) mean.
+
+    Examples:
+        >>> points, weights = jnp.array([[1.0, 5.0]]), jnp.array([0.5, 0.5])
+        >>> jaxeda.kernels.moments.weighted_mean(points, weights, jnp.zeros(1)).round().tolist()
+        [3.0]
+    """
     return near + matmul(points - near[:, None], weights)
 
 
 def weighted_std(points: Array, weights: Array, mean: Array, unit: Array) -> Array:
-    """Each coordinate's root mean square distance from `mean`. -> (D,)."""
+    """Compute each coordinate's weighted root mean square distance from `mean`.
+
+    Args:
+        points: a (D, n) array.
+        weights: (n,) weights that sum to 1.
+        mean: the (D,) centre.
+        unit: (D,) positive typical lengths, which keep the squares in range.
+
+    Returns:
+        The (D,) standard deviations, in the units of the points.
+
+    Examples:
+        >>> points, weights = jnp.array([[1.0, 5.0]]), jnp.array([0.5, 0.5])
+        >>> mean, unit = jnp.array([3.0]), jnp.array([1.0])
+        >>> jaxeda.kernels.moments.weighted_std(points, weights, mean, unit).round().tolist()
+        [2.0]
+    """
     offsets = _offsets(points, mean, unit)
     return unit * jnp.sqrt(matmul(offsets * offsets, weights))
 
 
 def weighted_covariance(points: Array, weights: Array, mean: Array, unit: Array) -> Array:
-    """The covariance of `points / unit` about `mean / unit`. -> (D, D)."""
+    """Compute the weighted covariance of points, in multiples of `unit`.
+
+    Args:
+        points: a (D, n) array.
+        weights: (n,) weights that sum to 1.
+        mean: the (D,) centre.
+        unit: (D,) positive typical lengths, which keep the squares in range.
+
+    Returns:
+        The (D, D) covariance of `points / unit` about `mean / unit`.
+
+    Examples:
+        >>> points, weights = jnp.array([[1.0, 5.0]]), jnp.array([0.5, 0.5])
+        >>> mean, unit = jnp.array([3.0]), jnp.array([1.0])
+        >>> jaxeda.kernels.moments.weighted_covariance(points, weights, mean, unit).round().tolist()
+        [[4.0]]
+    """
     scaled = weighted_offsets(points, weights, mean, unit)
     return matmul(scaled, scaled.T)
 

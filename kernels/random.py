@@ -1,8 +1,8 @@
 """A counter-based generator: Threefry-2x32 and Box-Muller, written so that XLA vectorizes them.
 
-The bits are those of JAX's Threefry. A key is its two raw words, a (2,) uint32 array, which
-`jax.random` accepts too. Each deviate takes one 32-bit word, so both precisions draw the same
-numbers up to rounding, and a normal deviate ends at 6.76 deviations (a tail of 1.4e-11).
+The bits are those of JAX's Threefry. A key is a uint32 array of shape (2,), which `jax.random`
+accepts too. Each random number takes one 32-bit word, so both precisions draw the same numbers up
+to rounding. Normal numbers end at 6.76 standard deviations (a tail of 1.4e-11).
 """
 
 import math
@@ -56,7 +56,20 @@ def _zero_and_one(key: Array, rank: int) -> Array:
 
 
 def fold_in(key: Array, index: ArrayLike) -> Array:
-    """An independent key for each index; equals `jax.random.fold_in`. (2,), S -> S + (2,)."""
+    """Derive an independent key for each index, as `jax.random.fold_in` does for one.
+
+    Args:
+        key: a random key, as a uint32 array of shape (2,).
+        index: an integer, or an array of them.
+
+    Returns:
+        A uint32 array with the shape of `index` and a last axis of 2.
+
+    Examples:
+        >>> key = jax.random.PRNGKey(0)
+        >>> jaxeda.kernels.random.fold_in(key, 7).tolist() == jax.random.fold_in(key, 7).tolist()
+        True
+    """
     low = jnp.asarray(index).astype(_U32)
     return jnp.stack(threefry(key, jnp.zeros_like(low), low), axis=-1)
 
@@ -86,14 +99,43 @@ def _fill(halves: Array, shape: Sequence[int]) -> Array:
 
 
 def uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
-    """Uniform deviates strictly between 0 and 1."""
+    """Sample uniformly, strictly between 0 and 1.
+
+    Args:
+        key: a random key, as a uint32 array of shape (2,).
+        shape: the shape of the result.
+        dtype: float32 or float64.
+
+    Returns:
+        An array of independent samples.
+
+    Examples:
+        >>> uniform = jax.jit(jaxeda.kernels.random.uniform, static_argnums=(1, 2))
+        >>> x = np.asarray(uniform(jax.random.PRNGKey(0), (2, 100), jnp.float32))
+        >>> bool(x.min() > 0 and x.max() < 1)
+        True
+    """
     bits = min(32, jnp.finfo(dtype).nmant)
     words = jnp.stack(_word_pairs(key, shape)) >> _U32(32 - bits)
     return _fill((words.astype(dtype) + 0.5) * 2.0**-bits, shape)
 
 
 def normal(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
-    """Standard normal deviates."""
+    """Sample the standard normal distribution.
+
+    Args:
+        key: a random key, as a uint32 array of shape (2,).
+        shape: the shape of the result.
+        dtype: float32 or float64.
+
+    Returns:
+        An array of independent samples.
+
+    Examples:
+        >>> normal = jax.jit(jaxeda.kernels.random.normal, static_argnums=(1, 2))
+        >>> normal(jax.random.PRNGKey(0), (2, 100), jnp.float32).shape
+        (2, 100)
+    """
     length, angle = _word_pairs(key, shape)
     radius = jnp.sqrt(-2 * log((length.astype(dtype) + 0.5) * 2.0**-32))
     quarter_turns = _zero_and_one(key, angle.ndim) << _U32(30)
@@ -101,7 +143,22 @@ def normal(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
 
 
 def cauchy(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
-    """Standard Cauchy deviates, always finite."""
+    """Sample the standard Cauchy distribution.
+
+    Args:
+        key: a random key, as a uint32 array of shape (2,).
+        shape: the shape of the result.
+        dtype: float32 or float64.
+
+    Returns:
+        An array of independent samples, which are always finite.
+
+    Examples:
+        >>> cauchy = jax.jit(jaxeda.kernels.random.cauchy, static_argnums=(1, 2))
+        >>> x = cauchy(jax.random.PRNGKey(0), (2, 100), jnp.float32)
+        >>> bool(np.isfinite(x).all())
+        True
+    """
     quarter_turns = 2 * uniform(key, shape, dtype) - 1
     return sin_quarter_turns(quarter_turns) / sin_quarter_turns(1 - jnp.abs(quarter_turns))
 

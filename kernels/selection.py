@@ -43,7 +43,19 @@ def arg_least(values: Array, axis: int = 0) -> Array:
 
 
 def ranks(values: Array, mask: Array | None = None) -> Array:
-    """Each value's place in the order, from 0: a permutation. (n,) -> (n,) int32."""
+    """Rank values from the least to the greatest.
+
+    Args:
+        values: an (n,) array of floats.
+        mask: if given, (n,) booleans. The entries that it leaves out rank last.
+
+    Returns:
+        The (n,) int32 ranks, which are a permutation of 0 to n - 1.
+
+    Examples:
+        >>> jax.jit(jaxeda.kernels.selection.ranks)(np.array([3.0, 1.0, np.nan, 2.0])).tolist()
+        [2, 0, 3, 1]
+    """
     keys = order_keys(values, mask)
     if keys.shape[0] > _MAX_PAIRWISE:
         return _ranks_by_sorting(keys)
@@ -60,7 +72,20 @@ def count_worse(values: Array) -> Array:
 
 
 def best_mask(values: Array, size: Array | int, mask: Array | None = None) -> Array:
-    """True for exactly the `size` least values, found by threshold. (n,), () -> (n,) bool."""
+    """Mark the least values, by finding a threshold.
+
+    Args:
+        values: an (n,) array of floats.
+        size: the number of values to mark. It may be traced.
+        mask: if given, (n,) booleans. The entries that it leaves out rank last.
+
+    Returns:
+        (n,) booleans, of which exactly `size` are true.
+
+    Examples:
+        >>> jax.jit(jaxeda.kernels.selection.best_mask)(np.array([3.0, 1.0, 4.0, 2.0]), 2).tolist()
+        [False, True, False, True]
+    """
     if values.shape[0] < _MIN_BISECTED:
         return ranks(values, mask) < size
     return lax.platform_dependent(
@@ -72,7 +97,19 @@ def best_mask(values: Array, size: Array | int, mask: Array | None = None) -> Ar
 
 
 def best_indices(values: Array, size: int) -> Array:
-    """The indices of the `size` least values, best first. (n,) -> (size,) int32."""
+    """Find the indices of the least values.
+
+    Args:
+        values: an (n,) array of floats.
+        size: the number of indices, as a Python integer.
+
+    Returns:
+        A (size,) int32 array, with the best first.
+
+    Examples:
+        >>> jaxeda.kernels.selection.best_indices(jnp.array([3.0, 1.0, 4.0, 2.0]), 2).tolist()
+        [1, 3]
+    """
     if size == 1:
         return best_index(values)[None]
     if values.shape[0] <= 4 * size:

@@ -13,7 +13,24 @@ NumberOrSchedule = Number | Callable[[jax.Array], jax.typing.ArrayLike]
 
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MISSING) -> Any:
-    """A field that fixes a shape or a branch: each value compiles a program of its own."""
+    """Declare a field that fixes a shape or a branch. Each value compiles a program of its own.
+
+    Use it in an algorithm, a model or a selection. Other fields are pytree leaves.
+
+    Args:
+        default: the default value of the field. Values must be hashable.
+        kw_only: whether the field must be given by keyword.
+
+    Returns:
+        A dataclass field.
+
+    Examples:
+        >>> class Best(jaxeda.selection.Selection):
+        ...     count: int = jaxeda.static(default=3)
+        ...     decay: float = 0.9
+        >>> jax.tree.leaves(Best())
+        [0.9]
+    """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
@@ -60,7 +77,14 @@ class Struct:
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """Make a copy with some fields changed.
+
+        Args:
+            **changes: the new values, by the names of their fields.
+
+        Returns:
+            The copy.
+        """
         return dataclasses.replace(self, **changes)
 
     def _set(self, **checked: Any) -> None:
@@ -102,8 +126,19 @@ class PerRun(Struct, eq=False):
 def per_run(values: Any) -> Any:
     """Give each run a value of its own: run i sees `values[i]`.
 
-    `values` is a list with an entry a run, or an array or a dict of arrays with a leading axis of
-    runs. It may stand in `args`, or for `x0`, `seed`, `target`, a budget or a hyperparameter.
+    Args:
+        values: a list with one entry per run, or an array or a dict of arrays with a leading axis
+            of runs.
+
+    Returns:
+        An object to use in `args`, or as `x0`, `seed`, `target`, a budget or a hyperparameter.
+
+    Examples:
+        >>> space, budgets = jaxeda.Box(-5, 5, shape=2), jaxeda.per_run([100, 200, 300, 400])
+        >>> fun, algorithm = jnp.linalg.norm, jaxeda.UMDAc()
+        >>> result = jaxeda.minimize(fun, space, algorithm, runs=4, max_evals=budgets)
+        >>> result.nfev.tolist()
+        [100, 200, 300, 400]
     """
     if type(values) in (list, tuple, range):
         if all(

@@ -18,17 +18,41 @@ from .state import Batch, Info, Search, State
 
 
 class Algorithm(AlgorithmProtocol[Search]):
-    """The base of every algorithm: a frozen pytree of settings.
+    """The base class of every algorithm: a frozen pytree of settings.
 
     `minimize` runs an algorithm, and `init`, `ask`, `tell` and `step` are for your own loop. To
     write an algorithm, subclass this and define `default_population`, `start`, `propose`, `update`
     and `summary`. Annotated attributes become its settings.
+
+    Args:
+        population_size: the number of points per generation, at least 4. None stands for
+            `default_population`.
+
+    Examples:
+        >>> algorithm = jaxeda.UMDAc(32)
+        >>> state = algorithm.init(0, jaxeda.Box(-5, 5, shape=2))
+        >>> for _ in range(3):
+        ...     batch, state = algorithm.ask(state)
+        ...     state = algorithm.tell(state, batch, np.linalg.norm(batch.x, axis=1))
+        >>> int(state.nit), int(state.nfev)
+        (3, 96)
     """
 
     def init(
         self, key: Any, space: Any = None, *, x0: Any = None, scale: Any = None, dtype: Any = None
     ) -> State[Search]:
-        """The state before any evaluation. `key` is a JAX key or an integer."""
+        """Start a run.
+
+        Args:
+            key: a JAX key or an integer.
+            space: where to search. It may be left out if there is an `x0`.
+            x0: a start, which is evaluated first.
+            scale: the initial standard deviation.
+            dtype: float32 or float64. The default follows JAX's setting.
+
+        Returns:
+            The state before any evaluation.
+        """
         dtype = float_dtype(dtype_of_module(x0) if dtype is None else dtype)
         with precision(dtype):
             domain = domain_for(self, space, x0, scale, dtype)
@@ -36,22 +60,37 @@ class Algorithm(AlgorithmProtocol[Search]):
             return telling.first_state(cast(self, dtype), key_words(key, "key"), domain)
 
     def ask(self, state: State[Search]) -> tuple[Batch, State[Search]]:
-        """The next points. Asking again before `tell` gives the same ones."""
+        """Get the next points to evaluate. Asking again before `tell` gives the same ones.
+
+        Args:
+            state: the state of the run.
+
+        Returns:
+            The batch of points, and the state to pass to `tell`.
+        """
         with precision(state.domain.dtype):
             return telling.ask(self, state), state
 
     def tell(
         self, state: State[Search], batch: Batch, values: Any, violations: Any = None
     ) -> State[Search]:
-        """Learn from a value for each row of `batch.x`; less is better.
+        """Learn from evaluated points.
 
-        The rows may come in any order and number, and may be changed, your own, or those of an
-        earlier generation. Fewer than half a batch wait in the state for more. `violations`, if
-        given, hold 0 for a feasible row and a positive number for any other.
+        The rows may come in any order and number. They may be changed, your own, or those of an
+        earlier generation. If there are fewer than half a batch, they wait in the state for more.
 
-        A row outside the space is refused, and so is an incomplete design of `ScreeningEDA`.
-        Under `jit` or `vmap`, such a row counts as an evaluation and is otherwise ignored, and
-        after such a design the best point is kept and the same design is asked again.
+        A row outside the space is refused, and so is an incomplete design of `ScreeningEDA`. Under
+        `jit` or `vmap`, such a row counts as an evaluation and is otherwise ignored. After an
+        incomplete design there, the best point is kept and the same design is asked again.
+
+        Args:
+            state: the state of the run.
+            batch: the points, from `ask` or of your own.
+            values: a value for each row of `batch.x`. Less is better.
+            violations: if given, 0 for each feasible row and a positive number for any other.
+
+        Returns:
+            The next state.
         """
         with precision(state.domain.dtype):
             return telling.tell(self, state, batch, values, violations)
@@ -59,7 +98,17 @@ class Algorithm(AlgorithmProtocol[Search]):
     def step(
         self, state: State[Search], fun: Callable[..., Any], args: Any = (), constraints: Any = None
     ) -> tuple[State[Search], Info]:
-        """Ask, evaluate `fun(x, *args)` and tell. Fit for `jit`, `vmap` and `scan`."""
+        """Ask, evaluate and tell, in one call that works under `jit`, `vmap` and `scan`.
+
+        Args:
+            state: the state of the run.
+            fun: the objective, which is called as `fun(x, *args)` and minimized.
+            args: further arguments of `fun`.
+            constraints: as for `minimize`.
+
+        Returns:
+            The next state, and an `Info` on this step.
+        """
         domain, statement = state.domain, Statement.of(fun, args, constraints)
 
         lanes = checks.is_traced(state)  # An eager step would compile for each new objective.

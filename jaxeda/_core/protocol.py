@@ -28,7 +28,7 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
     """Whether the algorithm works only on spaces whose variables are all discrete."""
 
     restarts_itself: ClassVar[bool] = False
-    """Whether it starts anew after a collapse. Its runs then do not stop for `tol` by default."""
+    """Whether it restarts after converging. By default its runs then do not stop for `tol`."""
 
     has_uneven_steps: ClassVar[bool] = False
     """Whether a generation's time varies much from run to run. A CPU then steps fewer together."""
@@ -39,58 +39,149 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
 
     @abc.abstractmethod
     def default_population(self, dim: int) -> int:
-        """The points in a generation in `dim` dimensions, if `population_size` is None."""
+        """Choose the population size when `population_size` is None. Required.
+
+        Args:
+            dim: the number of variables.
+
+        Returns:
+            The number of points per generation.
+        """
 
     @abc.abstractmethod
     def start(self, key: Array, domain: Domain) -> Search:
-        """The search before any evaluation: a pytree of arrays that holds all the run's memory."""
+        """Make the search state before any evaluation. Required.
+
+        Args:
+            key: a random key, as a uint32 array of shape (2,).
+            domain: the search space.
+
+        Returns:
+            Any pytree of arrays. It holds all that the algorithm remembers.
+        """
 
     @abc.abstractmethod
     def propose(self, key: Array, domain: Domain, search: Search) -> Proposal:
-        """The next (dim, n) points, where n is `self.population(domain.dim)`.
+        """Sample the next points. Required.
 
-        They may come with an (n,) boolean mask of those to evaluate. The library moves stray
-        points to the nearest bound, and puts `x0`, if there is one, into the first batch.
+        The library moves points outside the space to the nearest bound, and puts `x0`, if there is
+        one, into the first batch.
+
+        Args:
+            key: a random key, as a uint32 array of shape (2,).
+            domain: the search space.
+            search: the current search state.
+
+        Returns:
+            A (dim, n) array with a column for each point, where n is `self.population(domain.dim)`.
+            Or a pair of that array and an (n,) boolean mask of the points to evaluate.
         """
 
     @abc.abstractmethod
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
-        """The next search, with the same structure, shapes and dtypes."""
+        """Learn from an evaluated batch. Required.
+
+        Args:
+            key: a random key, which differs from that of `propose`.
+            domain: the search space.
+            search: the current search state.
+            feedback: the points and their costs.
+
+        Returns:
+            The next search state, with the same structure, shapes and dtypes.
+        """
 
     @abc.abstractmethod
     def summary(self, domain: Domain, search: Search) -> Summary:
-        """The arrays of `result.model`, with at least `mean` and `std` of shape (dim,)."""
+        """Describe the search distribution. Required.
+
+        Args:
+            domain: the search space.
+            search: the current search state.
+
+        Returns:
+            The arrays of `result.model`, with at least `mean` and `std` of shape (dim,).
+        """
 
     def population(self, dim: int) -> int:
-        """`population_size`, or else the default for `dim` dimensions."""
+        """Get the population size.
+
+        Args:
+            dim: the number of variables.
+
+        Returns:
+            `population_size`, or else the default for this dimension.
+        """
         return self.population_size or self.default_population(dim)
 
     def validate(self, domain: Domain) -> None:
-        """Raise a `ValueError` for settings that cannot work on this domain."""
+        """Raise a `ValueError` for settings that cannot work on this domain.
+
+        Args:
+            domain: the search space.
+        """
 
     def for_call(self, budget: Any, noisy: bool) -> Self:
-        """The algorithm, adapted to the `max_evals` of a call of `minimize` and to noise."""
+        """Adapt the settings to a call of `minimize`.
+
+        Args:
+            budget: the `max_evals` of the call.
+            noisy: whether the objective takes a random key.
+
+        Returns:
+            The algorithm to run, which by default is this one.
+        """
         return self
 
     def spread(self, domain: Domain, search: Search) -> Array:
-        """The number that `tol` is compared with: the largest `std`, as a share of its first."""
+        """Measure how far the search is from having converged.
+
+        Args:
+            domain: the search space.
+            search: the current search state.
+
+        Returns:
+            The number that is compared with `tol`. By default it is the largest standard deviation,
+            as a fraction of its initial value.
+        """
         summary = checked_summary(self, domain, search)
         return domain.spread(summary["mean"], summary["std"])
 
     def footprint(self, domain: Domain) -> int:
-        """The entries of the largest array in a generation, from which memory is estimated."""
+        """Give the size from which the memory of a run is estimated.
+
+        Args:
+            domain: the search space.
+
+        Returns:
+            The number of entries of the largest array in a generation.
+        """
         return domain.dim * max(self.batch_widths(domain))
 
     def batch_widths(self, domain: Domain) -> tuple[int, ...]:
-        """The number of points in a batch, for each phase.
+        """List the batch sizes that the algorithm uses.
 
-        Shapes cannot change inside a program, so each width is a phase that is compiled apart.
+        Shapes cannot change inside a program, so each size is a phase that is compiled separately.
         With more than one, `propose` also gets the Python integer `phase` as a keyword.
+
+        Args:
+            domain: the search space.
+
+        Returns:
+            The number of points in a batch, for each phase.
         """
         return (self.population(domain.dim),)
 
     def phase(self, domain: Domain, search: Search) -> Array:
-        """The phase of the next batch, as an int32 index into `batch_widths`."""
+        """Say which phase comes next.
+
+        Args:
+            domain: the search space.
+            search: the current search state.
+
+        Returns:
+            An int32 index into `batch_widths`.
+        """
         return jnp.zeros((), jnp.int32)
 
     def possible_phases(self, domain: Domain) -> Sequence[int]:
@@ -98,15 +189,38 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
         return range(len(self.batch_widths(domain)))
 
     def ends_generation(self, domain: Domain, phase: int) -> bool:
-        """Whether a batch of this phase completes a generation, which `nit` counts."""
+        """Say whether a batch of this phase completes a generation.
+
+        Args:
+            domain: the search space.
+            phase: an index into `batch_widths`.
+
+        Returns:
+            True if the batch adds one to `nit`.
+        """
         return True
 
     def is_design(self, domain: Domain, phase: int) -> bool:
-        """Whether the phase needs exactly the points that it proposed, so `tell` must insist."""
+        """Say whether this phase needs exactly the points that it proposed.
+
+        Args:
+            domain: the search space.
+            phase: an index into `batch_widths`.
+
+        Returns:
+            True if `tell` must refuse a batch with changed or missing points.
+        """
         return False
 
     def fewest_evaluations(self, domain: Domain) -> int:
-        """A lower bound on the evaluations in one generation, which sizes `history=True`."""
+        """Give a lower bound on the evaluations in one generation.
+
+        Args:
+            domain: the search space.
+
+        Returns:
+            The bound, from which the length of `history=True` is worked out.
+        """
 
         def first_proposal(parts: tuple[Self, Domain]) -> Proposal:
             algorithm, domain = of_run(parts, jnp.int32(0))

@@ -29,10 +29,21 @@ class Waiting(NamedTuple):
 
 
 class State(Struct, Generic[Search], eq=False):
-    """All that one run needs to go on. Its shapes and dtypes never change.
+    """Everything that one run needs in order to continue. Its shapes and dtypes never change.
 
-    `best_x`, `best_fun`, `best_violation`, `nfev` and `nit` are public; the other fields belong
-    to the algorithm.
+    `Algorithm.init` makes one. The fields that are not listed here are private.
+
+    Attributes:
+        best_x: the best point so far, in the structure of the space.
+        best_fun: its value.
+        best_violation: its summed constraint violation.
+        nfev: the number of evaluations so far.
+        nit: the number of generations so far.
+
+    Examples:
+        >>> state = jaxeda.UMDAc(32).init(0, jaxeda.Box(-5, 5, shape=2))
+        >>> int(state.nfev), float(state.best_fun)
+        (0, inf)
     """
 
     key: Array
@@ -62,9 +73,17 @@ def has_started(state: State) -> Array:
 
 
 class Batch(Struct, eq=False):
-    """Points to evaluate: `x` has a leading axis of rows, and `mask` marks those that count.
+    """Points to evaluate. `ask` returns one, and you may build your own for `tell`.
 
-    For `tell` you may build one yourself; without a `mask`, every row counts.
+    Args:
+        x: the points, in the structure of the space with a leading axis of rows.
+        mask: booleans that mark the rows that count. With None, every row counts.
+
+    Examples:
+        >>> algorithm = jaxeda.UMDAc(32)
+        >>> batch, state = algorithm.ask(algorithm.init(0, jaxeda.Box(-5, 5, shape=2)))
+        >>> batch.x.shape, batch.mask.shape
+        ((32, 2), (32,))
     """
 
     x: Any
@@ -72,7 +91,21 @@ class Batch(Struct, eq=False):
 
 
 class Info(NamedTuple):
-    """A report on one `step`."""
+    """A report on one call of `Algorithm.step`.
+
+    Attributes:
+        fun: the best value of this step.
+        best_fun: the best value so far.
+        nfev: the number of evaluations so far.
+        spread: the model's largest standard deviation, as a fraction of its initial value.
+
+    Examples:
+        >>> algorithm = jaxeda.UMDAc(32)
+        >>> state = algorithm.init(0, jaxeda.Box(-5, 5, shape=2))
+        >>> state, info = jax.jit(lambda state: algorithm.step(state, jnp.linalg.norm))(state)
+        >>> int(info.nfev)
+        32
+    """
 
     fun: Array  # The best value of this step.
     best_fun: Array
@@ -81,25 +114,41 @@ class Info(NamedTuple):
 
 
 class Feedback(Struct, eq=False):
-    """An evaluated batch, as an algorithm learns from it.
+    """An evaluated batch, as `Algorithm.update` receives it.
 
     Attributes:
-        points: the (dim, n) points that were evaluated. Learn from these, since the library or
-            the user may have changed those that you proposed.
-        mask: (n,) booleans that mark the points which were evaluated.
-        cost: (n,) numbers that rank the points, and less is better. They are the values, negated
-            for `maximize`. An infeasible point costs more than any feasible one, and NaN or a
-            point outside the mask costs +inf.
+        points: the (dim, n) points that were evaluated. Learn from these, since the library or the
+            user may have changed those that you proposed.
+        mask: (n,) booleans that mark the points that were evaluated.
+        cost: (n,) numbers that rank the points, where less is better. They are the values, negated
+            for `maximize`. An infeasible point costs more than any feasible one, and NaN or a point
+            outside the mask costs +inf.
         values: (n,) values of the objective alone, with the same sign and the same +inf.
-        violations: (n,) summed violations, or None if there are no constraints.
+        violations: (n,) summed constraint violations, or None if there are no constraints.
         generation: the number of generations before this one.
-        best_point: the run's best point, this batch included.
+        best_point: the best point of the run, including this batch.
         best_cost: its cost.
         improved: whether this batch holds a new best point.
         phase: which of `batch_widths` this batch has, as a Python integer.
-        original: None, unless the batch came through `tell`, which fills a short batch with
-            copies. Then it gives, for each column, the column that it copies or its own index.
-        foreign: None likewise, or (n,) booleans that mark the points which were not proposed.
+        original: None, unless the batch came through `tell`, which fills a short batch with copies.
+            Then it gives, for each column, the column that it copies or its own index.
+        foreign: None, unless the batch came through `tell`. Then it holds (n,) booleans that mark
+            the points that were not proposed.
+
+    Examples:
+        An algorithm that learns from the logarithms of positive costs:
+
+        >>> class Logarithmic(jaxeda.extend.Wrapper):
+        ...     algorithm: jaxeda.Algorithm = jaxeda.UMDAc(32)
+        ...
+        ...     def update(self, key, domain, search, feedback):
+        ...         feedback = feedback.replace(cost=jnp.log(feedback.cost))
+        ...         return super().update(key, domain, search, feedback)
+        >>> algorithm = Logarithmic()
+        >>> state = algorithm.init(0, jaxeda.Box(-5, 5, shape=2))
+        >>> state, info = jax.jit(lambda state: algorithm.step(state, jnp.linalg.norm))(state)
+        >>> int(state.nit)
+        1
     """
 
     points: Array

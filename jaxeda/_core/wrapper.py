@@ -15,8 +15,10 @@ class Wrapper(Algorithm[Search], kw_only=True):
     """An algorithm that passes every method on to another. Override those that should differ.
 
     The inner algorithm is a field named `algorithm`, which your subclass declares. To choose it by
-    the problem instead, override `wrapped` and `default_population`. A `population_size` given to
-    the wrapper replaces that of the inner algorithm.
+    the problem instead, override `wrapped` and `default_population`.
+
+    Args:
+        population_size: if given, it replaces that of the inner algorithm.
 
     Examples:
         >>> from jaxeda import extend
@@ -31,7 +33,14 @@ class Wrapper(Algorithm[Search], kw_only=True):
     """
 
     def wrapped(self, domain: Domain) -> Algorithm[Search]:
-        """The algorithm that does the work on this domain."""
+        """Choose the inner algorithm.
+
+        Args:
+            domain: the search space.
+
+        Returns:
+            The algorithm that does the work on this domain.
+        """
         inner = self._inner()
         if inner is None:
             raise TypeError(

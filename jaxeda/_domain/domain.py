@@ -28,11 +28,33 @@ class Block(NamedTuple):
 
 
 class Domain(Struct, eq=False):
-    """The search box. Each array has shape (dim,).
+    """The search space as algorithms and models see it: one flat box of real coordinates.
 
-    A log-scaled variable is its logarithm here, and the whole number k is the cell from k - 0.5
-    to k + 0.5. `start` and `scale` are the first distribution's mean and deviation; `scale` is 0
-    for a fixed variable.
+    A log-scaled variable is its logarithm here, and the whole number k is the interval from k - 0.5
+    to k + 0.5. The library makes the domain, and turns coordinates back into the user's points.
+
+    The attributes below are public, and so are the methods `first_points`, `repair`, `to_levels`
+    and `from_levels`. The other members are for the library alone, and may change.
+
+    Attributes:
+        dim: the number of coordinates, as a Python integer.
+        dtype: float32 or float64, which points and real-valued state should have.
+        lower: the (dim,) lower bounds, which may be infinite.
+        upper: the (dim,) upper bounds, which may be infinite.
+        start: the (dim,) mean of the initial distribution.
+        scale: the (dim,) initial standard deviations, with 0 for a fixed variable.
+        unit: `scale` with 1 in place of 0. Divide by it to remove the coordinates' units.
+        discrete: (dim,) NumPy booleans that mark the integer and categorical variables.
+        sizes: the (dim,) int32 number of values of each discrete variable, with 1 for the others.
+        levels: the largest number of values that a table of probabilities must hold, as a Python
+            integer. Integer variables count only under a discrete algorithm.
+
+    Examples:
+        >>> class Picky(jaxeda.UMDAc):
+        ...     def validate(self, domain):
+        ...         print(domain.lower.tolist(), domain.upper.tolist(), domain.discrete.tolist())
+        >>> state = Picky().init(0, {"a": jaxeda.Box(0, 2), "b": jaxeda.Integer(1, 3)})
+        [0.0, 0.5] [2.0, 3.5] [False, True]
     """
 
     lower: Array
@@ -85,11 +107,26 @@ class Domain(Struct, eq=False):
         return jnp.where(self.discrete, self.upper - self.lower, 1).astype(jnp.int32)
 
     def to_levels(self, points: Array) -> Array:
-        """Which of its values each discrete variable has, from 0. (dim, n) -> (dim, n) int32."""
+        """Find which of its values each discrete variable has.
+
+        Args:
+            points: a (dim, n) array of coordinates.
+
+        Returns:
+            A (dim, n) int32 array of indices, counted from 0.
+        """
         levels = (jnp.round(points) - (self.lower + 0.5)[:, None]).astype(jnp.int32)
         return jnp.clip(levels, 0, self.sizes[:, None] - 1)
 
     def from_levels(self, levels: Array) -> Array:
+        """Turn the indices of discrete values into coordinates. This undoes `to_levels`.
+
+        Args:
+            levels: a (dim, n) array of indices, counted from 0.
+
+        Returns:
+            A (dim, n) array of coordinates.
+        """
         return (self.lower + 0.5)[:, None] + levels.astype(self.dtype)
 
     def _rows(self) -> list[slice]:
@@ -151,7 +188,18 @@ class Domain(Struct, eq=False):
         return nearest, jnp.all(inside & jnp.isfinite(columns), axis=0)
 
     def first_points(self, key: Array, n: int) -> Array:
-        """The first generation: uniform, or Gaussian with the start itself in the first column."""
+        """Sample an initial population.
+
+        It is uniform in the box. If the user gave `x0` or `scale`, it is Gaussian, with the start
+        itself in the first column.
+
+        Args:
+            key: a random key, as a uint32 array of shape (2,).
+            n: the number of points.
+
+        Returns:
+            A (dim, n) array of points within the bounds.
+        """
         if not self.warm:
             return sampling.uniform_box(key, self.lower, self.upper, n)
         points = sampling.diagonal_gaussian(key, self.start, self.scale, n)
@@ -171,10 +219,18 @@ class Domain(Struct, eq=False):
         return bounds.clip(points, lower, jnp.minimum(self.upper, self.start + reach))
 
     def repair(self, key: Array, points: Array, rule: str) -> Array:
-        """Make samples of a continuous model fit the space.
+        """Make the samples of a continuous model fit the space.
 
-        A deviation well under one would freeze a discrete variable for good, so now and then an
-        integer steps to a neighbour and a category is drawn anew.
+        A standard deviation well below one would freeze a discrete variable for good. So, with a
+        small probability, an integer steps to a neighbour and a category is drawn again.
+
+        Args:
+            key: a random key, as a uint32 array of shape (2,).
+            points: a (dim, n) array of samples.
+            rule: "clip", "reflect" or "redraw", for the coordinates outside their bounds.
+
+        Returns:
+            A (dim, n) array of points within the bounds.
         """
         if self.discrete.any():
             chance, value = random.uniform(
@@ -188,6 +244,6 @@ class Domain(Struct, eq=False):
         return self.confine(key, points, rule)
 
     def spread(self, mean: Array, std: Array) -> Array:
-        """The largest deviation as a share of its first value. One that moves nothing counts 0."""
+        """The largest `std` as a fraction of `scale`. One too small to move a point counts as 0."""
         resolution = jnp.where(self.discrete, 0.05, jnp.abs(mean) * jnp.finfo(self.dtype).eps)
         return jnp.max(jnp.where((std > resolution) & (self.scale > 0), std / self.unit, 0))

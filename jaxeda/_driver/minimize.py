@@ -43,31 +43,53 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
     ) -> Result:
         """Search `space` for the {best} value of `fun(x, *args)`, in one run or in many.
 
+        It works inside `jit`, `vmap` and `grad`, except with a host objective, `callback`,
+        `progress` or `checkpoint`.
+
         Args:
-            fun: takes one point and returns a scalar. Written in JAX, or wrapped by `host`. If
-                it has a parameter named `key`, each evaluation gets a fresh random key.
-            space: a `Box`, `Integer`, `Binary` or `Categorical`, or a pytree of them. May be left
-                out with `x0`, or if `fun` has a `space` of its own.
-            algorithm: for example `EMNA(population_size=128)`; `Auto()` by default.
-            runs: the number of independent runs; every result then has a leading axis.
-            seed: an integer or a JAX key. Run i depends on the seed and on i alone.
-            x0, scale: a start, which is evaluated first, and the deviation around it.
-            args: further arguments of `fun`. New numbers in them compile nothing.
-            dtype: float32 or float64. JAX's own by default, and float64 for a host objective.
-            max_evals, max_generations: each run's budget. With neither, 10,000 evaluations a
-                dimension, within 20,000 to 1,000,000.
+            fun: takes one point and returns a scalar. It is written in JAX, or wrapped by `host`.
+                If it has a parameter named `key`, each evaluation gets a fresh random key.
+            space: a `Box`, `Integer`, `Binary` or `Categorical`, or a pytree of them. It may be
+                left out with `x0`, or if `fun` has a `space` of its own.
+            algorithm: for example `EMNA(population_size=128)`. The default is `Auto()`.
+            runs: the number of independent runs. Every array of the result then has a leading axis.
+            seed: an integer or a JAX key. Run i depends only on the seed and on i.
+            x0: a start, which is evaluated first.
+            scale: the initial standard deviation around the start.
+            args: further arguments of `fun`. New numbers in them need no compilation.
+            dtype: float32 or float64. The default is JAX's, or float64 for a host objective.
+            max_evals: the largest number of evaluations per run. If neither limit is given, it is
+                10,000 per dimension, kept from 20,000 to 1,000,000.
+            max_generations: the largest number of generations per run.
             target: a run stops once it has a feasible value this good.
-            tol: a run stops once every deviation is below this share of its first value, or its
-                values have gone flat. 0 leaves only the budget and the target.
-            history: True for an entry a generation, or a number of entries over the budget.
+            tol: a run stops once every standard deviation is below this fraction of its initial
+                value, or its values have long been all equal. 0 turns off both tests.
+            history: True for one entry per generation, or a number of entries over the budget.
             constraints: functions g for g(x) <= 0, or `Inequality` and `Equality` objects.
             polish: an optax optimizer, or True for L-BFGS, to refine each best point. A fifth of
                 the budget, up to 1000 evaluations, is set aside for it.
-            checkpoint: a file to save to as the runs go, and to resume from if it exists.
-            callback: gets the result so far after each generation; returning True stops all runs.
-            progress: whether to show a bar on standard error.
-            devices: those to share the runs; by default all local ones, unless the job is tiny.
-            tile_size: runs that a device steps at once. Lower it for a memory-hungry objective.
+            checkpoint: a file to save to during the runs, and to resume from if it exists.
+            callback: gets the result so far after each generation. Returning True stops all runs.
+            progress: whether to show a progress bar on standard error.
+            devices: the devices that share the runs. The default is all local ones, unless the job
+                is tiny.
+            tile_size: the number of runs that a device advances at once. Lower it for an objective
+                that needs much memory.
+
+        Returns:
+            A `Result`, with the best point of each run and the reason why the run stopped.
+
+        Examples:
+            >>> space = jaxeda.Box(-5, 5, shape=2)
+            >>> result = jaxeda.minimize(jnp.linalg.norm, space, jaxeda.UMDAc(), runs=4, target=0.1)
+            >>> result.success.tolist()
+            [True, True, True, True]
+
+            `maximize` takes the same arguments, and values keep their sign:
+
+            >>> result = jaxeda.maximize(jnp.linalg.norm, space, jaxeda.UMDAc(), runs=4, target=6)
+            >>> bool(result.best().fun >= 6)
+            True
         """
         traced = inside_transformation()
         if callback is not None and not callable(callback):

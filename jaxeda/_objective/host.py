@@ -38,11 +38,25 @@ class Host:
 def host(fun: Callable[..., Any], workers: int = 1, vectorized: bool = False) -> Host:
     """Wrap an objective that JAX cannot trace, such as a NumPy function or a simulator.
 
-    It receives NumPy arrays, float64 by default, and sees exactly `nfev` points. With
-    `vectorized` it receives many points along a leading axis and returns a value for each. With
-    several `workers` it runs in that many processes, or with -1 in one for each core; there JAX
-    uses the CPU unless `JAX_PLATFORMS` is set. Constraints beside it are plain Python too, and take
-    one point at a time.
+    The function receives NumPy arrays, in float64 by default, and sees exactly `nfev` points.
+    Constraints that are used with it are plain Python too, and take one point at a time.
+
+    Args:
+        fun: the objective.
+        workers: the number of processes that evaluate it, or -1 for one per core. In a worker
+            process, JAX uses the CPU unless `JAX_PLATFORMS` is set.
+        vectorized: whether `fun` takes many points along a leading axis, and returns a value for
+            each.
+
+    Returns:
+        An objective for `minimize`, `maximize` or `Algorithm.step`.
+
+    Examples:
+        >>> import math
+        >>> fun = jaxeda.host(lambda x: math.hypot(*x))
+        >>> result = jaxeda.minimize(fun, x0=[0.5, 0.5], algorithm=jaxeda.UMDAc(), target=1e-2)
+        >>> bool(result.success)
+        True
     """
     if not callable(fun):
         raise TypeError(f"fun must be a function of one point, got {fun!r}")

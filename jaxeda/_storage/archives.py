@@ -26,7 +26,16 @@ _OTHER_KIND = {
 
 
 def save(path: str | os.PathLike[str], state: Any) -> None:
-    """Write a state, a batch of them, or any pytree of arrays. The write is atomic."""
+    """Write a state to a file. The write is atomic.
+
+    Args:
+        path: the file to write.
+        state: a `State`, a batch of them, or any pytree of arrays.
+
+    Examples:
+        >>> state = jaxeda.UMDAc(32).init(0, jaxeda.Box(-5, 5, shape=2))
+        >>> jaxeda.save("run.state", state)
+    """
     write(
         Path(path),
         "state",
@@ -36,7 +45,23 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
 
 
 def load(path: str | os.PathLike[str], like: _T) -> _T:
-    """Read what `save` wrote. `like` gives the structure: a fresh state from `init` will do."""
+    """Read what `save` wrote.
+
+    Args:
+        path: the file to read.
+        like: a pytree with the same structure, such as a fresh state from `init`.
+
+    Returns:
+        The saved arrays, in the structure of `like`.
+
+    Raises:
+        ValueError: if the file is damaged, or does not match `like`.
+
+    Examples:
+        >>> jaxeda.save("counts.state", {"counts": np.arange(3)})
+        >>> jaxeda.load("counts.state", like={"counts": np.zeros(3, int)})["counts"].tolist()
+        [0, 1, 2]
+    """
     arrays, notes = read(Path(path), "state")
     if notes.get("spaces") != _spaces(like):
         raise ValueError(

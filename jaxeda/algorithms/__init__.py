@@ -69,3 +69,9 @@ ALGORITHMS: MappingProxyType[str, type[Algorithm]] = MappingProxyType(
         "restarts": Restarts,
     }
 )
+"""The algorithm classes, by the names that the command line and sweeps use.
+
+Examples:
+    >>> jaxeda.ALGORITHMS["srp"] is jaxeda.SRP
+    True
+"""

@@ -39,10 +39,33 @@ class Search(NamedTuple):
 class AMaLGaM(Algorithm[Search], kw_only=True):
     """A maximum-likelihood Gaussian with adaptive variance scaling and anticipated mean shift.
 
-    Bosman, Grahl and Thierens, "Benchmarking parameter-free AMaLGaM on functions with and without
-    noise", 2013. `univariate` keeps a diagonal only. `incremental` (iAMaLGaM) remembers covariance
-    and shift, and needs a far smaller population. The default populations are the paper's.
-    Departure: strays follow `bound_rule`, where the authors draw again.
+    The covariance is multiplied by a factor that grows while improvements lie far from the mean.
+    Some of the samples are moved ahead in the direction of the mean's last step.
+
+    Departure from the paper: a point outside the bounds follows `bound_rule`, where the authors
+    sample it again.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is the paper's: 17 + 3 D^1.5, or 10 sqrt(D) with one of `univariate` and
+            `incremental`, or 4 sqrt(D) with both, and at least 8.
+        selection_ratio: the fraction of the population that is selected.
+        univariate: whether to keep only the diagonal of the covariance.
+        incremental: whether to average the covariance and the shift over generations (iAMaLGaM),
+            which needs a far smaller population.
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly.
+
+    References:
+        Bosman, Grahl and Thierens, "Benchmarking parameter-free AMaLGaM on functions with and
+        without noise", 2013.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("ellipsoid", 5)
+        >>> algorithm = jaxeda.AMaLGaM(incremental=True)
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     selection_ratio: Number = 0.35

@@ -35,16 +35,29 @@ class _ForNoise(Staged):
 
 
 class Auto(Wrapper, kw_only=True):
-    """The default: picks by the problem, and restarts until the budget is spent.
+    """The default: it chooses methods to suit the problem, and restarts until the budget is spent.
 
-    On continuous and mixed spaces it shares the budget among CMA-ES attempts with small and large
-    populations, from random points and from the best, and scans along the coordinates from each
-    new best. Above 100 dimensions the covariance is diagonal. On bits and categories alone it runs
-    UMDA, then K2BOA. With `noisy` it runs CMA-ES with a large population. `minimize` fills in
-    `budget` and `noisy`; `population_size` is that of the first attempt.
+    On continuous and mixed spaces it divides the budget among CMA-ES attempts with small and large
+    populations, started from random points and from the best one, and it searches along the
+    coordinates from each new best point. Above 100 dimensions the covariance is diagonal. On a
+    space of only bits and categories it runs UMDA, and then K2BOA.
 
-    It uses the order of values and ratios of their differences, and lengths as shares of the box,
-    so neither a shift or scale of the values nor the coordinates' units matter.
+    It uses only the order of values and the ratios of their differences, and it measures lengths as
+    fractions of the box. So shifting or scaling the values changes nothing, and neither do the
+    units of the coordinates.
+
+    Args:
+        population_size: the population of the first attempt.
+        budget: the number of evaluations to plan for. `minimize` fills it in.
+        noisy: whether the objective is noisy, in which case CMA-ES runs with a large population.
+            `minimize` fills it in.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("rosenbrock", 3)
+        >>> algorithm = jaxeda.Auto()
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     budget: Number | None = None

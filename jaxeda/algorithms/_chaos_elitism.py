@@ -24,17 +24,41 @@ class _Shifted(SmoothedGaussian):
 
 
 class ChaosElitismEDA(ModelBased, kw_only=True):
-    """Independent Gaussians with slow deviations, elites and chaotic kicks, for many variables.
+    """Independent Gaussians with slow variances, elites and chaotic shifts, for many variables.
 
-    Xu, "Chaos elitism estimation of distribution algorithm", 2014 (CEEDA). The deviations move
-    `smoothing`, the paper's w, of the way to their estimate. After `patience` generations with no
-    new best, the next samples shift by `perturbation` times a vector from `chaos_map`: "folding",
-    "logistic" or "cube". Strays are clipped.
+    This is the paper's CEEDA. After `patience` generations with no new best point, the next samples
+    are shifted by `perturbation` times a vector from a chaotic map.
 
-    The paper gives no w, eta or trigger; these are ours. As printed, all selected points survive
-    (`elites=50`), which stalls; one is the default. The shift is in current deviations, so that
-    it never blocks convergence; with `relative=False` it is in half-widths of the box, which on
-    [-1, 1] is the paper's eta. The logistic variable is stretched to (-1, 1) like the others.
+    The paper gives no values for w and eta, and no trigger for the shift, so these are our choices.
+    The variable of the logistic map is stretched to (-1, 1), like those of the other maps.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is 10 D, kept from 64 to 500.
+        elites: how many of the best points survive into the next generation without a second
+            evaluation. None keeps the better half. In the paper as printed, all selected points
+            survive (`elites=50`), which stalls the search.
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly.
+        selection_ratio: the fraction of the population that is selected.
+        smoothing: the paper's w, as a number or a schedule. The standard deviations move this
+            fraction of the way to their estimate.
+        perturbation: the size of the shift.
+        patience: the number of generations without improvement before a shift.
+        chaos_map: "folding", "logistic" or "cube".
+        relative: whether the shift is measured in current standard deviations, so that it never
+            prevents convergence. Otherwise it is measured in half-widths of the box, and on [-1, 1]
+            `perturbation` is then the paper's eta.
+
+    References:
+        Xu, "Chaos elitism estimation of distribution algorithm", 2014.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("sphere", 10)
+        >>> algorithm = jaxeda.ChaosElitismEDA(chaos_map="logistic")
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     elites: int = static(default=1)

@@ -49,16 +49,38 @@ class _Mixture(Model):
 
 
 class ClusteringEDA(ModelBased, kw_only=True):
-    """A Gaussian for each cluster of the selected set, for problems with several basins.
+    """A Gaussian for each cluster of the selected points, for problems with several basins.
 
-    Lu and Yao, "Clustering and learning Gaussian distribution for continuous optimization", 2005.
-    `form` "cegda" gives each cluster a full covariance, and "cegna" a Gaussian network with up to
-    `max_parents` parents a variable. `result.model` has `shares`, `centres` and `factors`, and its
-    `mean` is the centre of the cluster with most offspring.
+    `result.model` has `shares`, `centres` and `factors`. Its `mean` is the centre of the cluster
+    with the most offspring.
 
     Our choices: rival-penalized learning sees 64 points at a time, in units of each coordinate's
-    first deviation; a cluster's offspring are in proportion to its mean fitness, counted from the
-    worst selected value; networks are learned greedily in the variables' own order.
+    initial standard deviation. A cluster's offspring are in proportion to its mean fitness,
+    measured from the worst selected value. Networks are learned greedily, in the order of the
+    variables.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is 200 D, rounded up to a multiple of 32 and kept from 512 to 2000.
+        elites: how many of the best points survive into the next generation without a second
+            evaluation. None keeps the better half.
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly.
+        selection_ratio: the fraction of the population that is selected.
+        form: "cegda" gives each cluster a full covariance, and "cegna" a Gaussian network.
+        max_clusters: the largest number of clusters, from 2 to 32.
+        max_parents: the largest number of parents per variable in a network, from 1 to 16.
+
+    References:
+        Lu and Yao, "Clustering and learning Gaussian distribution for continuous optimization",
+        2005.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("sphere", 2)
+        >>> algorithm = jaxeda.ClusteringEDA(max_clusters=4)
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     elites: int = static(default=1)

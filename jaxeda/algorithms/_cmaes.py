@@ -55,16 +55,37 @@ class Steps(NamedTuple):
 class CMAES(Algorithm[Search], kw_only=True):
     """Covariance matrix adaptation: the best local search for hard, ill-conditioned problems.
 
-    Hansen, "The CMA evolution strategy: a tutorial", 2016, with the active update. `separable`
-    keeps a diagonal only, by default above 100 dimensions. `step_size` scales the first deviation,
-    which is `scale`, or a fifth of the box from a random start.
+    It samples from N(mean, sigma^2 C). The mean moves to a weighted average of the better half of
+    the points, C learns the directions of their steps, and sigma grows or shrinks with the length
+    of the path that the mean has travelled.
 
-    Departures: a Cholesky factor stands in for the symmetric root (Krause, Arbonès and Igel,
-    2016), so there is no eigendecomposition. Bounds are met by a smooth transformation. A point
-    told that was not asked gives its own step, cut to a usual length (Hansen, "Injecting external
-    solutions into CMA-ES", 2011). An integer's deviation
-    has a floor, categories come from a table learned beside the Gaussian, and constraints are a
-    smooth, adaptive penalty until the search is narrow, when feasibility comes first.
+    Departures from the tutorial: a Cholesky factor replaces the symmetric square root (Krause,
+    Arbonès and Igel, 2016), so there is no eigendecomposition. Bounds are met by a smooth
+    transformation. A point given to `tell` that did not come from `ask` contributes its own step,
+    shortened to a typical length (Hansen, 2011). The standard deviation of an integer variable has
+    a lower limit, and categories come from a table of probabilities that is learned beside the
+    Gaussian. Constraints are a smooth, adaptive penalty until the distribution is narrow, and from
+    then on feasible points rank first.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is 4 + 3 ln(D), rounded down, and at least 6.
+        step_size: a factor on the initial standard deviation, which is `scale`, or a fifth of the
+            box when the start is random.
+        separable: whether to keep only the diagonal of C. None does so above 100 dimensions.
+        active: whether the worse points get negative weights in the update of C.
+
+    References:
+        Hansen, "The CMA evolution strategy: a tutorial", 2016.
+
+        Hansen, "Injecting external solutions into CMA-ES", 2011.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("ellipsoid", 5)
+        >>> algorithm = jaxeda.CMAES()
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-6)
+        >>> bool(result.success)
+        True
     """
 
     step_size: Number = 1.0

@@ -26,7 +26,7 @@ _SELECTION_STREAM = 0
 
 
 class Population(NamedTuple):
-    """It carries the sampled points, or XLA would sample again for each of their consumers."""
+    """It stores the sampled points, or XLA would sample them again for each use."""
 
     points: Array  # (dim, n); survivors of the last generation come first.
     mask: Array  # (n,): the points still to evaluate.
@@ -172,11 +172,32 @@ class Selecting(ModelBased, kw_only=True):
 
 
 class EDA(Selecting, kw_only=True):
-    """Any selection with any model, your own included.
+    """An EDA made of any selection and any model, including your own.
 
-    The best `elites` points survive into the next generation without a second evaluation;
-    None keeps the better half.
-    `bound_rule` is "clip", "reflect" or "redraw".
+    Each generation weights the points with `selection`, fits `model` to the weighted points, and
+    samples the next population from it.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is 40 sqrt(D), rounded up to a multiple of 32 and kept from 128 to 1024.
+        elites: how many of the best points survive into the next generation without a second
+            evaluation. None keeps the better half.
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly. With a discrete
+            model it must stay "clip".
+        selection: the rule that turns values into weights, from `jaxeda.selection`.
+        model: the distribution to fit and sample, from `jaxeda.models`.
+
+    References:
+        Valdez, Hernández and Botello, "Approximating the search distribution to the selection
+        distribution in EDAs", 2009, Table 3.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("sphere", 3)
+        >>> algorithm = jaxeda.EDA(model=jaxeda.models.FullGaussian(), elites=1)
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     model: Model = DiagonalGaussian()

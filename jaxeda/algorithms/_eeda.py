@@ -25,9 +25,29 @@ class _Stretched(FullGaussian):
 class EEDA(Selecting):
     """EMNA that stretches its shortest axis to the length of its longest.
 
-    Wagner, Auger and Schoenauer, "EEDA: a new robust estimation of distribution algorithms",
-    2004. Selection on a slope squeezes the direction of descent; the stretch restores it. Axes are
-    measured in units of each coordinate's first deviation.
+    On a slope, selection shrinks the variance in the direction of descent. Raising the smallest
+    eigenvalue of the covariance to the largest restores it. Axes are measured in units of each
+    coordinate's initial standard deviation.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is 24 D^1.5, rounded up to a multiple of 32 and kept from 128 to 4096.
+        elites: how many of the best points survive into the next generation without a second
+            evaluation. None keeps the better half.
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly.
+        selection: the rule that turns values into weights, from `jaxeda.selection`.
+
+    References:
+        Wagner, Auger and Schoenauer, "EEDA: a new robust estimation of distribution algorithms",
+        2004.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("sphere", 3)
+        >>> algorithm = jaxeda.EEDA()
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     def _parts(self) -> tuple[Selection, Model]:

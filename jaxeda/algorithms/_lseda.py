@@ -37,16 +37,37 @@ class _GaussianAndCauchy(DiagonalGaussian):
 
 
 class LSEDA(ModelBased, kw_only=True):
-    """Independent variables with Gaussian and Cauchy noise, floored deviations and restarts.
+    """Independent variables with Gaussian and Cauchy noise, a variance floor and restarts.
 
-    Wang and Li, "A restart univariate estimation of distribution algorithm: sampling under mixed
-    Gaussian and Lévy probability distribution", 2008 (LSEDA-gl). No deviation falls below `floor`
-    times the mean deviation; the floor is off after every other restart. It restarts from its
-    mean, with half the first deviations, after `patience` generations without progress or when
-    the mean deviation has doubled over that many.
+    This is the paper's LSEDA-gl. It restarts from its mean, with half the initial standard
+    deviations, after `patience` generations without progress, or when the mean standard deviation
+    has doubled over that many generations.
 
-    Our choices: the default floor, 0.55 - exp(log10(D / 1e5)), is a reading that we could not
-    confirm; each coordinate draws its own kind of noise; and a fifth is selected in every D.
+    Our choices: the default floor is a reading of the paper that we could not confirm. Each
+    coordinate draws its own kind of noise. A fifth of the population is selected in any dimension.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is 50 up to D = 100, 100 up to D = 500, and 200 above that.
+        elites: how many of the best points survive into the next generation without a second
+            evaluation. None keeps the better half.
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly.
+        selection_ratio: the fraction of the population that is selected.
+        floor: no standard deviation falls below this fraction of their mean. The default is 0.55 -
+            exp(log10(D / 1e5)). The floor is off after every other restart.
+        patience: the number of generations that decides a restart.
+
+    References:
+        Wang and Li, "A restart univariate estimation of distribution algorithm: sampling under
+        mixed Gaussian and Lévy probability distribution", 2008.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("sphere", 10)
+        >>> algorithm = jaxeda.LSEDA()
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     selection_ratio: Number = 0.2

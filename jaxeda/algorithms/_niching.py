@@ -38,17 +38,41 @@ class Search(NamedTuple):
 
 
 class NichingEDA(Algorithm[Search], kw_only=True):
-    """A population of small EDAs that are cleared and bred.
+    """A population of small EDAs, of which the worse are replaced by offspring of the better.
 
-    Dong and Yao, "NichingEDA: utilizing the diversity inside a population of EDAs for continuous
-    optimization", 2008, known to us from secondary sources: sub-EDAs run for `period`
-    generations, clearing keeps the best of each region, and crossover and mutation of the
-    survivors replace the rest. `result.model` has the `centres` and the `best_points`.
+    The sub-EDAs, or niches, run for `period` generations. Clearing then keeps the best niche of
+    each region, and crossover and mutation of the survivors replace the rest. `result.model` has
+    the `centres` and the `best_points` of the niches.
 
-    All else is ours. The sub-EDAs are UMDAc and share the population equally. A niche is cleared
-    if it is in the worse half, or within `radius` of a better survivor (root mean square, in
-    first deviations). A child's mean takes each coordinate from either of two survivors, plus
-    noise of its own deviation, which is log-uniform between its parent's and the first one.
+    We know the paper only from secondary sources, and everything else is our choice. The niches are
+    UMDAc, with equal parts of the population. A niche is cleared if it is in the worse half, or
+    within `radius` of a better survivor. A child's mean takes each coordinate from one of two
+    survivors, plus noise in proportion to the child's standard deviation, which is log-uniform
+    between its parent's and the initial one.
+
+    Args:
+        population_size: the number of points per generation over all niches, at least 4 per niche.
+            In D dimensions each gets 16 sqrt(D) by default, rounded up to a multiple of 32 and at
+            most 256.
+        niches: the number of sub-EDAs.
+        period: the number of generations between clearings.
+        radius: the clearing distance, as a root mean square in initial standard deviations.
+        selection_ratio: the fraction of each niche's points that is selected.
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly.
+
+    References:
+        Dong and Yao, "NichingEDA: utilizing the diversity inside a population of EDAs for
+        continuous optimization", 2008.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("sphere", 2)
+        >>> algorithm = jaxeda.NichingEDA(niches=4)
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
+        >>> result.model["best_points"].shape
+        (4, 2)
     """
 
     niches: int = static(default=8)

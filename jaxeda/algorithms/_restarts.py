@@ -27,9 +27,9 @@ class Search(NamedTuple):
 
 
 class Staged(Algorithm[Search], kw_only=True):
-    """Algorithms in turn, each until it has run its course; the last starts again and again.
+    """Algorithms in turn, each until it converges or stalls. The last one restarts repeatedly.
 
-    Shapes cannot grow inside a program, so every stage has phases of its own, compiled apart.
+    Shapes cannot grow inside a program, so every stage has its own phases, compiled separately.
     """
 
     patience: Number | None = None
@@ -146,13 +146,30 @@ class Staged(Algorithm[Search], kw_only=True):
 
 
 class Restarts(Staged, kw_only=True):
-    """Any algorithm, started anew with a larger population whenever it has run its course.
+    """Any algorithm, restarted with a larger population whenever it converges or stalls.
 
-    The IPOP scheme of Auger and Hansen, "A restart CMA evolution strategy with increasing
-    population size", 2005. There are `stages` sizes, each `growth` times the last, and the largest
-    repeats until the budget is spent; each size adds its own compile time. An attempt ends when it
-    collapses, goes flat, or makes no progress for `patience` generations. `result.mean` is that
-    of the attempt that found the best point.
+    This is the IPOP scheme. An attempt ends when its distribution collapses, when its values are
+    all equal, or when it makes no progress for `patience` generations. `result.mean` comes from the
+    attempt that found the best point.
+
+    Args:
+        algorithm: the algorithm to restart.
+        population_size: the population of the first attempt. The default is that of `algorithm`.
+        growth: the factor from one population size to the next.
+        stages: the number of population sizes, from 1 to 12. The largest repeats until the budget
+            is spent. Each size adds to the compile time.
+        patience: the number of generations without progress that ends an attempt. In D
+            dimensions, with a population of n, the default is 40 + 20 D^1.5 / n.
+
+    References:
+        Auger and Hansen, "A restart CMA evolution strategy with increasing population size", 2005.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("rosenbrock", 3)
+        >>> algorithm = jaxeda.Restarts(jaxeda.CMAES(), stages=2)
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     algorithm: Algorithm = CMAES()

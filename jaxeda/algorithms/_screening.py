@@ -31,15 +31,35 @@ class Search(NamedTuple):
 class ScreeningEDA(Algorithm[Search], kw_only=True):
     """A Gaussian with covariances only among the variables that matter most (sEDA).
 
-    Mishra and Gallagher, "Variable screening for reduced dependency modelling in Gaussian-based
-    continuous estimation of distribution algorithms", 2012. A generation is two batches, so two
-    calls of `step`: the M points of the population, then the D x M x `selection_ratio` points
-    that have one variable of a selected point set to the mean. `result.model` holds the last
-    generation's `effect_mean`, `effect_std` and `chosen` variables, and the `times_chosen`.
+    A generation has two batches, so it takes two calls of `step`. The first is the M points of the
+    population. The second, the expanded set, is the D x M x `selection_ratio` points made by
+    setting one variable of a selected point to the mean. The resulting changes in value, called
+    elementary effects, decide which variables matter. `result.model` holds the last generation's
+    `effect_mean`, `effect_std` and `chosen` variables, and the `times_chosen` of each.
 
-    Readings: effects are taken over the whole expanded set, and their mean is of absolute values.
-    Mean and covariance are both fitted to the best of the expanded set. In one dimension that set
-    is a single point, so the first selection serves.
+    Our reading of the paper: effects are taken over the whole expanded set, and their mean is that
+    of their absolute values. The mean and the covariance are both fitted to the best of the
+    expanded set. In one dimension that set is a single point, so the first selection is used.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is 50 D, kept from 200 to 1000.
+        selection_ratio: the fraction of each batch that is selected.
+        screening_ratio: the fraction of the variables whose covariances are modelled.
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly.
+
+    References:
+        Mishra and Gallagher, "Variable screening for reduced dependency modelling in Gaussian-based
+        continuous estimation of distribution algorithms", 2012.
+
+    Examples:
+        >>> def fun(x):
+        ...     return 1000 * (x[1] - x[4]) ** 2 + jnp.sum(x**2)
+        >>> algorithm = jaxeda.ScreeningEDA(screening_ratio=0.4)
+        >>> result = jaxeda.minimize(fun, jaxeda.Box(-1, 1, shape=5), algorithm, max_generations=3)
+        >>> result.model["chosen"].tolist()
+        [False, True, False, False, True]
     """
 
     selection_ratio: float = static(default=0.3)

@@ -31,15 +31,39 @@ class Search(NamedTuple):
 class SRP(Algorithm[Search], kw_only=True):
     """A full Gaussian that evaluates only its most diverse and promising samples (EDA-SRP).
 
-    Valdez, Hernández and Botello, "Repairing normal EDAs with selective repopulation", 2014.
-    The selected set survives; `resampling_rate * population_size` candidates compete for the
-    other places. With all four switches off this is the paper's EDA-Std, and with one on it is
-    EDA-Init, -Trunc, -WEst or -Rpop.
+    The selected points survive, and `resampling_rate * population_size` candidates compete for the
+    other places without being evaluated. A candidate scores well if it is far from the other points
+    and its nearest selected point is a good one. With all four switches off this is the paper's
+    EDA-Std.
 
-    Departures: Algorithm 3 is read as scoring all candidates (line 14), evaluating the chosen
-    candidates (18) and weighting the selected set (26). The paper has no bound rule; reflection
-    comes closest to its results. Distances are in units of each coordinate's first deviation
-    and are compared in float32, and at least two points are selected.
+    Departures from the paper: we read Algorithm 3 as scoring all candidates (line 14), evaluating
+    the chosen candidates (line 18) and weighting the selected set (line 26). The paper has no bound
+    rule, and reflection comes closest to its results. Distances are measured in units of each
+    coordinate's initial standard deviation and compared in float32. At least two points are
+    selected.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is 48 D, rounded up to a multiple of 32 and kept from 128 to 512.
+        resampling_rate: the number of candidates, as a multiple of the population size.
+        maximin_init: whether the first population is the most spread-out part of a larger sample.
+            With only this switch on, it is the paper's EDA-Init.
+        threshold_truncation: whether to select the points that beat the last generation's
+            threshold, from 5% to half of all, and not always half (EDA-Trunc).
+        rank_weights: whether better points weigh more in the estimate (EDA-WEst).
+        repopulation: whether new points are chosen among the candidates (EDA-Rpop).
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly.
+
+    References:
+        Valdez, Hernández and Botello, "Repairing normal EDAs with selective repopulation", 2014.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("rosenbrock", 2)
+        >>> algorithm = jaxeda.SRP(population_size=128)
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     resampling_rate: int = static(default=3)

@@ -51,11 +51,37 @@ class _Enlarged(DiagonalGaussian):
 class StepSizeEDA(ModelBased, kw_only=True):
     """Independent scales, enlarged by a constant `k` so that they grow on slopes.
 
-    Pošík, "Preventing premature convergence in a simple EDA via global step size setting", 2008.
-    `distribution` is "isotropic_gaussian", "isotropic_cauchy" or "gaussian", with lengths
-    normalized so that a share `selection_ratio` of them is below 1. The paper leaves a rule for k
-    open; the default is ours, from `kernels.isotropic.default_step_size`, and is
-    `result.model["k"]`. The first generation is uniform or Gaussian, as for every algorithm.
+    Each generation estimates the mean and the standard deviations by maximum likelihood, and
+    samples:
+
+        x = mean + k * std * z
+
+    The steps z are normalized so that a fraction `selection_ratio` of them is shorter than 1. The
+    first generation is uniform or Gaussian, as in every algorithm.
+
+    Args:
+        population_size: the number of points per generation, at least 4. In D dimensions the
+            default is 32 D, kept from 128 to 1024.
+        elites: how many of the best points survive into the next generation without a second
+            evaluation. None keeps the better half.
+        bound_rule: what happens to a coordinate that is sampled outside its bounds. "clip" moves it
+            to the bound, "reflect" mirrors it, and "redraw" draws it uniformly.
+        selection_ratio: the fraction of the population that is selected, at most 0.99.
+        k: the enlargement, as a number or a schedule. The paper leaves a rule for it open. The
+            default is ours, from `jaxeda.kernels.isotropic.default_step_size`. The value in use is
+            `result.model["k"]`.
+        distribution: that of z: "isotropic_gaussian", "isotropic_cauchy" or "gaussian".
+
+    References:
+        Pošík, "Preventing premature convergence in a simple EDA via global step size setting",
+        2008.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("sphere", 3)
+        >>> algorithm = jaxeda.StepSizeEDA(distribution="isotropic_cauchy")
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> bool(result.success)
+        True
     """
 
     bound_rule: str = static(default="reflect")
@@ -92,11 +118,33 @@ def step_size_bounds(
     generations: int = 100,
     seed: Any = 0,
 ) -> tuple[Array, Array]:
-    """k_min and k_max of `StepSizeEDA`, each in the shape of `selection_ratio`.
+    """Find by simulation the range of `k` in which `StepSizeEDA` works.
 
-    Below k_min the deviations shrink on a slope; above k_max they grow in a valley. As in section
-    4 of the paper, each is found by bisection on the sign of a line fitted to the first
-    coordinate's log deviation over `runs` runs. No k is admissible where k_min exceeds k_max.
+    Below k_min the standard deviations shrink on a slope, and above k_max they grow in a valley. As
+    in section 4 of the paper, each bound is found by bisection on the sign of the slope of a line,
+    fitted to the logarithm of the first coordinate's standard deviation. No k is admissible where
+    k_min exceeds k_max.
+
+    Args:
+        dim: the number of variables.
+        selection_ratio: the fraction of the population that is selected, or an array of them.
+        distribution: "isotropic_gaussian", "isotropic_cauchy" or "gaussian".
+        population_size: the number of points per generation.
+        runs: the number of runs for each k that is tried.
+        generations: the number of generations per run.
+        seed: an integer or a JAX key.
+
+    Returns:
+        k_min and k_max, each with the shape of `selection_ratio`.
+
+    References:
+        Pošík, "Preventing premature convergence in a simple EDA via global step size setting",
+        2008.
+
+    Examples:
+        >>> k_min, k_max = jaxeda.step_size_bounds(2, population_size=200, runs=4, generations=30)
+        >>> bool(k_min < k_max)
+        True
     """
     ratio: Any = selection_ratio  # Here it may be an array.
     algorithm = StepSizeEDA(population_size, selection_ratio=ratio, distribution=distribution)

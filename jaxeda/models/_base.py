@@ -9,34 +9,80 @@ Params = dict[str, Array]
 
 
 class Model(Struct):
-    """Subclass this and write `fit` and `sample`. Annotated attributes become pytree leaves.
+    """The base class of models. Subclass it and write `fit` and `sample`.
 
-    One that fixes a shape or a branch takes `jaxeda.static(default=...)`. With `discrete = True`
-    the model is for discrete spaces only, and its samples are taken as they are.
+    Annotated attributes become pytree leaves. One that fixes a shape or a branch is declared with
+    `jaxeda.static(default=...)`.
 
-    Points are (dim, n) arrays. The parameters are a dict of arrays whose shapes and dtypes never
-    change, with at least the (dim,) arrays `mean` and `std`. They end up as `result.model`, but
-    for names that start with an underscore. `domain` has `dim`, `dtype`, and the (dim,) arrays
-    `lower`, `upper`, `start` and `scale`; for discrete variables also `sizes`, their maximum
-    `levels`, `to_levels(points)` and `from_levels(levels)`.
+    Points are (dim, n) arrays, and `domain` is a `jaxeda.extend.Domain`. The parameters are a dict
+    of arrays whose shapes and dtypes never change, with at least the (dim,) arrays `mean` and
+    `std`. They become `result.model`, except for names that start with an underscore.
+
+    Examples:
+        >>> class Cauchy(jaxeda.models.Model):
+        ...     def fit(self, params, points, weights, domain, generation):
+        ...         mean = points @ weights
+        ...         return {"mean": mean, "std": jnp.abs(points - mean[:, None]) @ weights}
+        ...
+        ...     def sample(self, params, key, n, domain):
+        ...         noise = jax.random.cauchy(key, (domain.dim, n), domain.dtype)
+        ...         return params["mean"][:, None] + params["std"][:, None] * noise
+        >>> algorithm = jaxeda.EDA(model=Cauchy())
     """
 
     discrete: ClassVar[bool] = False
+    """Whether the model is for discrete spaces only. Its samples are then used as they are."""
 
     def start(self, domain: Domain) -> Params:
-        """The parameters before the first generation, which is uniform or around `x0`."""
+        """Make the parameters before the first generation, which is uniform or around `x0`.
+
+        Args:
+            domain: the search space.
+
+        Returns:
+            The initial parameters. By default they are `mean` and `std` alone.
+        """
         return {"mean": domain.start, "std": domain.scale}
 
     def fit(
         self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
-        """The next parameters. The (n,) weights sum to 1."""
+        """Fit the model to weighted points.
+
+        Args:
+            params: the current parameters.
+            points: the (dim, n) points of this generation.
+            weights: their (n,) weights, which sum to 1.
+            domain: the search space.
+            generation: the number of the generation, from 0.
+
+        Returns:
+            The next parameters.
+        """
         raise NotImplementedError
 
     def sample(self, params: Params, key: Array, n: int, domain: Domain) -> Array:
-        """n points; the algorithm brings them into the box. `key` is a raw (2,) uint32 key."""
+        """Sample points from the model.
+
+        Args:
+            params: the current parameters.
+            key: a random key, as a uint32 array of shape (2,).
+            n: the number of points.
+            domain: the search space.
+
+        Returns:
+            A (dim, n) array. The algorithm brings the points within the bounds.
+        """
         raise NotImplementedError
 
     def footprint(self, domain: Domain, n: int) -> int:
-        """The entries of the largest array in fitting to n points, for estimates of memory."""
+        """Give the size from which the memory of a run is estimated.
+
+        Args:
+            domain: the search space.
+            n: the number of points.
+
+        Returns:
+            The number of entries of the largest array in a fit to n points.
+        """
         return domain.dim * n

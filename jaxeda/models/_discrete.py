@@ -28,10 +28,22 @@ def _summary(probabilities: Array, domain: Domain) -> Params:
 
 
 class Marginals(Model):
-    """Independent discrete variables: `probabilities[i, k]` is variable i's k-th value's.
+    """Independent discrete variables, with a table of probabilities.
 
-    The table moves `learning_rate` of the way to the weighted frequencies, then `mutation` of
-    the way to uniform. Either may be a schedule.
+    `probabilities[i, k]` is the probability that variable i has its k-th value. `mean` is the most
+    likely value, and `std` is the square root of the probability of any other.
+
+    Args:
+        learning_rate: the fraction of the way that the table moves to the weighted frequencies, as
+            a number or a schedule.
+        mutation: the fraction of the way that it then moves to the uniform distribution, as a
+            number or a schedule.
+
+    Examples:
+        >>> algorithm = jaxeda.EDA(model=jaxeda.models.Marginals(learning_rate=0.5))
+        >>> result = jaxeda.maximize(jnp.sum, jaxeda.Binary(8), algorithm, max_generations=10)
+        >>> bool((result.model["probabilities"][:, 1] > 0.5).all())
+        True
     """
 
     learning_rate: NumberOrSchedule = 1.0
@@ -66,12 +78,23 @@ class Marginals(Model):
 
 
 class BayesianNetwork(Model):
-    """Discrete variables with up to `max_parents` earlier variables as parents, learned by K2.
+    """Discrete variables that may depend on earlier ones, in a network learned by K2.
 
-    `parents[i]` lists variable i's parents, padded with -1, and `edges[i, j]` says that j is one.
-    A converged population has no dependencies left to show, so `edge_counts` keeps the number of
-    generations that each edge was in the network. The weights count as `sample_size` points: by
-    default their effective number, which under truncation is the number selected.
+    `parents[i]` lists the parents of variable i, padded with -1, and `edges[i, j]` says that j is
+    one of them. A converged population has no dependencies left to show, so `edge_counts` keeps the
+    number of generations for which each edge was in the network.
+
+    Args:
+        max_parents: the largest number of parents per variable. The default is 4, or fewer if a
+            table would have more than 256 entries.
+        sample_size: the number of points that the weights count as. The default is their effective
+            number, 1 / sum(weights^2), which under truncation is the number selected.
+
+    Examples:
+        >>> algorithm = jaxeda.EDA(model=jaxeda.models.BayesianNetwork(max_parents=2))
+        >>> result = jaxeda.maximize(jnp.sum, jaxeda.Binary(8), algorithm, max_generations=3)
+        >>> result.model["parents"].shape
+        (8, 2)
     """
 
     max_parents: int | None = static(default=None)

@@ -19,7 +19,16 @@ _REPAIRS = {
 
 
 class DiagonalGaussian(Model):
-    """Independent normal coordinates, by maximum likelihood."""
+    """Independent normal coordinates, fitted by maximum likelihood.
+
+    The parameters are `mean` and `std`.
+
+    Examples:
+        >>> algorithm = jaxeda.EDA(model=jaxeda.models.DiagonalGaussian())
+        >>> result = jaxeda.minimize(jnp.linalg.norm, jaxeda.Box(-5, 5, shape=2), algorithm)
+        >>> sorted(result.model)
+        ['mean', 'std']
+    """
 
     def fit(
         self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
@@ -50,13 +59,26 @@ class SmoothedGaussian(DiagonalGaussian):
 
 
 class FullGaussian(Model):
-    """A multivariate normal, by maximum likelihood. Its covariance is `factor @ factor.T`.
+    """A multivariate normal distribution, fitted by maximum likelihood.
 
-    `repair` says what becomes of a singular estimate. With "shrink", too few points to span the
-    space shrink the correlations by the share of directions missing, and rounding is met by the
-    least ridge that lets Cholesky through. "cmr", "ecmr" and "ecmr0" are the eigenvalue repairs
-    of Dong and Yao, "Unified eigen analysis on multivariate Gaussian based estimation of
-    distribution algorithms", 2008; they cost an eigendecomposition a generation.
+    The parameters are `mean`, `std` and `factor`. The covariance is `factor @ factor.T`.
+
+    Args:
+        repair: how a singular estimate is repaired. With "shrink", if the points are too few to
+            span the space, the correlations shrink by the fraction of directions that are missing.
+            Rounding errors are then met by the smallest ridge with which the Cholesky factorization
+            succeeds. "cmr", "ecmr" and "ecmr0" are the eigenvalue repairs of Dong and Yao, and cost
+            an eigendecomposition per generation.
+
+    References:
+        Dong and Yao, "Unified eigen analysis on multivariate Gaussian based estimation of
+        distribution algorithms", 2008.
+
+    Examples:
+        >>> algorithm = jaxeda.EDA(model=jaxeda.models.FullGaussian(repair="ecmr0"))
+        >>> result = jaxeda.minimize(jnp.linalg.norm, jaxeda.Box(-5, 5, shape=2), algorithm)
+        >>> result.model["factor"].shape
+        (2, 2)
     """
 
     repair: str = static(default="shrink")

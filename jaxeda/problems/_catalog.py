@@ -21,7 +21,20 @@ MAX_DIM = 10**6
 
 
 class Problem(Struct, eq=False):
-    """Callable on one point. `optimum` is the least value, or None where it is unknown."""
+    """A test function with its search space. `get` makes one, and you call it on one point.
+
+    Attributes:
+        name: the name of the problem.
+        dim: the number of variables.
+        optimum: the least value, or None where it is unknown.
+        space: the `Box` or `Binary` space to search.
+        data: the arrays that define this instance, if the problem has any.
+
+    Examples:
+        >>> problem = jaxeda.problems.get("onemax", 4)
+        >>> int(problem([1, 0, 1, 1])), problem.optimum
+        (-3, -4.0)
+    """
 
     name: str = static()
     dim: int = static()
@@ -168,15 +181,34 @@ CATALOG |= {
     for index, title in enumerate(_bbob.TITLES)
 }
 NAMES = tuple(CATALOG)
+"""The names that `get` accepts. `jaxeda list` describes each problem.
+
+Examples:
+    >>> "rastrigin" in jaxeda.problems.NAMES
+    True
+"""
 
 
 def get(
     name: str, dim: int, *, bounds: tuple[float, float] | None = None, instance: int = 1
 ) -> Problem:
-    """The problem `name` in `dim` variables; `NAMES` lists the names.
+    """Make a test problem.
 
-    `bounds` replaces the usual range of every variable; `optimum` is then None unless it is sure
-    to hold there too. `instance` picks among the random forms of a problem that has them.
+    Args:
+        name: one of `NAMES`.
+        dim: the number of variables.
+        bounds: a pair (lower, upper) that replaces the usual range of every variable. `optimum` is
+            then None, unless it is certain to hold there too.
+        instance: which of its random forms to use, for a problem that has them.
+
+    Returns:
+        The problem, which is an objective for `minimize`.
+
+    Examples:
+        >>> jaxeda.problems.get("sphere", 10, bounds=(-1, 1)).optimum
+        0.0
+        >>> jaxeda.problems.get("sphere", 10, bounds=(1, 2)).optimum is None
+        True
     """
     name = checks.one_of("problem", name, CATALOG)
     entry = CATALOG[name]

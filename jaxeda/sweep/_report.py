@@ -40,9 +40,21 @@ ten configurations at most. A logarithmic axis draws 0 at its low end, 1e-16 or 
 def report(
     folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None
 ) -> pd.DataFrame:
-    """Write `report.html`, and the summary and tests as `.md` and `.tex`; return the summary.
+    """Write `report.html`, and the summary and the tests as `.md` and `.tex` files.
 
-    The files go into `out`, by default the sweep's own folder.
+    Args:
+        folder: the folder that `run` wrote.
+        out: the folder for the files. The default is `folder`.
+
+    Returns:
+        The summary, as `summarize` gives it.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> len(jaxeda.sweep.report("study"))
+        2
     """
     table = read(folder, details=True)
     if table.empty:

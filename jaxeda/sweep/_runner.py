@@ -49,7 +49,23 @@ class SweepPlan(NamedTuple):
 
 
 def plan(spec: Spec, out: str | os.PathLike[str] | None = None) -> SweepPlan:
-    """Check a spec, against the folder `out` if given, and count its work. Writes nothing."""
+    """Check a spec and count its work, without running or writing anything.
+
+    Args:
+        spec: the path of a TOML file, or a dict of the same form.
+        out: if given, a folder of results to check the spec against.
+
+    Returns:
+        A named tuple. `cells` is a table with a row for each algorithm setting on each problem.
+        `runs` counts all runs, and `runs_left` those that the folder lacks. `compilations` counts
+        the programs that these need, and `bytes` is the most memory that the arrays of one batch
+        need.
+
+    Examples:
+        >>> spec = dict(runs=10, dims=[2, 5], problems="sphere", algorithms=["umdac", "cem"])
+        >>> jaxeda.sweep.plan(spec).runs
+        40
+    """
     cells = read_cells(read_source(spec))
     batches, descriptions = make_batches(cells), _describe(cells)
     store = Store(Path(out), "") if out is not None else None
@@ -83,10 +99,25 @@ def plan(spec: Spec, out: str | os.PathLike[str] | None = None) -> SweepPlan:
 
 
 def run(spec: Spec, out: str | os.PathLike[str], *, progress: bool = True) -> pd.DataFrame:
-    """Run a spec, a TOML file or a dict of the same form, into the folder `out`.
+    """Run every algorithm setting of a spec on every problem, and store a row per run.
 
-    Rows that the folder has are kept. Returns the spec's rows, as `read` gives them. After
-    `jax.distributed.initialize`, every process makes the same call on a folder that all can see.
+    After `jax.distributed.initialize`, every process makes the same call, on a folder that all of
+    them can see.
+
+    Args:
+        spec: the path of a TOML file, or a dict of the same form.
+        out: the folder for the results. The rows that it already has are kept.
+        progress: whether to show a progress bar.
+
+    Returns:
+        The rows of this spec, as `read` gives them.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> len(table)
+        8
     """
     wanted = {cell.key: cell.task.runs for cell in complete(spec, Path(out), progress)}
     table = read(out)

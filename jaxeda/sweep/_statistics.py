@@ -80,11 +80,23 @@ def ranking(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 
 def summarize(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each problem and configuration, pooled over instances.
+    """Compute statistics for each problem and algorithm setting, pooled over instances.
 
-    The statistics are `of` the error, or of the value where no optimum is known. `ert`, the
-    expected running time, is all evaluations over the runs that reached the target. A failed run
-    ranks worst in the median.
+    Args:
+        table: rows from `run` or `read`.
+
+    Returns:
+        A table whose column `of` says whether the statistics are of the error or, where no optimum
+        is known, of the value. `ert`, the expected running time, is the total of evaluations
+        divided by the number of runs that reached the target. A failed run ranks worst in the
+        median.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> jaxeda.sweep.summarize(table)["runs"].tolist()
+        [4, 4]
     """
     lines = []
     for problem, dim, rows in by_problem(table):
@@ -111,12 +123,26 @@ def summarize(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def compare(table: pd.DataFrame, alpha: float = 0.05) -> pd.DataFrame:
-    """Two-sided Welch, Mann-Whitney and bootstrap tests within each problem.
+    """Compare algorithm settings by two-sided Welch, Mann-Whitney and bootstrap tests.
 
-    Up to six configurations are tested in all pairs, and more against the best. The measure is the
-    evaluations where both always reach the target, else the final value. Each column of p-values
-    is Holm-corrected over the whole table. `better` names the side that the rank test favours
-    at `alpha`.
+    Within each problem, up to six settings are tested in all pairs, and more are tested against the
+    best. The measure is the number of evaluations where both always reach the target, and otherwise
+    the final value.
+
+    Args:
+        table: rows from `run` or `read`.
+        alpha: the significance level.
+
+    Returns:
+        A table with a row per pair. Each column of p-values is Holm-corrected over the whole table.
+        `better` names the side that the rank test favours at `alpha`.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> len(jaxeda.sweep.compare(table))
+        1
     """
     lines = []
     for problem, dim, rows in by_problem(table):

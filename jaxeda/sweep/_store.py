@@ -59,10 +59,22 @@ DETAILS = {
 
 
 def read(folder: str | os.PathLike[str], details: bool = False) -> pd.DataFrame:
-    """Every row of a sweep's folder, with a column for each option that the spec gave.
+    """Read every row of a sweep's folder.
 
-    `error` is the distance to the optimum where that is known. `details` adds the arrays `x`,
-    `history_fun` and `history_nfev`.
+    Args:
+        folder: the folder that `run` wrote.
+        details: whether to add the arrays `x`, `history_fun` and `history_nfev`.
+
+    Returns:
+        A table with a row per run, and a column for each option that the spec gave. `error` is the
+        distance to the optimum, where that is known.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> jaxeda.sweep.read("study", details=True)["x"][0].shape
+        (2,)
     """
     folder = Path(folder)
     if not (folder / MANIFEST).is_file():

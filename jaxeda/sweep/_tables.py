@@ -44,7 +44,21 @@ def cells(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
 
 
 def to_markdown(table: pd.DataFrame) -> str:
-    """A table from `summarize` or `compare`, in Markdown."""
+    """Format a table as Markdown.
+
+    Args:
+        table: a table from `summarize` or `compare`.
+
+    Returns:
+        The text of the table.
+
+    Examples:
+        >>> import pandas as pd
+        >>> print(jaxeda.sweep.to_markdown(pd.DataFrame({"median": [0.123456]})), end="")
+        | median |
+        | --: |
+        | 0.1235 |
+    """
     headings, rows, numeric = cells(table)
 
     def line(texts: list[str]) -> str:
@@ -62,7 +76,19 @@ def to_markdown(table: pd.DataFrame) -> str:
 
 
 def to_latex(table: pd.DataFrame) -> str:
-    """The same as a `tabular` for the booktabs package."""
+    """Format a table as a LaTeX `tabular` for the booktabs package.
+
+    Args:
+        table: a table from `summarize` or `compare`.
+
+    Returns:
+        The text of the table.
+
+    Examples:
+        >>> import pandas as pd
+        >>> "toprule" in jaxeda.sweep.to_latex(pd.DataFrame({"median": [0.123456]}))
+        True
+    """
     headings, rows, numeric = cells(table)
 
     def line(texts: list[str]) -> str:
@@ -95,7 +121,18 @@ def to_html(table: pd.DataFrame) -> str:
 
 
 def to_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write rows as CSV. Text that a spreadsheet would take for a formula gets an apostrophe."""
+    """Write a table as CSV. Text that a spreadsheet would take for a formula gets an apostrophe.
+
+    Args:
+        table: any table, such as that of `read`.
+        path: the file to write.
+
+    Examples:
+        >>> import pandas as pd
+        >>> jaxeda.sweep.to_csv(pd.DataFrame({"label": ["=best"]}), "rows.csv")
+        >>> pd.read_csv("rows.csv")["label"].tolist()
+        ["'=best"]
+    """
 
     def guard(value: Any) -> Any:
         return (

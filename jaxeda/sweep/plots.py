@@ -1,7 +1,6 @@
-"""Plots. Each draws on the Matplotlib axes `ax`, or on new ones, and returns the axes.
+"""Plots of a sweep's results, and of a run in two dimensions.
 
-`rows` are one problem's in one dimension, from `read(folder, details=True)`. Of more than ten
-configurations the best ten are drawn.
+If there are more than ten algorithm settings, the best ten are drawn.
 """
 
 import itertools
@@ -71,7 +70,22 @@ def _legend(ax: Any, lines: list[Any], names: Any) -> None:
 
 
 def convergence(rows: pd.DataFrame, ax: Any = None) -> Any:
-    """The median of the best so far against evaluations, with a band between the quartiles."""
+    """Plot the median best value so far against evaluations, with a band between the quartiles.
+
+    Args:
+        rows: the rows of one problem in one dimension, from `read(folder, details=True)`.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> jaxeda.sweep.plots.convergence(jaxeda.sweep.read("study", details=True)).get_xlabel()
+        'evaluations'
+    """
     if "history_fun" not in rows or not len(rows["history_fun"].iloc[0]):
         raise ValueError(
             "convergence needs histories: sweep with history > 0, and read with details=True"
@@ -101,7 +115,22 @@ def convergence(rows: pd.DataFrame, ax: Any = None) -> Any:
 
 
 def violins(rows: pd.DataFrame, ax: Any = None) -> Any:
-    """The density of the final values, with a dot at the median."""
+    """Plot the density of the final values, with a dot at the median.
+
+    Args:
+        rows: the rows of one problem in one dimension, from `read(folder, details=True)`.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> len(jaxeda.sweep.plots.violins(table).get_yticks())
+        2
+    """
     ax, groups, floor = _axes(ax), _shown(rows), _floor(rows)
     for place, own in enumerate(groups.values()):
         every = _final(own, measure(rows)).to_numpy(float)
@@ -128,7 +157,24 @@ def violins(rows: pd.DataFrame, ax: Any = None) -> Any:
 
 
 def ecdf(rows: pd.DataFrame, ax: Any = None) -> Any:
-    """The share of runs at the target against evaluations; if none got there, of final values."""
+    """Plot the fraction of runs that have reached the target against evaluations.
+
+    If no run reached it, this plots the cumulative distribution of the final values.
+
+    Args:
+        rows: the rows of one problem in one dimension, from `read(folder, details=True)`.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> len(jaxeda.sweep.plots.ecdf(table).lines)
+        2
+    """
     ax, groups, lines = _axes(ax), _shown(rows), []
     timed = (rows["status"] == "TARGET").any()
     floor = 1 if timed else _floor(rows)
@@ -157,7 +203,26 @@ def ecdf(rows: pd.DataFrame, ax: Any = None) -> Any:
 
 
 def heatmap(rows: pd.DataFrame, x: str, y: str, ax: Any = None) -> Any:
-    """Over the options `x` and `y`: the median final value, or evaluations if most runs succeed."""
+    """Plot the median final value over a grid of two options.
+
+    If more than three quarters of the runs reached the target, it shows their median evaluations.
+
+    Args:
+        rows: the rows of one problem in one dimension, from `read(folder, details=True)`.
+        x: the option on the horizontal axis.
+        y: the option on the vertical axis.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> jaxeda.sweep.plots.heatmap(table, "smoothing", "population_size").get_xlabel()
+        'smoothing'
+    """
     ax, timed = _axes(ax), (rows["status"] == "TARGET").mean() > 0.75
     values = (
         rows["nfev"].where(rows["status"] == "TARGET", np.inf)
@@ -215,9 +280,25 @@ def population(
     *,
     view: Box | None = None,
 ) -> Any:
-    """A 2-D run's next points and its model, at one and two deviations, over the contours.
+    """Plot the next points of a 2-D run, and its model, over the contours of the objective.
 
-    `state` is from `init` or `step`. `view` is the region shown, by default the whole box.
+    The ellipses lie at one and two standard deviations.
+
+    Args:
+        algorithm: the algorithm of the run.
+        state: a state from `init` or `step`, for a `Box` of shape (2,).
+        fun: the objective.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+        view: the region to show. The default is the whole box.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> algorithm = jaxeda.UMDAc(32)
+        >>> state = algorithm.init(0, jaxeda.Box(-5, 5, shape=2))
+        >>> jaxeda.sweep.plots.population(algorithm, state, jnp.linalg.norm).get_title()
+        'generation 0'
     """
     domain, ax = state.domain, _axes(ax)
     if [block[:2] for block in domain.blocks] != [("real", (2,))]:
