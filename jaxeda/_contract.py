@@ -163,7 +163,8 @@ def _check_progress(algorithm: Algorithm, space: Any, result: Result, budget: in
     found = np.median(result.fun[:_RUNS_ON_THE_BOWL])
     chance = np.median([by_chance() for _ in range(_RUNS_ON_THE_BOWL)])
     assert found <= chance / 2, (
-        f"in {budget:,} evaluations of a bowl it reached {found:.3g}, and chance {chance:.3g}"
+        f"in {budget:,} evaluations of a quadratic function it reached {found:.3g}, "
+        f"and random search reached {chance:.3g}"
     )
 
 

@@ -12,7 +12,7 @@ from .selection import arg_least
 
 WINNER_RATE, RIVAL_RATE = 0.05, 0.002
 LEAST_SHARE = 0.05
-_GROUP = 64  # Points presented together; one at a time would starve an accelerator.
+_GROUP = 64  # Points presented together; one at a time would leave an accelerator idle.
 _PRESENTATIONS = 512
 
 

@@ -20,7 +20,7 @@ def _integer(dtype: np.dtype) -> np.dtype:
 
 
 def feasible_first(values: Array, violations: Array) -> Array:
-    """One float a point, comparable across generations. A NaN violation is the worst. S, S -> S."""
+    """One float per point, comparable across generations. A NaN violation is worst. S, S -> S."""
     dtype, frontier = values.dtype, _frontier(values.dtype)
     bits = lax.bitcast_convert_type(jnp.abs(violations), _integer(dtype))
     squeezed = lax.bitcast_convert_type((bits >> _SQUEEZE) + frontier.view(bits.dtype), dtype)

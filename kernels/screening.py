@@ -17,7 +17,7 @@ def expand(points: Array, mean: Array) -> Array:
 def elementary_effects(
     points: Array, mean: Array, values: Array, expanded_values: Array
 ) -> tuple[Array, Array]:
-    """The mean size and the deviation of each variable's effects.
+    """The mean absolute value and the standard deviation of each variable's effects.
 
     An effect is 0 where the step is 0 or a value is not finite.
     (D, m), (D,), (m,), (D m,) -> (D,), (D,).

@@ -1,7 +1,7 @@
 """Order, ranks and truncation. Less is better, NaN is worst, and a tie goes to the lower index.
 
-A sort costs a CPU over 100 ns an element, so there the kernels count instead. An accelerator
-sorts quickly and starves in a loop, so there they sort. Both ways select the same points.
+A sort costs a CPU over 100 ns per element, so there the kernels count instead. An accelerator
+sorts quickly and loops slowly, so there they sort. Both ways select the same points.
 """
 
 import functools

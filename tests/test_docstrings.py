@@ -116,12 +116,13 @@ def test_a_missing_option_is_found():
     assert "['size']" in unnamed and "returns" in silent
 
 
-# These examples each compile a run that no other example shares.
+# These examples take a second or more to compile what no other example uses.
 SLOW = {
     *(kind.__name__ for kind in jaxeda.ALGORITHMS.values()),
     *("EDA", "BayesianNetwork", "DiagonalGaussian", "FullGaussian", "Marginals"),
     *("Equality", "Inequality", "History", "Info", "Feedback", "per_run"),
     *("check_algorithm", "step_size_bounds", "host", "scipy_method", "report"),
+    *("Algorithm", "default_step_size"),
 }
 
 

@@ -30,7 +30,7 @@ def inside_transformation() -> bool:
 
 
 def whole(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> int:
-    """A whole number that fixes a shape; 1e5 will do."""
+    """Check a whole number that fixes a shape. A float such as 1e5 is accepted."""
     if is_traced(value) or isinstance(value, PerRun):
         raise TypeError(f"{name} fixes a shape, so it cannot be traced or vary by run")
     array = _numbers(name, value)
@@ -40,7 +40,7 @@ def whole(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> int:
 
 
 def counter(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> Any:
-    """A whole number that is a leaf."""
+    """Check a whole number that is a pytree leaf, and so may be traced."""
     if isinstance(value, PerRun):
         return PerRun(counter(name, value.values, low, high))
     if is_traced(value):
@@ -54,7 +54,7 @@ def counter(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> Any:
 def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> Any:
-    """A real number that is a leaf, from `low` (or `above` it) to `high`."""
+    """Check a real number that may be traced, from `low` (or `above` it) to `high`."""
     if isinstance(value, PerRun):
         return PerRun(number(name, value.values, low, high, above=above))
     if is_traced(value):
@@ -67,7 +67,7 @@ def number(
 
 
 def fixed(name: str, value: Any, low: float, high: float, *, above: bool = False) -> float:
-    """A real number that fixes a shape."""
+    """Check a real number that fixes a shape."""
     if is_traced(value) or isinstance(value, PerRun) or np.ndim(value):
         raise TypeError(f"{name} fixes a shape, so it must be one plain number")
     return number(name, value, low, high, above=above)

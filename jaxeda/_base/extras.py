@@ -8,5 +8,5 @@ def require(extra: str, *modules: str) -> None:
     for module in modules:
         if importlib.util.find_spec(module) is None:
             raise ModuleNotFoundError(
-                f'this needs {module}, of the "{extra}" extra: pip install ".[{extra}]"'
+                f'this needs {module}, from the "{extra}" extra: pip install ".[{extra}]"'
             )

@@ -23,7 +23,7 @@ def float_dtype(dtype: Any) -> np.dtype:
 
 
 def precision(dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
-    """A scope in which JAX keeps `dtype`. It binds this thread alone, and changes no setting."""
+    """A scope in which JAX keeps `dtype`. It affects only this thread, and changes no setting."""
     return jax.enable_x64(True) if dtype == np.float64 else contextlib.nullcontext()
 
 
@@ -67,7 +67,7 @@ def cast(tree: Any, dtype: np.dtype) -> Any:
 
 
 def key_words(seed: Any, name: str = "seed", batch: int = 0) -> Any:
-    """The two raw words of an integer seed or a JAX key, behind `batch` leading axes."""
+    """An integer seed or a JAX key as a uint32 array of shape (2,), after `batch` leading axes."""
     if is_key(seed):
         seed = jax.random.key_data(seed)
     xp = arrays_for(seed)

@@ -1,6 +1,6 @@
 """The random streams that one generation's key gives, for `kernels.random.substream`.
 
-An algorithm numbers its own streams below 100. Stored runs go on with these numbers, so none may
+An algorithm numbers its own streams below 100. Stored runs resume with these numbers, so none may
 change.
 """
 

@@ -152,7 +152,7 @@ def per_run(values: Any) -> Any:
             values = jax.tree.map(_stack, *values)
     for leaf in jax.tree.leaves(values):
         if np.ndim(leaf) == 0:
-            raise ValueError(f"per_run needs arrays with one entry a run, got {leaf!r}")
+            raise ValueError(f"per_run needs arrays with one entry per run, got {leaf!r}")
     return PerRun(values)
 
 

@@ -26,7 +26,7 @@ class Outcome(NamedTuple):
     """What a batch added to its run."""
 
     fun: Array  # The value of the batch's best point.
-    best_cost: Array  # The run's, this batch included.
+    best_cost: Array  # The best of the run, including this batch.
     improved: Array
     flat: Array  # Whether all points had the same cost, and none was a new best.
 
@@ -58,7 +58,9 @@ def in_phase(algorithm: AlgorithmProtocol, state: State, act: Callable[[int], _T
 def propose(algorithm: AlgorithmProtocol, state: State, phase: int) -> tuple[Array, Array]:
     """The run's next (dim, n) points, inside the space, and the mask of those to evaluate."""
     domain = state.domain
-    if is_all_built_in(algorithm):  # These keep to the space and begin with x0 by themselves.
+    if is_all_built_in(
+        algorithm
+    ):  # The built-in algorithms stay in the space and begin with x0 by themselves.
         return points_and_mask(algorithm, state.key, domain, state.search, phase)
     # The update before this had the run's key itself, and may have drawn from it.
     key = random.substream(state.key, streams.USERS_PROPOSAL)
@@ -77,7 +79,7 @@ def _cost(values: Array, violations: Array | None) -> Array:
 def keep_best(
     state: State, points: Array, mask: Array, evaluated: Evaluated
 ) -> tuple[State, Outcome]:
-    """Count a batch's evaluations, and keep its best point if that is the run's."""
+    """Count a batch's evaluations, and keep its best point if that is the best of the run."""
     values, violations, called = evaluated
     cost = _cost(values, violations)
     best_cost = _cost(state.best_fun, None if violations is None else state.best_violation)

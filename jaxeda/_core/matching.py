@@ -1,8 +1,8 @@
-"""From the rows that a user told to the batch that an algorithm expects.
+"""Turns the rows given to `tell` into the batch that an algorithm expects.
 
 A row that equals a proposed point goes back to that point's column, so order does not matter.
 Other rows take the columns left over, and copies of the rows fill what is still empty, which
-keeps the share that a selection takes. Of more rows than columns, the best are used.
+keeps the fraction that a selection takes. If there are more rows than columns, the best are used.
 """
 
 from typing import NamedTuple

@@ -12,7 +12,7 @@ import jax
 from .._domain.domain import Domain
 from .protocol import AlgorithmProtocol
 
-_ARRAYS_ALIVE = 8  # Arrays of the largest size that a generation holds at once, generously.
+_ARRAYS_ALIVE = 8  # A generous count of the largest arrays that a generation holds at once.
 _UNKNOWN = 16 * 2**30
 
 

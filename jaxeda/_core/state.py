@@ -13,7 +13,7 @@ Search = TypeVar("Search")
 
 
 class Rows(NamedTuple):
-    """Points that were told, along the last axis. All zeros make an empty set."""
+    """Points that were given to `tell`, along the last axis. All zeros make an empty set."""
 
     columns: Array  # (dim, n), in the user's units.
     mask: Array

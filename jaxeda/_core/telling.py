@@ -41,7 +41,7 @@ def _ask(algorithm: AlgorithmProtocol, state: State) -> tuple[list[Array], Array
 
     def padded(phase: int) -> tuple[Array, Array]:
         points, mask, _ = generation.offer(algorithm, state, phase)
-        # Whoever tells only the first few rows each time must get new ones in front.
+        # A caller who evaluates only the first few rows each time must find new points there.
         index, later = lax.iota(jnp.int32, len(mask)), running_count(mask) - 1 + told
         turned = true_indices(mask, len(mask))[later % jnp.maximum(count(mask), 1)]
         points, extra = take_columns(points, jnp.where(mask, turned, index)), widest - len(mask)

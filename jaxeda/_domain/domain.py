@@ -15,7 +15,7 @@ from ..kernels import bounds, random, sampling
 from .held import Held
 
 BOUND_RULES = ("clip", "reflect", "redraw")
-_MUTATIONS_A_POINT = 0.3
+_MUTATIONS_PER_POINT = 0.3
 _REAL = "real", "log"
 
 
@@ -239,7 +239,7 @@ class Domain(Struct, eq=False):
             anywhere = self.lower[:, None] + value * self.sizes[:, None].astype(self.dtype)
             neighbour = points + jnp.where(value < 0.5, -1, 1).astype(self.dtype)
             moved = jnp.where(self.of_kind("categorical")[:, None], anywhere, neighbour)
-            mutates = chance < _MUTATIONS_A_POINT / int(self.discrete.sum())
+            mutates = chance < _MUTATIONS_PER_POINT / int(self.discrete.sum())
             points = jnp.where(mutates & self.discrete[:, None], moved, points)
         return self.confine(key, points, rule)
 

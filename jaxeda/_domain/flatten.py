@@ -109,7 +109,7 @@ def _half_precision_leaves(x0: Any) -> dict[str, np.dtype]:
 
 
 def _refuse_pairs(space: Any, x0: Any, run_axes: int) -> None:
-    """`Box([(0, 1), (0, 1)])` means lower bounds alone, and is right only for a start so shaped."""
+    """`Box([(0, 1), (0, 1)])` means lower bounds alone, and needs a start of that shape."""
     for box in jax.tree.leaves(space, is_leaf=_is_space):
         if not isinstance(box, Box) or not isinstance(box.upper, np.ndarray):
             continue

@@ -86,7 +86,7 @@ def split_start(x0: Any, scale: Any, declared: Collection[str]) -> tuple[Any, An
 
 
 def dtype_of_module(x0: Any) -> np.dtype | None:
-    """float32 for a start with functions or keys and no wider floats, which must come back so."""
+    """float32 if the start has functions or keys and no wider floats, so it keeps its dtype."""
     leaves = jax.tree.leaves(x0)
     if not any(callable(leaf) or is_key(leaf) for leaf in leaves):
         return None

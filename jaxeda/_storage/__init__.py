@@ -1,1 +1,1 @@
-"""Files, and the fingerprints by which a stored file knows its call."""
+"""Files, and the fingerprints that tie a stored file to the call that wrote it."""

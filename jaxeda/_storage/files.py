@@ -12,7 +12,7 @@ UNFINISHED = ".unfinished"
 
 @contextlib.contextmanager
 def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """The file appears, whole and on disk, when the block ends; until then the old one stands."""
+    """The file appears, whole and on disk, when the block ends; until then the old one remains."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{UNFINISHED}")
     try:

@@ -23,7 +23,7 @@ _SAMPLED = np.arange(_SUMMED[-1], dtype=np.int32)  # Generations.
 
 
 def changed_fields(part: Any) -> dict[str, Any]:
-    """A dataclass's fields by name, less those at a default of this library.
+    """A dataclass's fields by name, without those at a default of this library.
 
     So a later release may add an option. A user's own defaults are kept, since they get edited.
     """

@@ -1,4 +1,4 @@
-"""A JAX objective's values at a few fixed points, by which a changed one shows."""
+"""A JAX objective's values at a few fixed points, which reveal a change to it."""
 
 from typing import Any
 
@@ -34,7 +34,7 @@ def _probe(objective: Objective, domain: Domain) -> jax.Array:
 
 
 def values_agree(old: Any, new: list[str]) -> bool:
-    """Up to the rounding of another processor or compiler. `old` is from a file."""
+    """Compare, allowing for another processor's or compiler's rounding. `old` is from a file."""
     try:
         before = np.array(old, float)
     except (TypeError, ValueError, OverflowError):

@@ -1,4 +1,4 @@
-"""When one attempt of a restarting algorithm has run its course."""
+"""Decides when one attempt of a restarting algorithm has converged or stalled."""
 
 from typing import Any, NamedTuple
 
@@ -9,8 +9,8 @@ from .._core.state import Feedback
 from .._domain.domain import Domain
 from ..kernels.selection import best_mask
 
-_HOPELESS = 1e-3
-_LEVEL_BATCHES = 5
+_NEGLIGIBLE_RANGE = 1e-3
+_FLAT_BATCHES = 5
 
 
 class Attempt(NamedTuple):
@@ -18,7 +18,7 @@ class Attempt(NamedTuple):
     best: Array
     median: Array  # The best median of any batch.
     stalled: Array  # Batches since either improved.
-    level: Array  # Batches in a row whose better half was flat, or hopelessly so.
+    level: Array  # Batches in a row whose better half had equal or nearly equal values.
     leads: Array  # Whether this attempt holds the run's best point.
 
 
@@ -35,7 +35,7 @@ def observe(attempt: Attempt, feedback: Feedback, ends_generation: bool = True) 
     least, median = jnp.min(feedback.cost), jnp.max(jnp.where(half, feedback.cost, -jnp.inf))
     best = jnp.minimum(attempt.best, least)
     # Values that differ by a thousandth of the way to the run's best will not close that gap.
-    level = (median == least) | (median - least < _HOPELESS * (best - feedback.best_cost))
+    level = (median == least) | (median - least < _NEGLIGIBLE_RANGE * (best - feedback.best_cost))
     return Attempt(
         attempt.age + int(ends_generation),
         best,
@@ -52,7 +52,7 @@ def is_over(
     collapse = 1e-13 if domain.dtype.itemsize == 8 else 1e-8
     patience = 40 + int(20 * domain.dim**1.5 / population) if patience is None else patience
     # On discrete variables a flat better half is usual, and the rest still explore.
-    flat = _LEVEL_BATCHES + (20 + 20 * int(domain.discrete.sum()) // population) * bool(
+    flat = _FLAT_BATCHES + (20 + 20 * int(domain.discrete.sum()) // population) * bool(
         domain.discrete.any()
     )
     return (spread < collapse) | (attempt.stalled >= patience) | (attempt.level >= flat)

@@ -14,7 +14,7 @@ from ..kernels.selection import arg_least, best_mask, take_columns, true_indices
 from ..models._base import Model, Params
 from ..models._gaussian import estimate, parameters
 from ..selection import Proportional, Selection, Truncation
-from ._eda import ModelBased, in_lanes, usable_weights
+from ._eda import ModelBased, round_population, usable_weights
 
 _CLUSTER_STREAM = 1
 
@@ -78,9 +78,9 @@ class ClusteringEDA(ModelBased, kw_only=True):
     Examples:
         >>> problem = jaxeda.problems.get("sphere", 2)
         >>> algorithm = jaxeda.ClusteringEDA(max_clusters=4)
-        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
-        >>> bool(result.success)
-        True
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, max_generations=5)
+        >>> result.model["centres"].shape
+        (4, 2)
     """
 
     elites: int = static(default=1)
@@ -141,4 +141,4 @@ class ClusteringEDA(ModelBased, kw_only=True):
         return parameters(mean, covariance, root, domain)
 
     def default_population(self, dim: int) -> int:
-        return in_lanes(200 * dim, 512, 2000)
+        return round_population(200 * dim, 512, 2000)

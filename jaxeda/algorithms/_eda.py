@@ -50,8 +50,8 @@ def usable_weights(weights: Array, cost: Array) -> Array:
     return jnp.where((total > 0) & (total < jnp.inf), weights / total, 1 / n)
 
 
-def in_lanes(size: float, low: int, high: int) -> int:
-    """A default population: a multiple of 32, which fills vector registers, within limits."""
+def round_population(size: float, low: int, high: int) -> int:
+    """Round up to a multiple of 32, which fills vector registers, and keep within the limits."""
     return min(max(32 * math.ceil(size / 32), low), high)
 
 
@@ -142,7 +142,7 @@ class ModelBased(Algorithm[Population], kw_only=True):
         return self._parts()[1].discrete
 
     def default_population(self, dim: int) -> int:
-        return in_lanes(40 * math.sqrt(dim), 128, 1024)
+        return round_population(40 * math.sqrt(dim), 128, 1024)
 
     def fewest_evaluations(self, domain: Domain) -> int:
         n = self.population(domain.dim)

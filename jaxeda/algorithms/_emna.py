@@ -1,11 +1,11 @@
 from .._base.struct import static
 from ..models import FullGaussian, Model
 from ..selection import Selection
-from ._eda import Selecting, in_lanes
+from ._eda import Selecting, round_population
 
 
 def full_covariance_population(dim: int) -> int:
-    return in_lanes(24 * dim**1.5, 128, 4096)
+    return round_population(24 * dim**1.5, 128, 4096)
 
 
 class EMNA(Selecting, kw_only=True):

@@ -1,7 +1,7 @@
 from .._base.struct import Number, static
 from ..models import BayesianNetwork, Model
 from ..selection import Selection
-from ._eda import Selecting, in_lanes
+from ._eda import Selecting, round_population
 
 
 class K2BOA(Selecting, kw_only=True):
@@ -46,4 +46,4 @@ class K2BOA(Selecting, kw_only=True):
         return self.selection, BayesianNetwork(self.max_parents, self.sample_size)
 
     def default_population(self, dim: int) -> int:
-        return in_lanes(64 * dim, 256, 8192)
+        return round_population(64 * dim, 256, 8192)

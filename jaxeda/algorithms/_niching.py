@@ -15,7 +15,7 @@ from ..kernels.reductions import choose, when_cheap
 from ..kernels.selection import best_index, best_indices, ranks
 from ..models._gaussian import DiagonalGaussian
 from ..selection import Truncation
-from ._eda import in_lanes, usable_weights
+from ._eda import round_population, usable_weights
 
 _SMALLEST_NICHE = 4
 _BREEDING_STREAM = 0
@@ -172,7 +172,7 @@ class NichingEDA(Algorithm[Search], kw_only=True):
         return (self.population(domain.dim) // self.niches * self.niches,)
 
     def default_population(self, dim: int) -> int:
-        return self.niches * in_lanes(16 * dim**0.5, 32, 256)
+        return self.niches * round_population(16 * dim**0.5, 32, 256)
 
     def validate(self, domain: Domain) -> None:
         if self.population(domain.dim) < _SMALLEST_NICHE * self.niches:

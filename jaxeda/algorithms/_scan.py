@@ -1,4 +1,4 @@
-"""A search from one point along the coordinates, which hops between the basins of each."""
+"""A search from one point along the coordinates, which can move each one to another basin."""
 
 from typing import NamedTuple
 
@@ -10,13 +10,13 @@ from .._domain.domain import Domain
 from ..kernels import coordinates
 from ..kernels.selection import best_index
 
-_HOP = 3 * coordinates.SHORTEST  # A shorter gain only refines the basin that it is in.
+_HOP = 3 * coordinates.SHORTEST  # An improvement by a shorter move stays in the same basin.
 
 
 class Scan(NamedTuple):
     base: Array
     cost: Array
-    combined: Array  # The last batch's gains all at once; the next batch tries it first.
+    combined: Array  # All improvements of the last batch together. The next tries it first.
     offsets: Array
     trials: Array
     last_hop: Array

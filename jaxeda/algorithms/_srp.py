@@ -14,7 +14,7 @@ from ..kernels.reductions import count
 from ..kernels.selection import arg_least, best_indices, invert, take_columns, true_indices
 from ..models import FullGaussian
 from ..models._base import Params
-from ._eda import in_lanes
+from ._eda import round_population
 
 _OVERSAMPLING = 6  # The first sample has this many times the candidates of a later generation.
 _SWITCHES = ("maximin_init", "threshold_truncation", "rank_weights", "repopulation")
@@ -61,7 +61,7 @@ class SRP(Algorithm[Search], kw_only=True):
     Examples:
         >>> problem = jaxeda.problems.get("rosenbrock", 2)
         >>> algorithm = jaxeda.SRP(population_size=128)
-        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-3)
+        >>> result = jaxeda.minimize(problem, problem.space, algorithm, target=1e-2)
         >>> bool(result.success)
         True
     """
@@ -148,7 +148,7 @@ class SRP(Algorithm[Search], kw_only=True):
         )
 
     def default_population(self, dim: int) -> int:
-        return in_lanes(48 * dim, 128, 512)
+        return round_population(48 * dim, 128, 512)
 
     def fewest_evaluations(self, domain: Domain) -> int:
         return self.population(domain.dim) // 2

@@ -19,7 +19,7 @@ from ..kernels.reductions import sum_rows
 from ..models._base import Model, Params
 from ..models._gaussian import DiagonalGaussian
 from ..selection import Selection, Truncation
-from ._eda import ModelBased, in_lanes
+from ._eda import ModelBased, round_population
 
 _K_RANGE = 1e-4, 1e3
 _BISECTIONS = 12  # Leave k within 0.2%.
@@ -105,7 +105,7 @@ class StepSizeEDA(ModelBased, kw_only=True):
         )
 
     def default_population(self, dim: int) -> int:
-        return in_lanes(32 * dim, 128, 1024)
+        return round_population(32 * dim, 128, 1024)
 
 
 def step_size_bounds(

@@ -15,13 +15,13 @@ _DEFAULT_TABLE = 256  # Entries of a variable's table that the default number of
 
 
 def uniform_table(domain: Domain) -> Array:
-    """(dim, levels): equal chances for the values that each variable has."""
+    """(dim, levels): equal probabilities for the values that each variable has."""
     possible = jnp.arange(domain.levels, dtype=jnp.int32)[None, :] < domain.sizes[:, None]
     return possible.astype(domain.dtype) / domain.sizes[:, None].astype(domain.dtype)
 
 
 def _summary(probabilities: Array, domain: Domain) -> Params:
-    """`mean` is the likeliest value, and `std` the root of the chance of any other."""
+    """`mean` is the likeliest value, and `std` the square root of the probability of any other."""
     likeliest = domain.from_levels(arg_least(-probabilities, 1)[:, None])[:, 0]
     doubt = jnp.maximum(jnp.sum(probabilities, axis=1) - jnp.max(probabilities, axis=1), 0)
     return {"mean": likeliest, "std": jnp.sqrt(doubt), "probabilities": probabilities}

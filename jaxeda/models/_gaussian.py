@@ -9,7 +9,7 @@ from ..kernels import linalg, moments, repair, sampling
 from ..kernels.reductions import count
 from ._base import Model, Params
 
-_FEW = 4  # Dimensions a point, from which the factor is cheaper to build from the points.
+_DIMENSIONS_PER_POINT = 4  # From this ratio on, the factor is cheaper to build from the points.
 _REPAIRS = {
     "shrink": linalg.cholesky,
     "cmr": repair.cmr,
@@ -41,7 +41,7 @@ class DiagonalGaussian(Model):
 
 
 class SmoothedGaussian(DiagonalGaussian):
-    """Each parameter moves a share of the way to its estimate. The shares may be schedules."""
+    """Each parameter moves part of the way to its estimate. The rates may be schedules."""
 
     mean_rate: NumberOrSchedule
     std_rate: NumberOrSchedule
@@ -92,7 +92,7 @@ class FullGaussian(Model):
     def fit(
         self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
-        if self.repair == "shrink" and _FEW * points.shape[1] <= domain.dim:
+        if self.repair == "shrink" and _DIMENSIONS_PER_POINT * points.shape[1] <= domain.dim:
             return _fit_to_few(params, points, weights, domain)
         mean, covariance = estimate(params, points, weights, domain, self.repair)
         return parameters(mean, covariance, _REPAIRS[self.repair](covariance), domain)
@@ -130,7 +130,7 @@ def _fit_to_few(params: Params, points: Array, weights: Array, domain: Domain) -
     """The same shrunk estimate, as a diagonal plus a part of low rank."""
     diagonal = DiagonalGaussian().fit(params, points, weights, domain, jnp.int32(0))
     std, spanned = diagonal["std"], _spanned(weights, domain)
-    # A deviation that has underflowed to 0 leaves its row 0, whatever the unit.
+    # A standard deviation that has underflowed to 0 leaves its row 0, whatever the unit.
     unit = jnp.where(std > 0, std, domain.unit)
     standard = moments.weighted_offsets(points, weights, diagonal["mean"], unit)
     root = linalg.root_of_identity_plus(standard * jnp.sqrt(spanned / (1 - spanned)))

@@ -1,4 +1,4 @@
-"""The 24 BBOB functions, from bbobax. Its instances are its own, not COCO's, and all have 0."""
+"""The 24 BBOB functions, from bbobax. The instances are not COCO's, and every optimum is 0."""
 
 import functools
 from typing import Any

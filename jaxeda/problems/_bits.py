@@ -10,7 +10,7 @@ def onemax(bits: Array) -> Array:
 
 
 def trap5(bits: Array) -> Array:
-    """A block of five scores 5 with five ones, else 4 less its ones: all slopes lead away."""
+    """A block of five scores 5 with five ones, and otherwise 4 minus its ones, which misleads."""
     ones = jnp.sum(bits.astype(float).reshape(-1, 5), axis=1)
     return -jnp.sum(jnp.where(ones == 5, 5, 4 - ones))
 
@@ -27,6 +27,6 @@ def ising_couplings(dim: int, instance: int) -> tuple[np.ndarray]:
 
 
 def ising_ground_state(dim: int, couplings: np.ndarray) -> float:
-    """Every bond can be satisfied, but for the weakest if an odd number are negative."""
+    """Every bond can be satisfied, except the weakest if an odd number are negative."""
     frustrated = np.sum(couplings < 0) % 2
     return float(2 * frustrated * np.abs(couplings).min() - np.abs(couplings).sum())

@@ -21,7 +21,7 @@ class Posed(NamedTuple):
     maximize: bool
 
     def target(self, precision: float, dtype: str) -> float | None:
-        """This near the optimum, or as near as the dtype can tell."""
+        """The value within `precision` of the optimum, or as near as the dtype can resolve."""
         if self.optimum is None:
             return None
         margin = max(precision, 4 * float(np.finfo(dtype).eps) * abs(self.optimum))
@@ -72,7 +72,7 @@ def _space(usual: Any, dim: int | None, lower: Any, upper: Any) -> Any:
 
 def _optimum(fun: Any, usual: Any, space: Any, maximize: bool) -> float | None:
     optimum = getattr(fun, "optimum", None)
-    if optimum is None or (maximize and isinstance(fun, Problem)):  # A Problem knows its least.
+    if optimum is None or (maximize and isinstance(fun, Problem)):  # A Problem has only a minimum.
         return None
     if isinstance(usual, Box) and not _same_bounds(usual, space):
         entry = CATALOG.get(fun.name) if isinstance(fun, Problem) else None

@@ -1,4 +1,4 @@
-"""Sweeps: a spec in, a resumable folder of results out, and reports on it."""
+"""Run a grid of algorithms and problems into a resumable folder, and report on the results."""
 
 from .._base.extras import require as _require
 

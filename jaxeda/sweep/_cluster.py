@@ -22,7 +22,7 @@ def join(
         _host("the bind address", bind)
     if address := coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS"):
         host = _host("the coordinator", address)
-        # Left alone, JAX listens on every interface, and it asks no one for a password.
+        # Left alone, JAX listens on every interface, without authentication.
         if not bind and (coordinator or _is_loopback(host)):
             bind = address
             if process_id == 0 and _is_loopback_here_only(host):

@@ -1,4 +1,4 @@
-"""The text by which a change in a user's code shows.
+"""The text that reveals a change in a user's code.
 
 It comes from source, never from bytecode, so that a folder outlasts a version of Python.
 """
@@ -88,7 +88,7 @@ def _methods(kind: type) -> list[types.FunctionType]:
 
 
 def _is_users(function: Any) -> bool:
-    """An installed package's source is left out, or upgrading it would close the folder."""
+    """An installed package's source is left out, so that an upgrade does not block resuming."""
     if not isinstance(function, types.FunctionType):
         return False
     path = Path(function.__code__.co_filename)
@@ -97,7 +97,7 @@ def _is_users(function: Any) -> bool:
 
 
 def _members(owner: Any) -> list[Any]:
-    """An object's methods, and its attributes but for those that they assign, such as a counter."""
+    """An object's methods, and its attributes except those that they assign, such as a counter."""
     methods = _methods(type(owner))
     steps = (step for method in methods for step in dis.get_instructions(method))
     assigned = {step.argval for step in steps if step.opname == "STORE_ATTR"}
@@ -148,7 +148,7 @@ def _parse(source: str | bytes) -> ast.Module:
 def file_code(path: Path, name: str) -> str:
     """The code that a function needs from its file, without comments, docstrings or layout.
 
-    So adding another function to the file, or a comment, contradicts nothing.
+    So adding another function to the file, or a comment, does not count as a change.
     """
     module = _parse(path.read_bytes())
     needed, kept = {name, "space"}, set()

@@ -14,7 +14,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-_SECONDS_A_BEAT = 2.0
+_SECONDS_PER_BEAT = 2.0
 _SECONDS_OF_SILENCE = 120.0  # Twice as long as NFS caches a folder by default.
 
 
@@ -22,7 +22,7 @@ _SECONDS_OF_SILENCE = 120.0  # Twice as long as NFS caches a folder by default.
 def beating(path: Path) -> Iterator[None]:
     """`path` keeps changing during the block, and is removed if that fails or is killed."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    command = [sys.executable, "-I", "-S", __file__, str(path), str(_SECONDS_A_BEAT)]
+    command = [sys.executable, "-I", "-S", __file__, str(path), str(_SECONDS_PER_BEAT)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL) as heart:
         try:
             yield
@@ -45,7 +45,7 @@ class Peer:
             if self._beat:
                 self._heard = -math.inf
         except OSError:
-            pass  # Network folders have hiccups; one that lasts counts as silence.
+            pass  # Network folders fail briefly. A lasting failure counts as no heartbeat.
         else:
             if beat and beat != self._beat:
                 self._beat, self._heard = beat, time.monotonic()

@@ -30,10 +30,11 @@ th, td { padding: .2rem .7rem; text-align: left; border-bottom: 1px solid #e4e4e
 summary { cursor: pointer }
 """
 _GUIDE = """
-<p>The error is the distance to the known optimum. ERT, the expected running time, is all
-evaluations over the runs that reached the target. Bands span the quartiles, and plots show the best
-ten configurations at most. A logarithmic axis draws 0 at its low end, 1e-16 or less.
- The p-values are two-sided, and Holm-corrected over the whole report;
+<p>The error is the distance to the known optimum. ERT, the expected running time, is the total
+of evaluations divided by the number of runs that reached the target. Bands span the quartiles, and
+plots show the best ten configurations at most.
+A logarithmic axis draws 0 at its low end, 1e-16 or less.
+The p-values are two-sided, and Holm-corrected over the whole report;
 "better" is the side that the rank test favours at 5%.</p>"""
 
 

@@ -28,7 +28,7 @@ from ._spec import Cell, read_cells
 from ._store import Store, read
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
-_SECONDS_A_PART = 5.0
+_SECONDS_PER_PART = 5.0
 
 
 class SweepPlan(NamedTuple):
@@ -38,7 +38,7 @@ class SweepPlan(NamedTuple):
     runs: int
     runs_left: int
     compilations: int
-    bytes: int  # The most that one batch needs for its arrays.
+    bytes: int  # The most memory that the arrays of one batch need.
 
     def __str__(self) -> str:
         return (
@@ -221,7 +221,7 @@ def _parts(
 
 def _next_size(batch: CellBatch, count: int, seconds: float, was_first: bool) -> int:
     """The runs of the next part, after `count` took `seconds`."""
-    pace = min(_SECONDS_A_PART / seconds, 64)
+    pace = min(_SECONDS_PER_PART / seconds, 64)
     if batch.cells[0].task.on_host:
         return batch.size.fewest * max(1, int(count * pace / batch.size.fewest))
     # Slots idle while a part's last runs end, so these parts never shrink. The first call's time

@@ -70,7 +70,7 @@ def read_source(spec: str | os.PathLike[str] | Mapping[str, Any]) -> Source:
         try:
             content = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            content = tomllib.loads(_plainly(text))
+            content = tomllib.loads(_normalize_syntax(text))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     return Source(content, text, str(path), path.parent)
@@ -100,6 +100,6 @@ def _encoding(data: bytes) -> str:
     return marked[0] if marked else "utf-8"
 
 
-def _plainly(text: str) -> str:
+def _normalize_syntax(text: str) -> str:
     truth = re.compile(r"(?<=[=,\[])(\s*)(True|False|TRUE|FALSE)\b")
     return truth.sub(lambda match: match[0].lower(), text.translate(_PLAIN))

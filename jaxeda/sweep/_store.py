@@ -172,7 +172,7 @@ def _code_change(old: str, new: str) -> str:
 
 
 class Store:
-    """One process's hold on a folder."""
+    """One process's access to a sweep's folder."""
 
     def __init__(self, folder: Path, spec_text: str) -> None:
         self.folder, self._spec_text = folder, spec_text

@@ -129,7 +129,7 @@ def test_without_shared_locks_a_peer_is_awaited_while_it_beats(beats, tmp_path, 
 def test_the_heart_beats_while_the_gil_is_held_and_stops_with_a_kill(tmp_path):
     code = """
 import itertools, pathlib, sys, _heartbeat
-_heartbeat._SECONDS_A_BEAT = 0.01
+_heartbeat._SECONDS_PER_BEAT = 0.01
 with _heartbeat.beating(pathlib.Path(sys.argv[1])):
     any(itertools.repeat(False))  # Never lets another thread run.
 """
