@@ -3,6 +3,7 @@ import typer
 from .bbob import bbob
 from .bench.command import bench
 from .papers.reproduce import reproduce
+from .picture import picture
 from .sweeps import sweeps
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
@@ -10,6 +11,7 @@ app.command()(bench)
 app.command()(bbob)
 app.command()(sweeps)
 app.command()(reproduce)
+app.command()(picture)
 
 
 @app.callback()

@@ -62,3 +62,7 @@ def test_the_reference_names_the_whole_interface():
     assert all(
         f"`{kind.__name__}` | `{name}`" in choices for name, kind in jaxeda.ALGORITHMS.items()
     )
+
+
+def test_the_citation_has_the_current_version():
+    assert f"\nversion: {jaxeda.__version__}\n" in (ROOT / "CITATION.cff").read_text()
