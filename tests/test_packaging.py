@@ -14,7 +14,7 @@ def test_a_wheel_built_from_the_sdist_holds_every_module_and_runs(tmp_path):
         ROOT,
         source,
         symlinks=True,
-        ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "results"),
+        ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "results", "site"),
     )
     subprocess.run(
         [sys.executable, "-m", "build", "--no-isolation", source], check=True, capture_output=True
