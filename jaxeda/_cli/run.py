@@ -33,15 +33,19 @@ def run(
         list[str] | None,
         Option("--set", "-s", metavar="KEY=VALUE", help="An algorithm option; may repeat."),
     ] = None,
-    max_evals: Annotated[float | None, Option(metavar="N", help="Evaluations a run.")] = None,
-    max_generations: Annotated[float | None, Option(metavar="N", help="Generations a run.")] = None,
+    max_evals: Annotated[float | None, Option(metavar="N", help="Evaluations per run.")] = None,
+    max_generations: Annotated[
+        float | None, Option(metavar="N", help="Generations per run.")
+    ] = None,
     target: Annotated[
         float | None, Option(help="Stop at this value; a known optimum + 1e-8 by default.")
     ] = None,
     tol: Annotated[
         float | None, Option(help="Stop once the distribution is this narrow; 0 for never.")
     ] = None,
-    lower: Annotated[str | None, Option(help="One number, or one a variable with commas.")] = None,
+    lower: Annotated[
+        str | None, Option(help="One number, or one per variable with commas.")
+    ] = None,
     upper: Annotated[str | None, Option(help="Likewise.")] = None,
     x0: Annotated[str | None, Option(help="A start, likewise.")] = None,
     scale: Annotated[str | None, Option(help="The deviation around the start, likewise.")] = None,

@@ -185,7 +185,14 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
         return jnp.zeros((), jnp.int32)
 
     def possible_phases(self, domain: Domain) -> Sequence[int]:
-        """The phases that a run from its start can reach. `minimize` compiles no others."""
+        """List the phases that a run can reach, so that `minimize` need compile no others.
+
+        Args:
+            domain: the search space.
+
+        Returns:
+            Indices into `batch_widths`, in rising order. By default, all of them.
+        """
         return range(len(self.batch_widths(domain)))
 
     def ends_generation(self, domain: Domain, phase: int) -> bool:

@@ -113,7 +113,7 @@ def _checked_algorithm(algorithm: Any) -> Algorithm:
         if np.ndim(leaf) and is_built_in(_owner(algorithm, path)):  # Ours hold only scalars.
             raise ValueError(
                 f"{type(algorithm).__name__}{jax.tree_util.keystr(path)} has shape "
-                f"{np.shape(leaf)}; for one value a run, wrap it in jaxeda.per_run"
+                f"{np.shape(leaf)}; for one value per run, wrap it in jaxeda.per_run"
             )
     return algorithm
 
@@ -163,7 +163,7 @@ def _limits(
     for name, value in limits._asdict().items():
         if not isinstance(value, PerRun) and value.ndim:
             raise ValueError(
-                f"{name} has shape {value.shape}; for one value a run, wrap it in jaxeda.per_run"
+                f"{name} has shape {value.shape}; for one value per run, wrap it in jaxeda.per_run"
             )
     return limits
 

@@ -15,7 +15,7 @@ _FEW_COORDINATES = 256
 
 
 def in_run_order(job: Job, tree: Any) -> Any:
-    """Leaves with the devices' rows one after another, as leaves with a row a run."""
+    """Leaves with the devices' rows one after another, as leaves with one row per run."""
     xp = arrays_for(tree)
 
     def reorder(leaf: Any) -> Any:
