@@ -116,7 +116,7 @@ class Result(Struct, eq=False):
     mean: Any
     model: dict[str, Any]
     history: History | None
-    maximized: bool = static()
+    maximized: bool = static(default=False)
     stopped_by: str = static(default="the callback")
 
     @property

@@ -145,7 +145,8 @@ def test_a_sweeps_tile_follows_its_runs(monkeypatch):
     assert [part_size(job, runs, None).tile for runs in (30, 100_000)] == [32, 65_536]
 
 
-@pytest.mark.parametrize("under_vmap", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("under_vmap", [False, True])
+@pytest.mark.long
 def test_auto_in_one_wide_tile_computes_few_spare_points(under_vmap, quick_compiler):
     computed = [0]
 

@@ -64,6 +64,7 @@ def test_a_feasible_result_or_a_status_that_says_there_is_none(algorithm):
         assert result.fun[[0, 3, 4, 5]].min() == pytest.approx(4 / 3, rel=0.05)
 
 
+@pytest.mark.long
 def test_the_default_follows_a_curved_equality_to_the_optimum():
     result = jaxeda.maximize(
         jnp.sum, BOX, constraints=Equality(lambda x: sphere(x) - 3, 1e-6), dtype="float64"
@@ -149,6 +150,7 @@ def test_keep_feasible_spends_the_budget_on_allowed_points_only(algorithm, on_ho
                 lambda x: x[0] - 0.9,
             ],
             max_evals=budget,
+            max_generations=per_run([10_000, 10_000, 10_000 if on_host else 40]),
             tol=0,
             tile_size=3,
             devices=one_device(),
@@ -165,6 +167,7 @@ def test_keep_feasible_spends_the_budget_on_allowed_points_only(algorithm, on_ho
     assert solve(400).nfev.tolist() == [400, 400, 0]
 
 
+@pytest.mark.long
 def test_keep_feasible_in_a_step_and_while_polishing(lenient):
     calls, guard = [], Inequality(simplex, keep_feasible=True)
 

@@ -148,6 +148,7 @@ def test_the_default_ignores_the_scale_of_values_and_the_units_of_coordinates():
     assert_same_bits(plain, solve([2**-20, 1, 2**30], 2.0**-8, 1024.0))
 
 
+@pytest.mark.long
 def test_the_default_on_a_mixed_space():
     space = {
         "rate": Box(1e-6, 1, log=True),
@@ -192,6 +193,7 @@ def test_the_default_on_bits():
     assert minimize(traps, runs=4, target=traps.optimum, devices=one_device()).success.all()
 
 
+@pytest.mark.long
 def test_the_default_under_noise_reports_a_good_mean():
     result = minimize(lambda x, key: sphere(x) + jax.random.normal(key), Box(-5, 5, shape=4))
     assert sphere(result.mean) < 0.3 and result.fun < -2

@@ -2,6 +2,7 @@
 
 import os
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ import jaxeda
 from experiments.bench.objectives import TASKS
 from jaxeda._driver import make_job
 from jaxeda._objective.batching import by_platform, by_vmap
+from jaxeda._objective.lanes import suits_lanes
 from jaxeda._objective.tracing import Traced
 from jaxeda.kernels import trigonometry
 
@@ -126,6 +128,7 @@ def assert_agree(found, expected, dtype="float32"):
 def test_each_kind_of_step(name):
     rng = np.random.default_rng(0)
     step, points = steps(rng)[name], rng.normal(size=(2, 24, 5)).astype(np.float32)
+    assert suits_lanes(jax.make_jaxpr(step)(*points[0, :, 0].reshape(2, 3, 4)))
     assert_agree(*both_ways(lambda x: step(*x.reshape(2, 3, 4)), points))
 
 
@@ -155,6 +158,13 @@ def test_the_benchmarks_objectives(name):
     task = TASKS[name]
     points = np.random.default_rng(0).uniform(-1, 1, (2, task.dim, 16)).astype(np.float32)
     assert_agree(*both_ways(task.make(task.dim), points))
+
+
+def test_another_librarys_rules_for_vmap_are_kept():
+    def checked(x):
+        return eqx.error_if(x, x[0] > 1e9, "This never holds.").sum()
+
+    assert_agree(*both_ways(checked, np.ones((2, 3, 4), np.float32)))
 
 
 def test_failed_points_do_not_reach_their_neighbours():

@@ -80,6 +80,7 @@ def half_infinite(x):
     ],
     ids=lambda algorithm: f"{type(algorithm).__name__}-{type(algorithm.selection).__name__}",
 )
+@pytest.mark.long
 def test_converges_beside_an_infinite_half(algorithm, lenient):
     space = (jaxeda.Integer if algorithm.discrete else jaxeda.Box)(-3, 3, shape=3)
     result = jaxeda.minimize(

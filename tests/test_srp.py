@@ -24,6 +24,7 @@ def test_sphere_takes_the_papers_evaluations():
     assert result.success.all() and result.nfev.mean() == pytest.approx(87_341, rel=0.1)
 
 
+@pytest.mark.long
 def test_rosenbrock_succeeds():
     result = minimize(
         problems.get("rosenbrock", 5),
@@ -44,6 +45,7 @@ def test_rosenbrock_succeeds():
         (jaxeda.EMNA, "ackley", (-15, 30), 2.1e5),
     ],
 )
+@pytest.mark.long
 def test_classic_edas_take_the_evaluations_of_mishra_and_gallagher(kind, name, bounds, evaluations):
     problem = problems.get(name, 10, bounds=bounds)
     result = minimize(

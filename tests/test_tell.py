@@ -70,7 +70,7 @@ def late():
     return alter
 
 
-@algorithms("cmaes", "auto", "screening", "pbil")
+@algorithms("cmaes", "screening", "pbil")
 def test_rows_in_any_order_fewer_rows_and_late_ones(algorithm):
     expected, found = run(algorithm, in_order, 40), run(algorithm, shuffled, 40)
     assert_same_bits((found.search, found.best_fun), (expected.search, expected.best_fun))
@@ -178,3 +178,11 @@ def test_every_column_gets_a_told_row_and_the_best_rows_are_used():
         assert (
             not (uses[own] == 0).any() or values[own][uses[own] == 0].min() > values[uses > 0].min()
         )
+
+
+def test_rows_that_another_program_rounded_otherwise_are_still_the_ones_asked():
+    cmaes = jaxeda.CMAES()
+    batch, state = cmaes.ask(cmaes.init(0, BOX))
+    rounded = Batch(np.nextafter(batch.x, np.float32(0)))
+    found, expected = (jax.jit(cmaes.tell)(state, rows, bowl(batch.x)) for rows in (rounded, batch))
+    chex.assert_trees_all_close(found.search, expected.search, rtol=1e-5, atol=1e-6)

@@ -34,6 +34,18 @@ def shift(x, _):
     return x - CENTRE, None
 
 
+def looped(x):
+    return sphere(jax.lax.scan(shift, x, length=1)[0])
+
+
+def square(value):
+    return jnp.square(value - CENTRE)
+
+
+def branch(value):
+    return jax.lax.cond(value > 0, square, square, value)
+
+
 def changing(kind, monkeypatch):
     """An objective with its optimum at 1, and a function that moves that to -2."""
     model, table, array, scalar = Model(), {"centre": [1.0]}, np.ones(2), np.array(1.0)
@@ -49,7 +61,10 @@ def changing(kind, monkeypatch):
         "scalar array": (in_a_loop, lambda: scalar.fill(-2)),
         "inner jit": (lambda x: jax.jit(lambda x: sphere(x - array))(x), lambda: array.fill(-2)),
         "partial": (functools.partial(from_global, weight=2), in_module),
-        "loop body": (lambda x: sphere(jax.lax.scan(shift, x, length=1)[0]), in_module),
+        "piecewise": (lambda x: jnp.piecewise(x, [x > -9], [square, 0.0]).sum(), in_module),
+        "mapped branch": (lambda x: jax.vmap(branch)(x).sum(), in_module),
+        "gradient": (lambda x: sphere(jax.grad(looped)(x)), in_module),
+        "loop body": (looped, in_module),
     }[kind]
 
 
@@ -63,6 +78,21 @@ def test_a_change_between_calls_is_seen(kind, monkeypatch):
         result = minimize(fun, BOX, CEM, max_evals=3000)
         assert result.x == pytest.approx([centre] * 2, abs=1e-2) and result.fun < 1e-3
         change()
+
+
+@pytest.mark.parametrize("kind", ["piecewise", "mapped branch", "gradient"])
+def test_a_change_is_seen_in_a_function_that_jax_has_traced_before(kind, monkeypatch):
+    fun, change = changing(kind, monkeypatch)
+    before = program(fun)
+    assert program(fun) == before
+    change()
+    assert program(fun) != before
+
+
+def test_a_function_under_jit_is_traced_once():
+    calls = []
+    fun = jax.jit(lambda x: calls.append(x.shape) or looped(x))
+    assert program(fun) == program(fun) and len(calls) == 1
 
 
 def test_a_change_is_seen_in_a_constraint_a_step_and_a_gradient():

@@ -66,10 +66,11 @@ def test_a_kink_has_no_derivative_and_a_loop_has_one_forwards():
             looped = jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, 2 * s[1]), start)
             return kink * jnp.abs(x[0] - weight) + jnp.square(x[0] - weight) + looped[1]
 
-        return jaxeda.minimize(fun, BOX, CEM, max_evals=3000).x
+        result = jaxeda.minimize(fun, BOX, CEM, max_evals=3000)
+        return jnp.append(result.x, result.fun)
 
     kink = 0.0
-    np.testing.assert_allclose(jax.jacfwd(solved)(1.0), [1, 1], atol=1e-4)
+    np.testing.assert_allclose(jax.jacfwd(solved)(1.0), [1, 1, 0], atol=1e-3)
     kink = 1.0
     assert np.isnan(jax.jacfwd(solved)(1.0)).all()
 

@@ -1,6 +1,7 @@
 """`ask` and `tell`, for batches that may come back in any order, size or state."""
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from .._base import checks
 from .._base.numeric import arrays_for, cast
 from .._domain.domain import Domain
 from .._objective.objective import Evaluated
-from ..kernels.reductions import choose, count, first_true, running_count
+from ..kernels.reductions import choose, count, first_true, pinned, running_count
 from ..kernels.selection import invert, take_columns, true_indices
 from . import generation
 from .matching import place
@@ -29,26 +30,37 @@ def first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> Sta
     return state.replace(waiting=Waiting(rows, jnp.zeros((), bool)))
 
 
+class _Asked(NamedTuple):
+    """The proposal, padded to the widest batch."""
+
+    points: Array
+    mask: Array
+    columns: Array  # The points in the user's units.
+
+
 def ask(algorithm: AlgorithmProtocol, state: State) -> Batch:
-    leaves, mask = _ask(algorithm, state)
-    return Batch(state.domain.point_of(leaves, mask.shape), mask)
+    leaves, asked = _ask(algorithm, state)
+    return Batch(state.domain.point_of(leaves, asked.mask.shape), asked.mask)
 
 
 @jax.jit
-def _ask(algorithm: AlgorithmProtocol, state: State) -> tuple[list[Array], Array]:
+def _ask(algorithm: AlgorithmProtocol, state: State) -> tuple[list[Array], _Asked]:
     assert state.waiting is not None
     widest, told = max(algorithm.batch_widths(state.domain)), count(state.waiting.rows.mask)
 
     def padded(phase: int) -> tuple[Array, Array]:
         points, mask, _ = generation.offer(algorithm, state, phase)
-        # A caller who evaluates only the first few rows each time must find new points there.
-        index, later = lax.iota(jnp.int32, len(mask)), running_count(mask) - 1 + told
-        turned = true_indices(mask, len(mask))[later % jnp.maximum(count(mask), 1)]
-        points, extra = take_columns(points, jnp.where(mask, turned, index)), widest - len(mask)
+        extra = widest - len(mask)
         return jnp.pad(points, [(0, 0), (0, extra)], mode="edge"), jnp.pad(mask, (0, extra))
 
     points, mask = generation.in_phase(algorithm, state, padded)
-    return jax.tree.leaves(state.domain.decode(points)), mask
+    # Pinned, so that the rows given out and those remembered are the same numbers.
+    points, domain = pinned(points), state.domain
+    leaves = jax.tree.leaves(domain.decode(points))
+    # Whoever tells only the first few rows each time must get new ones in front.
+    later = (running_count(mask) - 1 + told) % jnp.maximum(count(mask), 1)
+    order = jnp.where(mask, true_indices(mask, widest)[later], lax.iota(jnp.int32, widest))
+    return [leaf[order] for leaf in leaves], _Asked(points, mask, domain.columns(leaves))
 
 
 def tell(
@@ -65,7 +77,9 @@ def tell(
     mask = _one_per_row("batch.mask", mask, size, np.dtype(bool))
     if size == 0:
         return state
-    told, faults = _tell(algorithm, state, leaves, mask, evaluated)
+    # The same program gives the same bits. Inside the caller's programs, ask may round otherwise.
+    asked = _ask(algorithm, state)[1]
+    told, faults = _tell(algorithm, state, asked, leaves, mask, evaluated, checks.is_traced(asked))
     if not checks.is_traced(faults):
         outside, missing = np.asarray(faults).tolist()
         if outside >= 0:
@@ -107,13 +121,24 @@ def _one_per_row(name: str, values: Any, rows: int, dtype: np.dtype) -> Any:
         return values.reshape(rows).astype(dtype)
 
 
-@jax.jit
+def _as_told(expected: Array, told: Array) -> Array:
+    """The proposal, with each point as it was told if that differs by rounding alone."""
+    shared = min(expected.shape[1], told.shape[1])
+    old, new = expected[:, :shared], told[:, :shared]
+    rounding = 8 * jnp.finfo(old.dtype).eps * jnp.max(jnp.abs(expected), axis=1, keepdims=True)
+    is_same = jnp.all(jnp.abs(new - old) <= rounding, axis=0, keepdims=True)
+    return expected.at[:, :shared].set(jnp.where(is_same, new, old))
+
+
+@functools.partial(jax.jit, static_argnums=6)
 def _tell(
     algorithm: AlgorithmProtocol,
     state: State,
+    asked: _Asked,
     leaves: list[Array],
     mask: Array,
     evaluated: Evaluated,
+    inexact: bool,
 ) -> tuple[State, Array]:
     """The next state, with the first row outside the space or -1, and what a design lacks."""
     domain, waiting, size = state.domain, state.waiting, len(mask)
@@ -126,11 +151,15 @@ def _tell(
     rows = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), new, waiting.rows)
 
     def learn(phase: int) -> tuple[State, Array]:
-        proposed, wanted, x = generation.offer(algorithm, state, phase)
-        proposal, row, original = place(domain.columns(x), wanted, rows)
+        width = algorithm.batch_widths(domain)[phase]
+        proposed, wanted, expected = (part[..., :width] for part in asked)
+        proposal, row, original = place(
+            _as_told(expected, columns) if inexact else expected, wanted, rows
+        )
         is_own = proposal >= 0
         # A proposal holds more than its row shows, such as where an integer lies in its cell.
-        points = jnp.where(is_own[None, :], proposed[:, proposal], domain.encode(rows.columns)[0])
+        is_finer = is_own[None, :] & ~domain.of_kind("real")[:, None]
+        points = jnp.where(is_finer, proposed[:, proposal], domain.encode(rows.columns)[0])
         after, outcome = generation.keep_best(state, points[:, :size], new.mask, evaluated)
         outcome = outcome._replace(improved=outcome.improved | waiting.improved)
 

@@ -11,13 +11,16 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
 from .._base.numeric import precision
 from .._base.struct import of_run
+from .._domain.domain import Domain
 from .._objective.tracing import Traced
 from .._result import Result
 from ..kernels import linalg
@@ -107,9 +110,11 @@ def _tangents(
         now = jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
         return of_run(now, run)(of_run(domain, run).decode_one(point), None)
 
-    def change_of_fun(run: Array, point: Array) -> Array:
+    def change_of_fun(gradient: Callable[..., Any], run: Array, point: Array) -> Array:
         change = jax.jvp(functools.partial(objective, run, point), (inputs,), (directions,))[1]
-        return -change if traits.maximize else change
+        sensitivity = gradient(functools.partial(objective, run), 1)
+        jumps = _jumps(of_run(domain, run), lambda at: sensitivity(at, inputs), point)
+        return change * jnp.where(jumps, jnp.nan, -1 if traits.maximize else 1).astype(point.dtype)
 
     def change_of_x(gradient: Callable[..., Any], run: Array, point: Array) -> Any:
         own, slope = of_run(domain, run), gradient(functools.partial(objective, run))
@@ -122,10 +127,12 @@ def _tangents(
         changes = jax.vmap(change)(runs, points)
         return changes if traits.batched else jax.tree.map(lambda leaf: leaf[0], changes)
 
-    def derivative(name: str, obstacle: str | None, ways: list[Callable[..., Any]]) -> Any:
-        for change in ways if obstacle is None else []:
+    def derivative(name: str, obstacle: str | None, change: Callable[..., Any]) -> Any:
+        # Loops of unknown length allow forward mode only.
+        modes: list[Any] = [jax.grad, jax.jacfwd] if obstacle is None else []
+        for mode in modes:
             try:
-                return for_each_run(change)
+                return for_each_run(functools.partial(change, mode))
             except (TypeError, ValueError, NotImplementedError):
                 obstacle = "JAX cannot differentiate the objective often enough"
         refusal = f"result.{name} has no derivative here, since {obstacle}"
@@ -136,13 +143,12 @@ def _tangents(
         obstacle = "more than the objective varies: a bound, the start, a constraint or a setting"
     elif traits.noisy_or_guarded:
         obstacle = "the objective is noisy, or guarded by keep_feasible"
-    fun = derivative("fun", obstacle, [change_of_fun])
+    fun = derivative("fun", obstacle, change_of_fun)
     if traits.constrained:
         obstacle = obstacle or "there are constraints"
     if domain.dim > _LARGEST_HESSIAN:
         obstacle = obstacle or f"there are over {_LARGEST_HESSIAN} variables"
-    ways: list[Any] = [functools.partial(change_of_x, mode) for mode in (jax.grad, jax.jacfwd)]
-    x = derivative("x", obstacle, ways)
+    x = derivative("x", obstacle, change_of_x)
 
     # An error would be raised by an eager jvp even if these were never used.
     unknown = jnp.nan * sum(jnp.sum(leaf).astype(points.dtype) for leaf in given)
@@ -152,10 +158,31 @@ def _tangents(
     return _like(result, jnp.zeros_like).replace(x=x, mean=x, fun=fun, model=model, history=history)
 
 
-def _inverse_hessian(domain: Any, slope: Callable[[Array], Array], point: Array) -> Array:
+def _short_step(domain: Domain, point: Array) -> Array:
+    return _STATIONARY * jnp.minimum(domain.unit, jnp.maximum(jnp.abs(point), 1))
+
+
+def _jumps(domain: Domain, function: Callable[[Array], Any], point: Array) -> Array:
+    """Whether the function has a step at the point, as a derivative has at a kink that moves.
+
+    Across an eighth of the distance, a smooth function changes by an eighth as much.
+    """
+    direction = np.where(domain.discrete, 0, np.cos(np.arange(domain.dim))).astype(point.dtype)
+
+    def change(reach: int) -> tuple[Array, Array]:
+        step = reach * direction * _short_step(domain, point)
+        ends = (jnp.clip(point + side * step, domain.lower, domain.upper) for side in (-1, 1))
+        first, second = (ravel_pytree(function(end))[0] for end in ends)
+        return jnp.linalg.norm(second - first), jnp.linalg.norm(first)
+
+    (short, size), (long, _) = change(1), change(8)
+    return (short > long / 2) & (short > _STATIONARY * size)
+
+
+def _inverse_hessian(domain: Domain, slope: Callable[[Array], Array], point: Array) -> Array:
     """Over the variables that can move. NaN unless the point is a smooth, isolated minimum."""
     gradient, hessian = slope(point), jax.jacfwd(slope)(point)
-    near = _STATIONARY * jnp.minimum(domain.unit, jnp.maximum(jnp.abs(point), 1))
+    near = _short_step(domain, point)
     # A bound holds a variable if the slope would carry it past that bound.
     room = jnp.where(gradient > 0, point - domain.lower, domain.upper - point)
     held = (room <= near) & (jnp.abs(gradient) > jnp.diagonal(hessian) * room)

@@ -14,7 +14,7 @@ from .._base.numeric import full_precision_products
 from ..kernels.reductions import fusion_barrier, pinned
 from .jaxprs import body_of
 from .lane_rules import Value
-from .lanes import by_lanes
+from .lanes import by_lanes, suits_lanes
 from .tracing import Program, Traced
 
 _LARGEST_REPEATED = 1024  # Entries of a run's own data that are worth repeating for each point.
@@ -33,7 +33,7 @@ def by_vmap(traced: Traced, *inputs: Any) -> Any:
 
 def by_platform(traced: Traced, *inputs: Any) -> Any:
     """The same up to rounding, and by lanes where the program runs on a CPU."""
-    if body_of(traced.program.jaxpr).effects:  # A callback is to see single points.
+    if not suits_lanes(traced.program.jaxpr):
         return by_vmap(traced, *inputs)
     return _with_plain_derivatives(traced, inputs)
 

@@ -15,13 +15,40 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Primitive, primitives
 
 from . import lane_rules
-from .jaxprs import body_of, constants_of, nested
+from .jaxprs import body_of, constants_of, nested, once_per_jaxpr
 from .lane_rules import Value, bind, lanes_of
 
 _LARGEST_MOVED = 64  # Entries per point up to which a result of vmap is worth transposing.
+
+
+def suits_lanes(jaxpr: Any) -> bool:
+    """Whether every operation is one of JAX's own on arrays.
+
+    A callback is to see single points, and other libraries' operations have `vmap` rules of their
+    own that reach across the points.
+    """
+    body = body_of(jaxpr)
+    return not body.effects and all(
+        (
+            item.primitive.name in (*_CALLS, *lane_rules.RULES)
+            or item.primitive in _array_primitives()
+        )
+        and all(map(_nested_suits_lanes, nested(item)))
+        for item in body.eqns
+    )
+
+
+_nested_suits_lanes = once_per_jaxpr(suits_lanes)
+
+
+@functools.cache
+def _array_primitives() -> set[Any]:
+    items = (item for module in (primitives, lax, lax.linalg) for item in vars(module).values())
+    own = {item for item in items if isinstance(item, Primitive)}
+    return {item for item in own if "callback" not in item.name and "custom_vmap" not in item.name}
 
 
 def by_lanes(jaxpr: Any, constants: Sequence[Value], inputs: Sequence[Value]) -> list[Value]:

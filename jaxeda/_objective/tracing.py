@@ -7,8 +7,9 @@ at every call, and compiled programs are cached by the trace and not by the func
 import copy
 import functools
 import itertools
-import weakref
+import os
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any, Self
 
 import jax
@@ -22,7 +23,9 @@ from .program_key import program_key
 
 _cache_epoch = jax.make_user_context(0)  # A new value makes JAX's own caches of traces miss.
 _epochs = itertools.count(1)
-_bodies_seen: weakref.WeakSet[Any] = weakref.WeakSet()
+_PLAIN_CALLS = "jit", "custom_jvp_call", "custom_vjp_call"
+_LIBRARY_FOLDERS = "site-packages", "dist-packages", str(Path(jax.__file__).parent)
+_OWN_FOLDER = str(Path(__file__).parents[1]) + os.sep
 
 
 class Program:
@@ -91,30 +94,38 @@ def _as_in_one_run(number: Any) -> Any:
 
 
 def _trace_afresh(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
-    """JAX reuses the trace of a loop's body if it has met that function before; this does not."""
+    """JAX reuses the trace of a loop's body or a branch that it has met before; this does not."""
 
     def trace() -> tuple[Any, Any]:
         with full_precision_products():
             return jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
 
-    jaxpr, shapes = trace()
-    bodies = _bodies(jaxpr)
-    if not any(body in _bodies_seen for body in bodies):
-        _bodies_seen.update(bodies)
-        return jaxpr, shapes
-    del jaxpr, bodies
-    with _cache_epoch(next(_epochs)):
+    traced = trace()
+    if not _may_be_stale(traced[0]):
+        return traced
+    del traced
+    with _cache_epoch(next(_epochs)):  # Several times as slow, since every jax.numpy call misses.
         return trace()
 
 
-def _bodies(jaxpr: Any) -> list[Any]:
-    """Those of loops and branches at any depth, but not inside `jit`, whose rule the user chose."""
-    found = []
+def _may_be_stale(jaxpr: Any) -> bool:
+    """Whether it has control flow, outside any `jit` of the user's own, whose rule they chose."""
     for equation in body_of(jaxpr).eqns:
-        if equation.primitive.name != "jit":
-            for inner in nested(equation):
-                found += [body_of(inner), *_bodies(inner)]
-    return found
+        name, inner = equation.primitive.name, list(nested(equation))
+        # A `cond` under vmap leaves only selects, with this on its operands.
+        if name == "stop_gradient" or (inner and name not in _PLAIN_CALLS):
+            return True
+        if any(map(_library_may_be_stale if name == "jit" else _may_be_stale, inner)):
+            return True
+    return False
+
+
+@once_per_jaxpr
+def _library_may_be_stale(jaxpr: Any) -> bool:
+    """A library's `jit`, such as that of an ODE solver, may hold a function of the user's."""
+    source = str(body_of(jaxpr).debug_info.func_src_info)
+    is_installed = any(folder in source for folder in _LIBRARY_FOLDERS)
+    return is_installed and _OWN_FOLDER not in source and _may_be_stale(jaxpr)
 
 
 def _with_own_arrays(jaxpr: Any, constants: list[Any]) -> Any:

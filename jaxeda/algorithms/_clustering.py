@@ -36,13 +36,12 @@ class _Mixture(Model):
         )
         noise = random.normal(key, (domain.dim, n), domain.dtype)
 
-        def add(cluster: Array, points: Array) -> Array:
-            drawn = params["centres"][cluster][:, None] + linalg.transform(
-                params["factors"][cluster], noise
-            )
-            return jnp.where(owner == cluster, drawn, points)
+        def add(points: Array, cluster: Array) -> tuple[Array, None]:
+            steps = linalg.transform(params["factors"][cluster], noise)
+            drawn = params["centres"][cluster][:, None] + steps
+            return jnp.where(owner == cluster, drawn, points), None
 
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(self.clusters), add, noise)
+        return jax.lax.scan(add, noise, jnp.arange(self.clusters, dtype=jnp.int32))[0]
 
     def footprint(self, domain: Domain, n: int) -> int:
         return domain.dim * max(n, self.clusters * max(n // 4, domain.dim))

@@ -79,6 +79,7 @@ def until(condition):
         time.sleep(0.01)
 
 
+@pytest.mark.long
 def test_sigterm_stops_a_distributed_sweep(tmp_path):
     (tmp_path / "own.py").write_text(
         "import pathlib, time\npathlib.Path('joined').touch()\ntime.sleep(60)\n"
