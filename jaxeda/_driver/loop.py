@@ -19,7 +19,7 @@ from .._core.protocol import is_all_built_in
 from .._core.state import State, has_started
 from .._objective.objective import Evaluated, noise_keys
 from .._result import History, Status
-from ..kernels.masking import any_in_batch, only_active
+from ..kernels.masking import any_in_batch
 from ..kernels.reductions import choose, count, first_true, fusion_barrier, running_count, when
 from .evaluation import evaluate
 from .job import Job
@@ -111,7 +111,7 @@ def refill(job: Job, queue: RunQueue) -> RunQueue:
         row = jnp.where(takes, slots.taken[0] + place, jnp.where(unused, job.rows, slots.row))
         row, takes, changes = fusion_barrier((row, takes, takes | unused))
         run = runs(job, slots._replace(row=row))
-        fresh, running = _each(job, functools.partial(_start, job))(run, changes), takes
+        fresh, running = _each(job, job.start)(run), takes
         if queue.saved is not None:
             saved = jax.tree.map(lambda kept: kept[jnp.minimum(row, job.rows - 1)], queue.saved)
             fresh, whole = _each(job, choose)(
@@ -129,12 +129,6 @@ def refill(job: Job, queue: RunQueue) -> RunQueue:
     slots = queue._replace(records=None, history=None, saved=None)
     slots = when(wants_refill(job, queue), fill, slots)
     return slots._replace(records=queue.records, history=queue.history, saved=queue.saved)
-
-
-def _start(job: Job, run: Array, is_wanted: Array) -> State:
-    if job.algorithm.has_uneven_steps:  # Such a start is too slow to make for every slot.
-        return only_active(is_wanted, Job.start, job, run)
-    return job.start(run)
 
 
 def offer(job: Job, queue: RunQueue, phase: int) -> Offer:

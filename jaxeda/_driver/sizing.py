@@ -18,7 +18,6 @@ from .run_queue import queue_shapes
 
 _CPU_TILE_BYTES = 256 * 1024  # For the largest array of a tile; a few such fit the L2 cache.
 _LARGEST_CPU_TILE = 256
-_UNEVEN_TILE_BYTES = 128 * 1024
 _TILES_PER_QUEUE = 32
 # Below these, the cost of launching a tile's kernels dominates.
 _SMALL_TILE, _SMALL_TILE_BYTES, _SMALL_TILE_OPERATIONS = 8, 16 * 1024, 100_000
@@ -137,11 +136,10 @@ def _sharers(job: Job) -> int:
 
 def cpu_tile_size(job: Job, rows: int) -> int:
     """A small share of a CPU's queue, since the last tile idles until its slowest run stops."""
-    if drifts_apart(job):
-        return 1  # A tile steps one phase at a time.
+    is_uneven = job.algorithm.has_uneven_steps and _array_bytes(job) >= _SMALL_TILE_BYTES
+    if is_uneven or drifts_apart(job):
+        return 1  # A tile steps one phase at a time, and at the pace of its slowest run.
     tile = max(rows // _TILES_PER_QUEUE, _SMALL_TILE_BYTES // _array_bytes(job), _SMALL_TILE)
-    if job.algorithm.has_uneven_steps:  # A tile goes at the pace of its slowest run.
-        tile = min(tile, _UNEVEN_TILE_BYTES // _array_bytes(job))
     return max(1, min(tile, _TILE_OPERATIONS // _work(job)))
 
 
