@@ -71,10 +71,10 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             checkpoint: a file to save to during the runs, and to resume from if it exists.
             callback: gets the result so far after each generation. Returning True stops all runs.
             progress: whether to show a progress bar on standard error.
-            devices: the devices that share the runs. The default is all local ones, unless the job
-                is tiny.
-            tile_size: the number of runs that a device advances at once. Lower it for an objective
-                that needs much memory.
+            devices: the devices that share the runs, or with fewer runs than devices, the batches
+                of a costly objective. The default is all local ones, unless the job is tiny.
+            tile_size: the number of runs that a device advances at once. Lower it if a device
+                runs out of memory.
 
         Returns:
             A `Result`, with the best point of each run and the reason why the run stopped.
