@@ -45,7 +45,7 @@ def test_every_published_cell_has_its_runs_at_the_papers_count(paper, lenient):
     assert plans and all(sweep.plan(spec).runs for spec in module.sweeps(True).values())
     for cell in verdicts.published(paper).itertuples():
         runs = verdicts.cell_rows(plans[cell.table], cell.problem, cell.algorithm)["runs"].item()
-        assert runs == cell.runs or paper == "chaos-elitism"
+        assert runs == cell.runs
 
 
 def test_a_slice_of_a_paper(tmp_path):

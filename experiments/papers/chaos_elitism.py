@@ -14,13 +14,15 @@ from jaxeda.sweep import plots
 from ..common import markdown_table
 from .shared import Findings, Specs, Tables, method, panels, problem, saved
 
-_POPULATIONS = 100, 200, 300, 500
+_SMALLER_POPULATIONS = 100, 200, 300
+_RUNS = 25
+_FEWER_RUNS = 5  # For the smaller populations in 500-D and 1000-D, which would double the cost.
 _BUDGET = 3_000_000
 _LSEDA = {100: (50, 0.2), 500: (100, 0.2), 1000: (200, 0.15)}
 
 
 def sweeps(quick: bool) -> Specs:
-    budget, dims = (300_000, [100]) if quick else (_BUDGET, list(_LSEDA))
+    budget, dims, runs = (300_000, [100], 6) if quick else (_BUDGET, list(_LSEDA), _RUNS)
 
     def ceeda(label: str, size: int = 500, **options: Any) -> dict[str, Any]:
         """NB is 50, and w falls over the whole run."""
@@ -48,28 +50,26 @@ def sweeps(quick: bool) -> Specs:
         )
         for dim in dims
     ]
+    # The comparison with LSEDA-gl comes first, so that an interrupted experiment has it.
     specs: Specs = {
-        "Populations": {
-            "algorithms": [ceeda(f"NP {n}", n) for n in _POPULATIONS],
-            "problems": [f7(dim, runs=6 if dim == 100 else 2) for dim in dims],
-        },
-        "Elitism and chaos": {"runs": 6, "algorithms": ablations, "problems": [f7(100)]},
         "LSEDA-gl": {
             "algorithms": lseda,
-            "problems": [
-                f7(dim, max_evals=5000 * dim, runs=6 if dim == 100 else 2) for dim in dims
-            ],
+            "problems": [f7(dim, max_evals=5000 * dim) for dim in dims],
+        },
+        "CEEDA": {"algorithms": [ceeda("NP 500")], "problems": [f7(dim) for dim in dims]},
+        "Elitism and chaos": {"algorithms": ablations, "problems": [f7(100)]},
+        "Smaller populations": {
+            "algorithms": [ceeda(f"NP {n}", n) for n in _SMALLER_POPULATIONS],
+            "problems": [f7(dim, runs=runs if dim == 100 else _FEWER_RUNS) for dim in dims],
         },
     }
-    return {
-        name: {"max_evals": budget, "dtype": "float32", "tol": 0, "history": 100, "tile_size": 1}
-        | spec
-        for name, spec in specs.items()
-    }
+    common = {"max_evals": budget, "dtype": "float32", "tol": 0, "history": 100, "tile_size": 1}
+    return {name: common | {"runs": runs} | spec for name, spec in specs.items()}
 
 
 def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
-    sizes, ablation, lseda = tables.values()
+    lseda, ceeda, ablation, smaller = tables.values()
+    sizes = pd.concat([smaller, ceeda])
     means = sizes.groupby(["dim", "algorithm"])["fun"].mean().unstack()
     # LSEDA's best within CEEDA's budget, or at its own end if that comes first.
     budget = sizes["nfev"].max()
