@@ -27,6 +27,26 @@ from jaxeda import sweep
         ("value", "1e-40", 0, [1e-9, 1e-9], 0, "agrees"),
         ("value", "0", 0, [1e-7, 1e-7], 0, "worse"),
         ("success rate", "0.30", np.nan, [1, 1], None, "better"),
+        # Wide standard deviations, ours or theirs, excuse a factor of three and no more.
+        ("value", "0.3187", 0.36, [0.1, 4.8], 0, "inconclusive"),
+        ("value", "1.00", 10, [3, 3], 0, "agrees"),
+        ("value", "1.00", 10, [3.1, 3.1], 0, "inconclusive"),
+        ("value", "3.00", 10, [1, 1], 0, "agrees"),
+        ("value", "3.00", 10, [0.9, 0.9], 0, "inconclusive"),
+        ("value", "3.00", 0.1, [0.9, 0.9], 0, "better"),
+        ("value", "0.01", 0.04, [0, 0], 0, "inconclusive"),
+        ("evaluations", "1.0e4", 1e5, [4e4] * 2, None, "inconclusive"),
+        ("success rate", "0.10", np.nan, [0, 0], None, "inconclusive"),
+        # The factor applies to the distance from a known optimum, and otherwise to the value.
+        ("value", "-990.0", 50, [-999, -999], -1000, "inconclusive"),
+        ("value", "-1.0", 50, [-10, -10], -100, "agrees"),
+        ("value", "-10.0", 100, [-20, -20], None, "agrees"),
+        ("value", "-10.0", 100, [-40, -40], None, "inconclusive"),
+        ("value", "-10.0", 100, [10, 10], None, "inconclusive"),
+        # Results that are both solved, or equal as printed, do not rely on the deviations.
+        ("value", "1e-20", 1e-8, [9e-9, 9e-9], 0, "agrees"),
+        ("value", "1e-20", 1e-6, [2e-8, 2e-8], 0, "inconclusive"),
+        ("value", "-1.00e3", 50, [-999, -999], -1000, "agrees"),
     ],
 )
 def test_the_rule(measure, theirs, deviation, ours, optimum, expected):
@@ -50,8 +70,18 @@ def test_every_published_cell_has_its_runs_at_the_papers_count(paper, lenient):
 
 def test_a_slice_of_a_paper(tmp_path):
     page = reproduce.run_paper("variable-screening", True, tmp_path, only=("Table 5",))
-    cells = pd.read_csv(tmp_path / "cells.csv")
-    assert len(cells) == 6 and set(cells["verdict"]) == {"agrees"} and "### Table 5" in page
+    judged = pd.read_csv(tmp_path / "verdicts.csv")
+    assert len(judged) == 6 and set(judged["verdict"]) == {"agrees"} and "### Table 5" in page
+    assert "6 agree, 0 inconclusive, 0 better, 0 worse" in page
+
+
+def test_an_inconclusive_result_is_marked_and_counted_apart():
+    runs = {"problem": "Rosenbrock", "algorithm": "EDA-SRP", "success": False}
+    table = pd.DataFrame(runs | {"fun": [0.1, 4.8], "error": [0.1, 4.8]})
+    judged = verdicts.judge("selective-repopulation", {"Table 6": table})
+    page = "\n".join(reproduce._comparison(judged))
+    assert "0 agree, 1 inconclusive, 0 better, 0 worse" in page
+    assert "0.3187 (0.36) / 2.45 (3.3) *inconclusive*" in page
 
 
 @pytest.mark.parametrize(

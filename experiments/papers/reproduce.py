@@ -21,7 +21,12 @@ PAPERS = (
     "global-step-size",
     "chaos-elitism",
 )
-_MARKS = {"agrees": "=", "better": "**better**", "worse": "**worse**"}
+_MARKS = {
+    "agrees": "=",
+    "inconclusive": "*inconclusive*",
+    "better": "**better**",
+    "worse": "**worse**",
+}
 
 
 def reproduce(
@@ -77,15 +82,8 @@ def run_paper(paper: str, quick: bool, folder: Path, only: tuple[str, ...] | Non
 
     parts = [f"Measured on {machine()}, in {sum(seconds.values()) / 60:.0f} minutes."]
     if len(judged):
-        counts = judged["verdict"].value_counts()
-        tally = ", ".join(f"{counts.get(name, 0)} {name.removesuffix('s')}" for name in _MARKS)
-        parts += [
-            f"Of {len(judged)} published cells: {tally}. A cell reads *published* / *ours*, "
-            "with deviations in brackets; = marks agreement."
-        ]
-        for name, cells in judged.groupby("table", sort=False):
-            parts += [f"### {name}", *_grids(cells)]
-        judged.drop(columns="Index").to_csv(folder / "cells.csv", index=False)
+        parts += _comparison(judged)
+        judged.drop(columns="Index").to_csv(folder / "verdicts.csv", index=False)
     if claims:
         parts += [
             "### Claims",
@@ -99,21 +97,37 @@ def run_paper(paper: str, quick: bool, folder: Path, only: tuple[str, ...] | Non
     return text
 
 
-def _grids(cells: Any) -> list[str]:
+def _comparison(judged: Any) -> list[str]:
+    """Count the verdicts, and set our results beside the published ones, table by table."""
+    counts = judged["verdict"].value_counts()
+    tally = ", ".join(f"{counts.get(name, 0)} {name.removesuffix('s')}" for name in _MARKS)
+    parts = [
+        f"The verdicts on the {len(judged)} published results are: {tally}.\n"
+        "Each entry reads *published* / *ours*, with standard deviations in brackets. "
+        "An = marks agreement."
+    ]
+    for name, results in judged.groupby("table", sort=False):
+        parts += [f"### {name}", *_grids(results)]
+    return parts
+
+
+def _grids(results: Any) -> list[str]:
     """A table for each measure, with the longer of problems and algorithms down the side."""
 
-    def show(cell: Any) -> str:
+    def show(result: Any) -> str:
         def pair(mean: float, deviation: float) -> str:
             return f"{mean:.4g}" + (f" ({deviation:.2g})" if deviation > 0 else "")
 
-        theirs, ours = pair(float(cell.mean), cell.deviation), pair(cell.ours, cell.our_deviation)
-        return f"{theirs} / {ours} {_MARKS[cell.verdict]}"
+        theirs = pair(float(result.mean), result.deviation)
+        ours = pair(result.ours, result.our_deviation)
+        return f"{theirs} / {ours} {_MARKS[result.verdict]}"
 
     grids = []
-    for measure, own in cells.groupby("measure", sort=False):
+    for measure, own in results.groupby("measure", sort=False):
         down, across = sorted(["problem", "algorithm"], key=lambda name: -own[name].nunique())
         text = {
-            (getattr(cell, down), getattr(cell, across)): show(cell) for cell in own.itertuples()
+            (getattr(result, down), getattr(result, across)): show(result)
+            for result in own.itertuples()
         }
         columns = list(own[across].unique())
         lines = (

@@ -1,13 +1,20 @@
-"""Published cells beside ours, and the one rule that judges them.
+"""The rule that compares each published result with ours.
 
-A cell **agrees** if any of these holds:
+A result **agrees** if any of these holds:
 
-1. the means differ by at most three standard errors of their difference, plus half a unit of the
-   last digit that the paper prints;
-2. they differ by at most 15% of the published one, taken as a distance from the optimum if known;
-3. both are within 1e-8 of the optimum, the papers' own mark of success.
+1. Both means are within 1e-8 of the optimum, which is the papers' own criterion of success.
+2. The means differ by at most 15% of the published one, or by at most half a unit of the last digit
+   that the paper prints.
+3. The means differ by at most three standard errors of their difference plus that half unit, and
+   neither is more than three times the other.
 
-Otherwise it is **better** or **worse**, by the side that ours lies on.
+A result is **inconclusive** if the means are within those three standard errors, but one is more
+than three times the other. The standard deviations are then too wide to show either agreement or a
+difference. Any other result is **better** or **worse**, according to how our mean compares with the
+published one.
+
+For the 15% and the factor of three, a mean is taken as its distance from the optimum where that is
+known. Means of opposite signs count as more than a factor of three apart.
 """
 
 from decimal import Decimal
@@ -17,7 +24,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-STANDARD_ERRORS, SHARE, SOLVED = 3, 0.15, 1e-8
+STANDARD_ERRORS, SHARE, FACTOR, SOLVED = 3, 0.15, 3, 1e-8
 
 
 def published(paper: str) -> pd.DataFrame:
@@ -26,7 +33,7 @@ def published(paper: str) -> pd.DataFrame:
 
 
 def sample(rows: pd.DataFrame, measure: str) -> np.ndarray:
-    """The numbers whose mean is the measure."""
+    """Return the numbers whose mean is our value of the measure."""
     hits = rows[rows["success"]]
     if measure == "best":
         return np.array([rows["fun"].min()])
@@ -40,45 +47,55 @@ def sample(rows: pd.DataFrame, measure: str) -> np.ndarray:
     ].to_numpy(float)
 
 
-def verdict(cell: Any, ours: np.ndarray, optimum: float | None) -> str:
-    """`cell` is a row of `published`; `optimum` is None for a count or an unknown one."""
-    theirs, mean = float(cell.mean), float(ours.mean())
+def verdict(result: Any, ours: np.ndarray, optimum: float | None) -> str:
+    """Judge one row of `published` against our sample.
+
+    `optimum` is None if it is unknown, or if the measure is a count or a rate.
+    """
+    theirs, mean = float(result.mean), float(ours.mean())
     variance = (
         theirs * (1 - theirs)
-        if cell.measure == "success rate"
-        else np.nan_to_num(cell.deviation) ** 2
+        if result.measure == "success rate"
+        else np.nan_to_num(result.deviation) ** 2
     )
-    error = np.sqrt(variance / cell.runs + (ours.var(ddof=1) / len(ours) if len(ours) > 1 else 0))
-    rounding = 10.0 ** int(Decimal(cell.mean).as_tuple().exponent) / 2 if theirs else 0
-    allowed = max(STANDARD_ERRORS * error + rounding, SHARE * abs(theirs - (optimum or 0)))
-    if abs(mean - theirs) <= allowed or (
-        optimum is not None and max(mean, theirs) - optimum <= SOLVED
-    ):
+    error = np.sqrt(variance / result.runs + (ours.var(ddof=1) / len(ours) if len(ours) > 1 else 0))
+    rounding = 10.0 ** int(Decimal(result.mean).as_tuple().exponent) / 2 if theirs else 0
+    difference, origin = abs(mean - theirs), optimum or 0
+    solved = optimum is not None and max(mean, theirs) - optimum <= SOLVED
+    if solved or difference <= max(SHARE * abs(theirs - origin), rounding):
         return "agrees"
-    return "better" if (mean > theirs) == (cell.measure == "success rate") else "worse"
+    if difference <= STANDARD_ERRORS * error + rounding:
+        return "agrees" if _within_factor(mean - origin, theirs - origin) else "inconclusive"
+    return "better" if (mean > theirs) == (result.measure == "success rate") else "worse"
+
+
+def _within_factor(a: float, b: float) -> bool:
+    smaller, larger = sorted((abs(a), abs(b)))
+    return (a < 0) == (b < 0) and larger <= FACTOR * smaller
 
 
 def judge(paper: str, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """The published cells that `tables` cover, with our figures and a verdict."""
+    """Return the published results that `tables` cover, each with our figures and a verdict."""
     lines = []
-    for cell in published(paper).itertuples():
-        rows = cell_rows(tables.get(cell.table), cell.problem, cell.algorithm)
+    for result in published(paper).itertuples():
+        rows = cell_rows(tables.get(result.table), result.problem, result.algorithm)
         if len(rows):
-            ours, optimum = sample(rows, cell.measure), (rows["fun"] - rows["error"]).median()
-            known = cell.measure in ("value", "best") and not np.isnan(optimum)
+            ours, optimum = sample(rows, result.measure), (rows["fun"] - rows["error"]).median()
+            known = result.measure in ("value", "best") and not np.isnan(optimum)
             figures = {
                 "ours": ours.mean(),
                 "our_deviation": ours.std(ddof=1) if len(ours) > 1 else np.nan,
             }
             lines.append(
-                cell._asdict()
+                result._asdict()
                 | figures
-                | {"verdict": verdict(cell, ours, optimum if known else None)}
+                | {"verdict": verdict(result, ours, optimum if known else None)}
             )
     return pd.DataFrame(lines)
 
 
 def cell_rows(table: pd.DataFrame | None, problem: str, algorithm: str) -> pd.DataFrame:
+    """Return the runs of one algorithm on one problem."""
     if table is None:
         return pd.DataFrame()
     return table[(table["problem"] == problem) & (table["algorithm"] == algorithm)]
