@@ -1,1 +1,4 @@
-"""One module a paper: its sweeps, its figures and its claims. `published/` holds its numbers."""
+"""The papers' experiments.
+
+Each paper has a module with its sweeps, figures and claims. Its numbers are in `published/`.
+"""

@@ -1,4 +1,4 @@
-"""Xu (2014): CEEDA on CEC'2008 F7. The paper plots single runs, and gives no numbers."""
+"""The experiments of Xu (2014) with CEEDA on CEC'2008 F7. The paper only plots single runs."""
 
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,8 @@ from .shared import Findings, Specs, Tables, method, panels, problem, saved
 
 _SMALLER_POPULATIONS = 100, 200, 300
 _RUNS = 25
-_FEWER_RUNS = 5  # For the smaller populations in 500-D and 1000-D, which would double the cost.
+# The smaller populations get fewer runs in 500-D and 1000-D, where 25 would double the total cost.
+_FEWER_RUNS = 5
 _BUDGET = 3_000_000
 _LSEDA = {100: (50, 0.2), 500: (100, 0.2), 1000: (200, 0.15)}
 
@@ -25,7 +26,7 @@ def sweeps(quick: bool) -> Specs:
     budget, dims, runs = (300_000, [100], 6) if quick else (_BUDGET, list(_LSEDA), _RUNS)
 
     def ceeda(label: str, size: int = 500, **options: Any) -> dict[str, Any]:
-        """NB is 50, and w falls over the whole run."""
+        """Select 50 points (the paper's NB), and lower the weight w linearly over the run."""
         smoothing = f"linear(0.2, 0.05, {budget // size})"
         return method(
             label, "chaos_elitism", size, selection_ratio=50 / size, smoothing=smoothing, **options
@@ -71,7 +72,7 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
     lseda, ceeda, ablation, smaller = tables.values()
     sizes = pd.concat([smaller, ceeda])
     means = sizes.groupby(["dim", "algorithm"])["fun"].mean().unstack()
-    # LSEDA's best within CEEDA's budget, or at its own end if that comes first.
+    # Take LSEDA-gl's best value within CEEDA's budget, or its final one if its run ends sooner.
     budget = sizes["nfev"].max()
     within = lseda.apply(
         lambda row: row["history_fun"][row["history_nfev"] <= budget].min(), axis=1

@@ -1,4 +1,4 @@
-"""Valdez, Hernández and Botello (2009): selection as weights."""
+"""The experiments of Valdez, Hernández and Botello (2009) on selection expressed as weights."""
 
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,7 @@ _WINNERS = {
 def sweeps(quick: bool) -> Specs:
     algorithms = []
     for name, (size, weights) in _SELECTIONS.items():
-        # Standard truncation keeps the same points, as the paper notes; only chance differs.
+        # As the paper notes, both forms of truncation keep the same points.
         standard = weights if name == "Truncation" else f"sampled({weights}, 500)"
         for form, chosen in ("standard", standard), ("empirical", weights):
             algorithms.append(method(f"{name}, {form}", "emna", size, selection=chosen, elites=1))
@@ -51,17 +51,18 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
                 sweep.compare(pair)["bootstrap"].item(),
                 pair.groupby("algorithm")["fun"].mean().idxmin(),
             )
-            ours = (
-                leader.split(", ")[1] if p / 2 < 0.05 else "neither"
-            )  # The paper tests each side at 5%.
+            # The paper uses a one-sided test at 5% in each direction.
+            ours = leader.split(", ")[1] if p / 2 < 0.05 else "neither"
+            form = "neither form" if winner == "neither" else f"the {winner} form"
             claims[
-                f"{name}, {kind}: {winner} is better (our bootstrap: {ours}, p = {p / 2:.2g})"
+                f"On {name} with {kind.lower()} selection, {form} is better "
+                f"(our bootstrap test favours {ours}, p = {p / 2:.2g})"
             ] = ours == winner
     return [_figure_4(folder)], claims
 
 
 def _fitness(x: np.ndarray) -> np.ndarray:
-    """The paper's function is not given; this one too has several peaks and stays positive."""
+    """Stand in for the paper's unstated function, which is also positive with several peaks."""
     return 0.2 + 1.3 * np.exp(-((x - 1) ** 2) / 4) * (1 + 0.5 * np.cos(3 * x)) / 1.5
 
 

@@ -1,4 +1,4 @@
-"""Pošík (2008): the admissible constant step sizes."""
+"""The experiments of Pošík (2008), which find the admissible constant step sizes."""
 
 import json
 from pathlib import Path
@@ -19,7 +19,7 @@ _KINDS = isotropic.DISTRIBUTIONS
 
 
 def sweeps(quick: bool) -> Specs:
-    """The paper optimizes nothing; this puts its conclusion to work, with our rule for k."""
+    """The paper solves no problem, so this sweep tests its conclusion with our rule for k."""
     far = {"name": "sphere", "lower": -np.inf, "upper": np.inf, "x0": 1000, "scale": 1}
     settings = {"runs": 10, "dims": 10 if quick else [2, 10, 50], "max_evals": 1e6}
     return {
@@ -29,7 +29,10 @@ def sweeps(quick: bool) -> Specs:
 
 
 def _bounds(folder: Path, dims: tuple[int, ...], quick: bool) -> dict[str, np.ndarray]:
-    """By distribution: (dims, 2, ratios). Each bisection is kept as it finishes."""
+    """Return k_min and k_max for each distribution, as an array of shape (dims, 2, ratios).
+
+    Each bisection is saved when it finishes, so an interrupted experiment resumes.
+    """
     path = folder / "bounds.json"
     found = json.loads(path.read_text()) if path.exists() else {}
     for kind, dim in track([(kind, dim) for kind in _KINDS for dim in dims], "k_min and k_max"):
@@ -58,19 +61,18 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
     )  # k_max / k_min
     high, usual = np.array(dims) > 5, _RATIOS < 0.8
     claims = {
-        "Gaussian, 1-D: some k is admissible for every tau": (gaussian[0] > 1).all(),
-        "Gaussian, over 5-D: no k is, for any tau": (gaussian[high] < 1).all(),
-        "Isotropic Gaussian: some k is in every D, but for the highest tau": (
-            normal[:, usual] > 1
-        ).all(),
-        "Isotropic Cauchy: likewise, with a wider interval": (
+        "For Gaussian steps in 1-D, some k is admissible at every tau": (gaussian[0] > 1).all(),
+        "For Gaussian steps above 5-D, no k is admissible at any tau": (gaussian[high] < 1).all(),
+        "For isotropic Gaussian steps, some k is admissible in every D, "
+        "except at the highest tau": (normal[:, usual] > 1).all(),
+        "For isotropic Cauchy steps, the same holds with a wider interval": (
             cauchy[:, usual] > normal[:, usual]
         ).all(),
-        "Isotropic: k_max / k_min hardly depends on D (within 25% from 5-D on)": all(
+        "For isotropic steps, k_max / k_min hardly depends on D (within 25% from 5-D on)": all(
             np.allclose(ratio[np.array(dims) >= 5][:, usual], ratio[-1, usual], rtol=0.25)
             for ratio in (normal, cauchy)
         ),
-        "Gaussian, 10-D, tau 0.3: k = 4 is near k_max (within 15%) and below k_min": bool(
+        "For Gaussian steps in 10-D at tau 0.3, k = 4 is within 15% of k_max and below k_min": bool(
             bounds["gaussian"][dims.index(10), 0, 1] > 4
             and abs(bounds["gaussian"][dims.index(10), 1, 1] - 4) < 0.6
         ),
@@ -98,9 +100,9 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
     notes = [
         "### k_min / default k / k_max at tau 0.3",
         markdown_table(["D", *map(str, dims)], lines),
-        f"Over all D and tau, the default k lies in the admissible interval, "
-        f"where there is one, for: {tally}.",
-        "### Sphere to 1e-8 with the default k, from 1000 deviations away in each coordinate",
+        "Of the combinations of D and tau that have an admissible interval, "
+        f"the default k lies inside it in this many: {tally}.",
+        "### Sphere to 1e-8 with the default k, from 1000 standard deviations away per coordinate",
         jaxeda.sweep.to_markdown(far).strip(),
     ]
     return [*notes, _plot_bounds(bounds, dims, folder), _plot_norms(folder)], claims
@@ -143,5 +145,5 @@ def _plot_norms(folder: Path) -> str:
         figure,
         folder,
         "norms",
-        "Figures 2 and 3: first coordinates (filled) and norms (line), tau 0.5",
+        "Figures 2 and 3: first coordinates (filled) and norms (line) of the steps at tau 0.5",
     )

@@ -1,4 +1,4 @@
-"""`python -m experiments reproduce PAPER`."""
+"""The command `python -m experiments reproduce PAPER`."""
 
 import contextlib
 import importlib
@@ -32,11 +32,13 @@ _MARKS = {
 def reproduce(
     paper: Annotated[str, Argument(help=", ".join(PAPERS))],
     quick: Annotated[
-        bool, Option("--quick", help="A few cells and runs, in about a minute.")
+        bool, Option("--quick", help="Compute a few results from a few runs, in about a minute.")
     ] = False,
-    out: Annotated[Path, Option(help="Finished runs here are not run again.")] = Path("results"),
+    out: Annotated[
+        Path, Option(help="The output folder. Runs that it already holds are not repeated.")
+    ] = Path("results"),
 ) -> None:
-    """Run a paper's experiments, and write our figures beside the published ones."""
+    """Run a paper's experiments, and write our results beside the published ones."""
     if paper not in PAPERS:
         raise BadParameter(f"unknown paper {paper!r}; choose from {', '.join(PAPERS)}")
     require("sweep,bbob", "pandas", "matplotlib", "bbobax")
@@ -48,7 +50,10 @@ def reproduce(
 
 
 def run_paper(paper: str, quick: bool, folder: Path, only: tuple[str, ...] | None = None) -> str:
-    """Returns the page that it writes. `only` names the sweeps to run, and leaves out the plots."""
+    """Run a paper's sweeps, write its results page, and return the text of that page.
+
+    If `only` is given, only the sweeps that it names are run, and claims and plots are left out.
+    """
     from . import verdicts
 
     module = importlib.import_module(f"{__package__}.{paper.replace('-', '_')}")
@@ -57,7 +62,7 @@ def run_paper(paper: str, quick: bool, folder: Path, only: tuple[str, ...] | Non
     seconds = json.loads(clock.read_text()) if clock.exists() else {}
 
     def charge(name: str) -> None:
-        """A resumed step adds to its time, and one with nothing left to do adds none."""
+        """Add the time since the last call to this step's total, which survives a restart."""
         nonlocal began
         seconds[name], began = (
             seconds.get(name, 0) + time.perf_counter() - began,
@@ -112,7 +117,7 @@ def _comparison(judged: Any) -> list[str]:
 
 
 def _grids(results: Any) -> list[str]:
-    """A table for each measure, with the longer of problems and algorithms down the side."""
+    """Make a table per measure. Its rows are the problems or the algorithms, whichever are more."""
 
     def show(result: Any) -> str:
         def pair(mean: float, deviation: float) -> str:

@@ -1,4 +1,4 @@
-"""Valdez, Hernández and Botello (2014): EDA-SRP."""
+"""The experiments of Valdez, Hernández and Botello (2014) on EDA-SRP."""
 
 from pathlib import Path
 
@@ -140,7 +140,7 @@ def _violins(tables: Tables, folder: Path) -> str:
     figure, axes = panels(-(-len(groups) // 4), min(4, len(groups)), 3)
     for ax, (name, rows) in zip(axes.flat, groups, strict=False):
         plots.violins(rows, ax).set_title(name)
-    return saved(figure, folder, "violins", "Figure 3: each technique alone")
+    return saved(figure, folder, "violins", "Figure 3: the effect of each technique on its own")
 
 
 def _snapshots(folder: Path) -> str:
@@ -159,5 +159,8 @@ def _snapshots(folder: Path) -> str:
         )
         plots.population(algorithm, state, fun, ax, view=view).locator_params(nbins=4)
     return saved(
-        figure, folder, "snapshots", "Table 4: a run on 2-D Rosenbrock, the lower row close up"
+        figure,
+        folder,
+        "snapshots",
+        "Table 4: one run on 2-D Rosenbrock, magnified in the lower row",
     )

@@ -1,4 +1,4 @@
-"""What the papers' modules have in common."""
+"""Types and helpers that the papers' modules share."""
 
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,8 @@ from ..common import pyplot
 
 Tables = dict[str, pd.DataFrame]
 Specs = dict[str, dict[str, Any]]
-Findings = tuple[list[str], dict[str, bool]]  # Markdown to add, and the paper's claims checked.
+# The Markdown to add to the page, and whether each of the paper's claims holds.
+Findings = tuple[list[str], dict[str, bool]]
 
 
 def problem(label: str, name: Any, lower: float, upper: float, **more: Any) -> dict[str, Any]:
@@ -28,7 +29,7 @@ def panels(rows: int, columns: int, width: float = 3.4, height: float = 2.9, **s
 
 
 def saved(figure: Any, folder: Path, name: str, caption: str) -> str:
-    """Write the figure; returns the Markdown that shows it."""
+    """Save the figure, and return the Markdown that shows it."""
     figure.savefig(folder / f"{name}.png", dpi=90)
     pyplot().close(figure)
     return f"### {caption}\n\n![{caption}]({name}.png)"

@@ -1,4 +1,4 @@
-"""Mishra and Gallagher (2012): sEDA."""
+"""The experiments of Mishra and Gallagher (2012) on sEDA."""
 
 import warnings
 from pathlib import Path
@@ -18,7 +18,7 @@ _BASELINES = {"Table 3": "(0.3, 0.3)", "Table 5": "sEDA", "Table 6": "sEDA"}
 
 
 def unbounded_schwefel(x: Any) -> Any:
-    """Outside its box the function has no minimum."""
+    """Evaluate Schwefel's function without its box, outside which it has no minimum."""
     return _SCHWEFEL(x)
 
 
@@ -71,7 +71,7 @@ def sweeps(quick: bool) -> Specs:
             "algorithms": [method("sEDA, eta 1", "screening", 500, screening_ratio=1), classic[1]],
             "problems": functions[5:],
         },
-        # A run whose distribution has collapsed can improve no more, so it stops there.
+        # A run whose distribution has collapsed cannot improve any further, so it is stopped.
         "Circles": {
             "runs": 30,
             "max_evals": 2e6,
@@ -118,15 +118,15 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
     )
     few, many = ratio[ratio.index <= 4], ratio[ratio.index > 4]
     claims = {
-        "Up to 4 circles, sEDA and EMNA are alike (within 5%)": bool(
+        "With up to 4 circles, sEDA and EMNA perform alike (within 5%)": bool(
             np.allclose(few["sEDA"], few["EMNA"], rtol=0.05)
         )
     }
     if len(many):
-        claims["With more circles, sEDA beats EMNA (for most n)"] = (
+        claims["With more circles, sEDA beats EMNA (for most numbers of circles)"] = (
             many["sEDA"] < many["EMNA"]
         ).mean() > 0.5
-        claims["UMDAc is the worst of the three (for most n over 4)"] = (
+        claims["UMDAc is the worst of the three (for most numbers of circles above 4)"] = (
             many.idxmax(axis=1) == "UMDAc"
         ).mean() > 0.5
     return [
@@ -137,7 +137,7 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
 
 
 def _t_tests(tables: Tables) -> str:
-    """Welch's test at 5%, against the table's baseline, wherever the paper gives its outcome."""
+    """Repeat each t-test that the paper reports, as Welch's test at 5% against the baseline."""
     lines: dict[tuple[str, str], list[str]] = {}
     for cell in published("variable-screening").dropna(subset="significant").itertuples():
         pair = [
@@ -157,4 +157,4 @@ def _t_tests(tables: Tables) -> str:
         [*key, f"{found.count('')} of {len(found)}", "; ".join(filter(None, found))]
         for key, found in lines.items()
     )
-    return markdown_table(["", "on", "same outcome as the paper", "other outcome"], table)
+    return markdown_table(["", "measure", "same outcome as the paper", "different outcome"], table)
