@@ -55,7 +55,7 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
             ours = leader.split(", ")[1] if p / 2 < 0.05 else "neither"
             form = "neither form" if winner == "neither" else f"the {winner} form"
             claims[
-                f"On {name} with {kind.lower()} selection, {form} is better "
+                f"{kind} selection on {name}: {form} is better "
                 f"(our bootstrap test favours {ours}, p = {p / 2:.2g})"
             ] = ours == winner
     return [_figure_4(folder)], claims
