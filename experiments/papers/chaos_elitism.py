@@ -1,4 +1,4 @@
-"""Xu (2014): CEEDA on CEC'2008 F7. The paper plots single runs, and gives no numbers."""
+"""The experiments of Xu (2014) with CEEDA on CEC'2008 F7. The paper only plots single runs."""
 
 from pathlib import Path
 from typing import Any
@@ -14,16 +14,19 @@ from jaxeda.sweep import plots
 from ..common import markdown_table
 from .shared import Findings, Specs, Tables, method, panels, problem, saved
 
-_POPULATIONS = 100, 200, 300, 500
+_SMALLER_POPULATIONS = 100, 200, 300
+_RUNS = 25
+# The smaller populations get fewer runs in 500-D and 1000-D, where 25 would double the total cost.
+_FEWER_RUNS = 5
 _BUDGET = 3_000_000
 _LSEDA = {100: (50, 0.2), 500: (100, 0.2), 1000: (200, 0.15)}
 
 
 def sweeps(quick: bool) -> Specs:
-    budget, dims = (300_000, [100]) if quick else (_BUDGET, list(_LSEDA))
+    budget, dims, runs = (300_000, [100], 6) if quick else (_BUDGET, list(_LSEDA), _RUNS)
 
     def ceeda(label: str, size: int = 500, **options: Any) -> dict[str, Any]:
-        """NB is 50, and w falls over the whole run."""
+        """Select 50 points (the paper's NB), and lower the weight w linearly over the run."""
         smoothing = f"linear(0.2, 0.05, {budget // size})"
         return method(
             label, "chaos_elitism", size, selection_ratio=50 / size, smoothing=smoothing, **options
@@ -48,30 +51,28 @@ def sweeps(quick: bool) -> Specs:
         )
         for dim in dims
     ]
+    # The comparison with LSEDA-gl comes first, so that an interrupted experiment has it.
     specs: Specs = {
-        "Populations": {
-            "algorithms": [ceeda(f"NP {n}", n) for n in _POPULATIONS],
-            "problems": [f7(dim, runs=6 if dim == 100 else 2) for dim in dims],
-        },
-        "Elitism and chaos": {"runs": 6, "algorithms": ablations, "problems": [f7(100)]},
         "LSEDA-gl": {
             "algorithms": lseda,
-            "problems": [
-                f7(dim, max_evals=5000 * dim, runs=6 if dim == 100 else 2) for dim in dims
-            ],
+            "problems": [f7(dim, max_evals=5000 * dim) for dim in dims],
+        },
+        "CEEDA": {"algorithms": [ceeda("NP 500")], "problems": [f7(dim) for dim in dims]},
+        "Elitism and chaos": {"algorithms": ablations, "problems": [f7(100)]},
+        "Smaller populations": {
+            "algorithms": [ceeda(f"NP {n}", n) for n in _SMALLER_POPULATIONS],
+            "problems": [f7(dim, runs=runs if dim == 100 else _FEWER_RUNS) for dim in dims],
         },
     }
-    return {
-        name: {"max_evals": budget, "dtype": "float32", "tol": 0, "history": 100, "tile_size": 1}
-        | spec
-        for name, spec in specs.items()
-    }
+    common = {"max_evals": budget, "dtype": "float32", "tol": 0, "history": 100, "tile_size": 1}
+    return {name: common | {"runs": runs} | spec for name, spec in specs.items()}
 
 
 def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
-    sizes, ablation, lseda = tables.values()
+    lseda, ceeda, ablation, smaller = tables.values()
+    sizes = pd.concat([smaller, ceeda])
     means = sizes.groupby(["dim", "algorithm"])["fun"].mean().unstack()
-    # LSEDA's best within CEEDA's budget, or at its own end if that comes first.
+    # Take LSEDA-gl's best value within CEEDA's budget, or its final one if its run ends sooner.
     budget = sizes["nfev"].max()
     within = lseda.apply(
         lambda row: row["history_fun"][row["history_nfev"] <= budget].min(), axis=1

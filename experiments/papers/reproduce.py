@@ -1,4 +1,4 @@
-"""`python -m experiments reproduce PAPER`."""
+"""The command `python -m experiments reproduce PAPER`."""
 
 import contextlib
 import importlib
@@ -21,17 +21,24 @@ PAPERS = (
     "global-step-size",
     "chaos-elitism",
 )
-_MARKS = {"agrees": "=", "better": "**better**", "worse": "**worse**"}
+_MARKS = {
+    "agrees": "=",
+    "inconclusive": "*inconclusive*",
+    "better": "**better**",
+    "worse": "**worse**",
+}
 
 
 def reproduce(
     paper: Annotated[str, Argument(help=", ".join(PAPERS))],
     quick: Annotated[
-        bool, Option("--quick", help="A few cells and runs, in about a minute.")
+        bool, Option("--quick", help="Compute a few results from a few runs, in about a minute.")
     ] = False,
-    out: Annotated[Path, Option(help="Finished runs here are not run again.")] = Path("results"),
+    out: Annotated[
+        Path, Option(help="The output folder. Runs that it already holds are not repeated.")
+    ] = Path("results"),
 ) -> None:
-    """Run a paper's experiments, and write our figures beside the published ones."""
+    """Run a paper's experiments, and write our results beside the published ones."""
     if paper not in PAPERS:
         raise BadParameter(f"unknown paper {paper!r}; choose from {', '.join(PAPERS)}")
     require("sweep,bbob", "pandas", "matplotlib", "bbobax")
@@ -43,7 +50,10 @@ def reproduce(
 
 
 def run_paper(paper: str, quick: bool, folder: Path, only: tuple[str, ...] | None = None) -> str:
-    """Returns the page that it writes. `only` names the sweeps to run, and leaves out the plots."""
+    """Run a paper's sweeps, write its results page, and return the text of that page.
+
+    If `only` is given, only the sweeps that it names are run, and claims and plots are left out.
+    """
     from . import verdicts
 
     module = importlib.import_module(f"{__package__}.{paper.replace('-', '_')}")
@@ -52,7 +62,7 @@ def run_paper(paper: str, quick: bool, folder: Path, only: tuple[str, ...] | Non
     seconds = json.loads(clock.read_text()) if clock.exists() else {}
 
     def charge(name: str) -> None:
-        """A resumed step adds to its time, and one with nothing left to do adds none."""
+        """Add the time since the last call to this step's total, which survives a restart."""
         nonlocal began
         seconds[name], began = (
             seconds.get(name, 0) + time.perf_counter() - began,
@@ -77,15 +87,8 @@ def run_paper(paper: str, quick: bool, folder: Path, only: tuple[str, ...] | Non
 
     parts = [f"Measured on {machine()}, in {sum(seconds.values()) / 60:.0f} minutes."]
     if len(judged):
-        counts = judged["verdict"].value_counts()
-        tally = ", ".join(f"{counts.get(name, 0)} {name.removesuffix('s')}" for name in _MARKS)
-        parts += [
-            f"Of {len(judged)} published cells: {tally}. A cell reads *published* / *ours*, "
-            "with deviations in brackets; = marks agreement."
-        ]
-        for name, cells in judged.groupby("table", sort=False):
-            parts += [f"### {name}", *_grids(cells)]
-        judged.drop(columns="Index").to_csv(folder / "cells.csv", index=False)
+        parts += _comparison(judged)
+        judged.drop(columns="Index").to_csv(folder / "verdicts.csv", index=False)
     if claims:
         parts += [
             "### Claims",
@@ -99,21 +102,37 @@ def run_paper(paper: str, quick: bool, folder: Path, only: tuple[str, ...] | Non
     return text
 
 
-def _grids(cells: Any) -> list[str]:
-    """A table for each measure, with the longer of problems and algorithms down the side."""
+def _comparison(judged: Any) -> list[str]:
+    """Count the verdicts, and set our results beside the published ones, table by table."""
+    counts = judged["verdict"].value_counts()
+    tally = ", ".join(f"{counts.get(name, 0)} {name.removesuffix('s')}" for name in _MARKS)
+    parts = [
+        f"The verdicts on the {len(judged)} published results are: {tally}.\n"
+        "Each entry reads *published* / *ours*, with standard deviations in brackets. "
+        "An = marks agreement."
+    ]
+    for name, results in judged.groupby("table", sort=False):
+        parts += [f"### {name}", *_grids(results)]
+    return parts
 
-    def show(cell: Any) -> str:
+
+def _grids(results: Any) -> list[str]:
+    """Make a table per measure. Its rows are the problems or the algorithms, whichever are more."""
+
+    def show(result: Any) -> str:
         def pair(mean: float, deviation: float) -> str:
             return f"{mean:.4g}" + (f" ({deviation:.2g})" if deviation > 0 else "")
 
-        theirs, ours = pair(float(cell.mean), cell.deviation), pair(cell.ours, cell.our_deviation)
-        return f"{theirs} / {ours} {_MARKS[cell.verdict]}"
+        theirs = pair(float(result.mean), result.deviation)
+        ours = pair(result.ours, result.our_deviation)
+        return f"{theirs} / {ours} {_MARKS[result.verdict]}"
 
     grids = []
-    for measure, own in cells.groupby("measure", sort=False):
+    for measure, own in results.groupby("measure", sort=False):
         down, across = sorted(["problem", "algorithm"], key=lambda name: -own[name].nunique())
         text = {
-            (getattr(cell, down), getattr(cell, across)): show(cell) for cell in own.itertuples()
+            (getattr(result, down), getattr(result, across)): show(result)
+            for result in own.itertuples()
         }
         columns = list(own[across].unique())
         lines = (
