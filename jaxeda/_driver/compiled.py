@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._base.numeric import precision
+from .._objective.cost import draws_in_a_loop
 from . import loop
 from .compiler import compiled, compiler_options, placement
 from .interrupts import uninterrupted
@@ -40,6 +41,7 @@ class CompiledRunner:
     """A job under way on its devices. `queue` is valid whenever Python has control."""
 
     def __init__(self, job: Job, queue: RunQueue) -> None:
+        assert job.objective is not None
         self.devices, self.dtype = job.devices, job.domain.dtype
         whole, split = placement(job.devices, job.sharers)
         algorithm, domain = job.algorithm, job.domain
@@ -47,6 +49,7 @@ class CompiledRunner:
             job.devices[0].platform,
             small=job.tile * algorithm.footprint(domain) <= _FEW_ENTRIES,
             narrow=min(algorithm.batch_widths(domain)) < _LANES,
+            tiny_loops=draws_in_a_loop(job.objective.value.program.jaxpr),
         )
 
         is_large = job.tile * algorithm.footprint(domain) * self.dtype.itemsize > _LARGE_TILE_BYTES

@@ -14,12 +14,16 @@ from .job import Job
 KEPT_PROGRAMS = 24
 
 
-def compiler_options(platform: str, small: bool, narrow: bool) -> tuple[tuple[str, Any], ...]:
+def compiler_options(
+    platform: str, small: bool, narrow: bool, tiny_loops: bool = False
+) -> tuple[tuple[str, Any], ...]:
     """Those of our choices that this version of XLA knows."""
     # XLA keeps to 256-bit vectors unless told otherwise; 512 doubles the generator's speed.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     options["xla_backend_optimization_level"] = 1  # Compiles sooner, and runs as fast.
-    if jax.__version_info__ < (0, 11):
+    if tiny_loops:
+        pass  # Those of JAX's generator must become one kernel each, even at the cost of barriers.
+    elif jax.__version_info__ < (0, 11):
         # The first pass would drop our barriers before fusion, and the second cannot take them.
         options["xla_disable_hlo_passes"] = "cse_barrier_expander,small-while-loop-hoisting"
     elif not small:

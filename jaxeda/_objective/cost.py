@@ -58,3 +58,15 @@ def _nested_peak_bytes(jaxpr: Any) -> int:
 
 def _bytes(aval: Any) -> int:
     return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+
+
+def draws_in_a_loop(jaxpr: Any, in_loop: bool = False) -> bool:
+    """Whether a loop's body makes random numbers or keys, as a simulator's step does."""
+    for equation in body_of(jaxpr).eqns:
+        name = equation.primitive.name
+        if in_loop and name in ("random_bits", "random_split", "random_fold_in"):
+            return True
+        is_inside = in_loop or name in ("scan", "while")
+        if any(draws_in_a_loop(inner, is_inside) for inner in nested(equation)):
+            return True
+    return False
