@@ -83,11 +83,11 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
         means.index.max(),
     )
     claims = {
-        f"Of the populations, 500 is best in {dim}-D": row.drop("LSEDA-gl").idxmin() == "NP 500"
+        f"In {dim}-D, 500 is the best population size": row.drop("LSEDA-gl").idxmin() == "NP 500"
         for dim, row in means.iterrows()
         if dim <= 500
     }
-    claims[f"CEEDA (NP 500) beats LSEDA-gl in {top}-D"] = (
+    claims[f"In {top}-D, CEEDA with a population of 500 beats LSEDA-gl"] = (
         means.loc[top, "NP 500"] < means.loc[top, "LSEDA-gl"]
     )
 
@@ -104,7 +104,7 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
             ([dim, *(f"{value:.0f}" for value in row)] for dim, row in means.iterrows()),
         ),
         markdown_table(
-            ["100-D, NP 500", "mean", "deviation"],
+            ["100-D, NP 500", "mean", "standard deviation"],
             ([name, *(f"{value:.0f}" for value in row)] for name, row in forms.iterrows()),
         ),
         saved(figure, folder, "convergence", "Figures 5 to 8: convergence on F7"),
