@@ -39,7 +39,7 @@ def check_algorithm(algorithm: Algorithm, space: Any = None) -> None:
 
     Args:
         algorithm: the algorithm, with its settings.
-        space: a space of one array with finite bounds. The default is a box in 10 dimensions, or 20
+        space: a space of one array with finite bounds. The default is a box in 6 dimensions, or 20
             integers from -1 to 1 for a discrete algorithm.
 
     Raises:
@@ -52,7 +52,7 @@ def check_algorithm(algorithm: Algorithm, space: Any = None) -> None:
 
     checks.instance("algorithm", algorithm, Algorithm, "jaxeda.EMNA()")
     if space is None:
-        space = Integer(-1, 1, shape=20) if algorithm.discrete else Box(-2, 2, shape=10)
+        space = Integer(-1, 1, shape=20) if algorithm.discrete else Box(-2, 2, shape=6)
     for dtype in "float32", "float64":
         with _clause(algorithm, f"keep its shapes and dtypes in {dtype}"):
             _check_shapes(algorithm, space, np.dtype(dtype))

@@ -181,8 +181,8 @@ class Uphill(Mine):
 @pytest.mark.parametrize(
     ("kind", "complaint"),
     [
-        (Transposed, r"shape \(dim, n\) = \(10, 8\)"),
-        (Growing, r"changed .mean from float32\[10\] to float32\[20\]"),
+        (Transposed, r"shape \(dim, n\) = \(6, 8\)"),
+        (Growing, r"changed .mean from float32\[6\] to float32\[12\]"),
         (SinglePrecision, "dtypes in float64"),
         (Terse, '"std" of shape'),
         (Impure, "from its key alone"),

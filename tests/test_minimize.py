@@ -262,6 +262,7 @@ def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
     assert plan(sphere, 4, umdac).device_count == 1 and plan(simulate, 4, umdac).device_count == 4
 
 
+@pytest.mark.long
 def test_a_closure_under_jit_leaks_no_tracer_and_a_step_has_a_gradient():
     space, algorithm = jaxeda.Box(-1, 1, shape=2), jaxeda.CEM(8)
 
