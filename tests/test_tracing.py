@@ -140,7 +140,8 @@ def test_a_new_function_or_new_arrays_compile_nothing(compilations):
             moved = jax.lax.fori_loop(0, 2, lambda _, x: x - centre / 2, x)
             return jnp.sum(jax.nn.relu(moved) + jax.nn.relu(-moved))
 
-        return minimize(fun, BOX, CEM, constraints=lambda x: x - centre - 1, max_evals=1000).x
+        result = minimize(fun, BOX, CEM, constraints=lambda x: x - centre - 1, max_evals=1000)
+        return np.asarray(result.x)  # Iterating over a JAX array would compile a program.
 
     solve(np.zeros(2))
     before = compilations()
