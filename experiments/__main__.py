@@ -4,11 +4,13 @@ from .bbob import bbob
 from .bench.command import bench
 from .papers.reproduce import reproduce
 from .picture import picture
+from .suites.command import suites
 from .sweeps import sweeps
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 app.command()(bench)
 app.command()(bbob)
+app.command()(suites)
 app.command()(sweeps)
 app.command()(reproduce)
 app.command()(picture)

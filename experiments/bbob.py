@@ -1,116 +1,15 @@
 """`python -m experiments bbob`: the default beside pycma, on the official COCO suites."""
 
-import contextlib
-import json
-import multiprocessing
-import os
-import time
-import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 from typer import Option
 
 from .common import cores, machine, markdown_table, pyplot, require
+from .suites.trials import Trial, numbers, run_trials
 
 SOLVERS = "jaxeda", "pycma"
-
-
-class Trial(NamedTuple):
-    suite: str
-    dim: int
-    function: int
-    instance: int
-    solver: str
-    budget: int
-
-
-class _Finished(Exception):
-    pass
-
-
-def _with_jaxeda(fun: Callable[..., float], problem: Any, trial: Trial, seed: int) -> None:
-    import jaxeda
-
-    low, high, whole = (
-        problem.lower_bounds,
-        problem.upper_bounds,
-        problem.number_of_integer_variables,
-    )
-    space: Any = jaxeda.Box(low, high)
-    objective = fun
-    if whole:
-        space = jaxeda.Integer(low[:whole], high[:whole]), jaxeda.Box(low[whole:], high[whole:])
-
-        def objective(x: Any) -> float:
-            return fun(np.concatenate(x))
-
-    jaxeda.minimize(jaxeda.host(objective), space, max_evals=trial.budget, seed=seed)
-
-
-def _with_pycma(fun: Callable[..., float], problem: Any, trial: Trial, seed: int) -> None:
-    """IPOP-CMA-ES as COCO's example runs it: random starts, a deviation of a fifth of the box."""
-    import cma
-
-    low, high, whole = (
-        problem.lower_bounds,
-        problem.upper_bounds,
-        problem.number_of_integer_variables,
-    )
-    options: dict[str, Any] = {"verbose": -9, "seed": seed}
-    if whole:
-        options |= {
-            "bounds": [low, high],
-            "integer_variables": list(range(whole)),
-            "CMA_stds": (high - low) / 10,
-        }
-    rng = np.random.default_rng(seed)
-    cma.fmin2(
-        fun, lambda: low + (high - low) * rng.uniform(0.1, 0.9, len(low)), 2, options, restarts=20
-    )
-
-
-def attempt(trial: Trial) -> dict[str, Any]:
-    """One solver on one problem. COCO counts the evaluations and judges the 1e-8."""
-    import cocoex
-
-    suite = cocoex.Suite(
-        trial.suite,
-        f"instances: {trial.instance}",
-        f"dimensions: {trial.dim} function_indices: {trial.function}",
-    )
-    problem = suite.get_problem(0)
-
-    def fun(x: np.ndarray) -> float:
-        value = problem(x)
-        if problem.final_target_hit or problem.evaluations >= trial.budget:
-            raise _Finished
-        return value
-
-    began = time.perf_counter()
-    with contextlib.suppress(_Finished), warnings.catch_warnings(action="ignore"):
-        solve = _with_jaxeda if trial.solver == "jaxeda" else _with_pycma
-        solve(fun, problem, trial, 1000 * trial.instance + trial.function)
-    outcome = {"solved": bool(problem.final_target_hit), "evaluations": problem.evaluations}
-    return trial._asdict() | outcome | {"seconds": time.perf_counter() - began}
-
-
-def _take_a_core(started: Any) -> None:
-    """Both solvers get one core each, where the system lets a process choose."""
-    if hasattr(os, "sched_setaffinity"):
-        with started.get_lock():
-            available = sorted(os.sched_getaffinity(0))
-            os.sched_setaffinity(0, {available[started.value % len(available)]})
-            started.value += 1
-
-
-def _numbers(text: str) -> list[int]:
-    """ "1-3,7" as [1, 2, 3, 7]."""
-    spans = [[int(end) for end in word.split("-")] for word in text.split(",") if word]
-    return [number for span in spans for number in range(span[0], span[-1] + 1)]
 
 
 def bbob(
@@ -127,36 +26,18 @@ def bbob(
 ) -> None:
     """Solve BBOB to 1e-8 with the default algorithm and with pycma; print tables, plot ECDFs."""
     require("bbob", "cocoex", "cma", "matplotlib")
-    from rich.progress import track
-
-    groups = [("bbob", dim) for dim in _numbers(dims)] + [
-        ("bbob-mixint", dim) for dim in _numbers(mixint_dims)
+    groups = [("bbob", dim) for dim in numbers(dims)] + [
+        ("bbob-mixint", dim) for dim in numbers(mixint_dims)
     ]
     chosen = [solver for solver in SOLVERS if solver in solvers.split(",")]
     trials = [
         Trial(suite, dim, function, instance, solver, budget * dim)
         for suite, dim in groups
-        for function in _numbers(functions)
-        for instance in _numbers(instances)
+        for function in numbers(functions)
+        for instance in numbers(instances)
         for solver in chosen
     ]
-    out.mkdir(parents=True, exist_ok=True)
-    log = out / "trials.jsonl"
-    lines = log.read_text().splitlines() if log.exists() else []
-    done = {Trial(*(row[name] for name in Trial._fields)): row for row in map(json.loads, lines)}
-    left = [trial for trial in trials if trial not in done]
-
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    context = multiprocessing.get_context("spawn")
-    started = context.Value("i", 0)
-    with (
-        ProcessPoolExecutor(workers, context, _take_a_core, (started,)) as pool,
-        log.open("a") as file,
-    ):
-        for trial, row in track(zip(left, pool.map(attempt, left), strict=True), "BBOB", len(left)):
-            done[trial] = row
-            print(json.dumps(row), file=file, flush=True)
-
+    done = run_trials(trials, out, workers)
     table = {
         (*group, solver): [done[t] for t in trials if (*t[:2], t.solver) == (*group, solver)]
         for group in groups

@@ -1,7 +1,7 @@
 """Constraints for `minimize`. A feasible point ranks before every infeasible one."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from ._base import checks
 from ._base.struct import Number, Struct, static
@@ -39,8 +39,8 @@ class Inequality(Struct, eq=False):
 class Equality(Struct, eq=False):
     """The constraint that every entry of `fun(x, *args)` lies within `tol` of 0.
 
-    `CMAES` and `Auto` are the algorithms to use with it. The others find a feasible point, but
-    seldom the best one.
+    `Auto`, `QuasiNewton`, `Lagrangian` and `CMAES` are the algorithms to use with it. The others
+    find a feasible point, but seldom the best one.
 
     Args:
         fun: takes one point, and returns a number or an array.
@@ -82,11 +82,16 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
     return args if isinstance(args, tuple) else (args,)
 
 
-def measure(constraint: Inequality | Equality, x: Any, xp: Any, dtype: Any) -> tuple[Any, Any]:
-    """By how much a point misses the constraint, and the summed size of the function's values.
+class Measured(NamedTuple):
+    """One constraint at a point. In a batch, each array has the points on a further, last axis."""
 
-    `xp` is `numpy` or `jax.numpy`.
-    """
+    violation: Any  # By how much the point misses it, summed over its entries.
+    size: Any  # The summed size of the function's values.
+    excess: Any  # (1, entries), at most 0 where it holds. For an equality (2, entries), by side.
+
+
+def measure(constraint: Inequality | Equality, x: Any, xp: Any, dtype: Any) -> Measured:
+    """`xp` is `numpy` or `jax.numpy`."""
     values = xp.asarray(constraint.fun(x, *constraint.args))
     if values.dtype == bool:
         raise TypeError(
@@ -94,6 +99,42 @@ def measure(constraint: Inequality | Equality, x: Any, xp: Any, dtype: Any) -> t
             "where it holds, such as sum(x) - 1 for sum(x) <= 1"
         )
     values = values.astype(dtype)
-    excess = abs(values) - constraint.tol if isinstance(constraint, Equality) else values
-    violation = xp.where(excess <= 0, 0, excess).sum().astype(dtype)  # NaN stays NaN.
-    return violation, abs(values).sum()
+    worst, excess = values, values.reshape(1, -1)
+    if isinstance(constraint, Equality):
+        worst = abs(values) - constraint.tol
+        excess = xp.stack([values - constraint.tol, -values - constraint.tol]).reshape(2, -1)
+    violation = xp.where(worst <= 0, 0, worst).sum().astype(dtype)  # NaN stays NaN.
+    return Measured(violation, abs(values).sum(), excess.astype(dtype))
+
+
+def summed(measured: Sequence[Measured]) -> Any:
+    """The whole violation, or None if there are no constraints."""
+    each = [item.violation for item in measured]
+    return sum(each[1:], each[0]) if each else None
+
+
+def entries(measured: Sequence[Measured]) -> tuple[int, int]:
+    """The numbers of inequalities and of equalities."""
+    shapes = [item.excess.shape for item in measured]
+    return sum(s[1] for s in shapes if s[0] == 1), sum(s[1] for s in shapes if s[0] == 2)
+
+
+def arrange(measured: Sequence[Measured], inequalities: int, equalities: int, xp: Any) -> Any:
+    """The rows of `Feedback.constraints`, for a state with room for so many of each kind.
+
+    A spare row holds -1. Where there is too little room, a row holds the worst of several entries.
+    """
+    rest, dtype = measured[0].excess.shape[2:], measured[0].excess.dtype
+
+    def rows(sides: int, room: int) -> Any:
+        parts = [item.excess for item in measured if len(item.excess) == sides]
+        count = sum(part.shape[1] for part in parts)
+        if count and not room:
+            kind = "inequalities" if sides == 1 else "equalities"
+            raise ValueError(f"the state has no room for {kind}; give init {kind}={count}")
+        layers = max(1, -(-count // max(room, 1)))
+        spare = xp.full((sides, layers * room - count, *rest), -1, dtype)
+        layered = xp.concatenate([*parts, spare], axis=1).reshape(sides, layers, room, *rest)
+        return (layered.max(axis=1) if layers > 1 else layered).reshape(sides * room, *rest)
+
+    return xp.concatenate([rows(1, inequalities), rows(2, equalities)])

@@ -91,13 +91,18 @@ class Result(Struct, eq=False):
         nit: the number of generations.
         status: why the run stopped, as a `Status` code.
         success: whether the run reached the target or, without a target, ended by itself with a
-            finite, feasible point.
+            finite, feasible point. A run that only spent its budget on failing to improve on `x0`
+            has no success.
         violation: the summed constraint violation at `x`, which is 0 if it is feasible.
         mean: the centre of the final model. It is the better answer when values are noisy.
         model: the arrays of the final model, by name.
         history: a `History`, or None unless `history` was asked for.
         maximized: whether the result comes from `maximize`.
         stopped_by: what `message` names as the cause of the status `STOPPED`.
+        improved: False if the run had a start, and `x` is still that start.
+        worst_constraint: for an infeasible `x`, the place in `constraints` of the one that it
+            misses most. It is -1 for a feasible one, in a callback, and under `jit` or `vmap`.
+        worst_entry: likewise, the flat index of that constraint's worst entry.
 
     Examples:
         >>> space = jaxeda.Box(-5, 5, shape=2)
@@ -118,13 +123,24 @@ class Result(Struct, eq=False):
     history: History | None
     maximized: bool = static(default=False)
     stopped_by: str = static(default="the callback")
+    improved: Any = True
+    worst_constraint: Any = -1
+    worst_entry: Any = -1
 
     @property
     def message(self) -> Any:
         """The status in words: a string, or a list with one per run."""
-        stopped = f"stopped by {self.stopped_by}"
-        words = np.array([stopped if s is Status.STOPPED else s.message for s in Status])
-        return words[np.asarray(self.status)].tolist()
+        parts = self.status, self.improved, self.worst_constraint, self.worst_entry
+        return np.asarray(np.frompyfunc(self._in_words, 4, 1)(*map(np.asarray, parts))).tolist()
+
+    def _in_words(self, code: int, improved: bool, constraint: int, entry: int) -> str:
+        status = Status(code)
+        if status is Status.STOPPED:
+            return f"stopped by {self.stopped_by}"
+        if status is Status.INFEASIBLE and constraint >= 0:
+            return f"{status.message}; x misses entry {entry} of constraints[{constraint}] most"
+        is_stuck = not improved and Status.TARGET < status < Status.STOPPED
+        return status.message + ", and never improved on its start" * is_stuck
 
     def best(self) -> "Result":
         """Pick the best run: the one with the least violation, and then the best value.

@@ -39,6 +39,5 @@ def combine_moves(base: Array, points: Array, cost: Array, useful: Array) -> Arr
     """
     scores = jnp.where(useful, cost[None, :], jnp.inf)
     best = useful & (scores == jnp.min(scores, axis=1, keepdims=True))
-    return jnp.where(
-        jnp.any(best, axis=1), jnp.max(jnp.where(best, points, -jnp.inf), axis=1), base
-    )
+    taken = jnp.max(jnp.where(best, points, jnp.min(points)), axis=1)
+    return jnp.where(jnp.any(best, axis=1), taken, base)

@@ -9,7 +9,7 @@ from .selection import best_indices, best_mask
 _SQUEEZE = 4  # The top sixteenth of the exponents holds every violation, at 4 bits less.
 
 
-def _frontier(dtype: np.dtype) -> np.ndarray:
+def frontier(dtype: np.dtype) -> np.ndarray:
     """The least cost of an infeasible point."""
     limits = np.finfo(dtype)
     return np.array(2.0 ** (limits.maxexp - 2 - (2**limits.nexp >> _SQUEEZE)), dtype)
@@ -21,10 +21,10 @@ def _integer(dtype: np.dtype) -> np.dtype:
 
 def feasible_first(values: Array, violations: Array) -> Array:
     """One float per point, comparable across generations. A NaN violation is worst. S, S -> S."""
-    dtype, frontier = values.dtype, _frontier(values.dtype)
+    dtype, edge = values.dtype, frontier(values.dtype)
     bits = lax.bitcast_convert_type(jnp.abs(violations), _integer(dtype))
-    squeezed = lax.bitcast_convert_type((bits >> _SQUEEZE) + frontier.view(bits.dtype), dtype)
-    feasible = jnp.where(values < jnp.inf, jnp.minimum(values, frontier / 2), values)
+    squeezed = lax.bitcast_convert_type((bits >> _SQUEEZE) + edge.view(bits.dtype), dtype)
+    feasible = jnp.where(values < jnp.inf, jnp.minimum(values, edge / 2), values)
     return jnp.where(violations == 0, feasible, squeezed)
 
 
@@ -33,13 +33,13 @@ def as_penalties(cost: Array) -> Array:
 
     An infeasible point gets the worst feasible value plus its violation (Deb, 2000). (n,) -> (n,).
     """
-    dtype, frontier = cost.dtype, _frontier(cost.dtype)
+    dtype, edge = cost.dtype, frontier(cost.dtype)
     bits = lax.bitcast_convert_type(cost, _integer(dtype))
-    violations = lax.bitcast_convert_type((bits - frontier.view(bits.dtype)) << _SQUEEZE, dtype)
-    worst = jnp.max(jnp.where(cost < frontier, cost, -jnp.inf))
+    violations = lax.bitcast_convert_type((bits - edge.view(bits.dtype)) << _SQUEEZE, dtype)
+    worst = jnp.max(jnp.where(cost < edge, cost, -jnp.inf))
     worst = jnp.where(jnp.isfinite(worst), worst, 0)
     margin = jnp.abs(worst) * jnp.finfo(dtype).eps
-    return jnp.where((cost >= frontier) & (cost < jnp.inf), worst + margin + violations, cost)
+    return jnp.where((cost >= edge) & (cost < jnp.inf), worst + margin + violations, cost)
 
 
 def relaxed(values: Array, violations: Array) -> Array:
@@ -71,3 +71,22 @@ def adapt_penalty(weight: Array, values: Array, violations: Array) -> Array:
     return jnp.minimum(
         jnp.where(weight > 0, weight, first), float(jnp.finfo(weight.dtype).max) ** 0.5
     )
+
+
+def within_bands(margins: Array, rows: Array, equalities: int) -> Array:
+    """Margins for the rows of `Feedback.constraints`, cut to half of an equality's tolerance.
+
+    The two rows of an equality sum to minus twice its tolerance. (M,), (M,) -> (M,).
+    """
+    if not equalities:
+        return margins
+    above, below = rows[-2 * equalities : -equalities], rows[-equalities:]
+    room = jnp.tile(jnp.maximum(-(above + below) / 4, 0), 2)
+    return jnp.concatenate([margins[: -len(room)], jnp.minimum(margins[-len(room) :], room)])
+
+
+def augmented_terms(rows: Array, multipliers: Array, penalties: Array) -> Array:
+    """What an augmented Lagrangian adds to the values (Rockafellar, 1973). (M, n) -> (n,)."""
+    floor = jnp.where(penalties > 0, -multipliers / penalties, 0)
+    felt = jnp.maximum(rows, floor[:, None])
+    return jnp.sum(felt * (multipliers[:, None] + penalties[:, None] / 2 * felt), axis=0)

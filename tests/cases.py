@@ -9,6 +9,9 @@ CASES = {name: kind(population_size=SIZE) for name, kind in jaxeda.ALGORITHMS.it
 CASES |= {
     "auto": jaxeda.Auto(),
     "cmaes": jaxeda.CMAES(),
+    "quasi_newton": jaxeda.QuasiNewton(),
+    "lagrangian": jaxeda.Lagrangian(),
+    "linkage": jaxeda.LinkagePyramid(),
     "restarts": jaxeda.Restarts(jaxeda.CMAES(), stages=2),
     "k2boa": jaxeda.K2BOA(4 * SIZE, max_parents=2),
     "clustering": jaxeda.ClusteringEDA(4 * SIZE, max_clusters=2),

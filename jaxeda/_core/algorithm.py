@@ -39,7 +39,15 @@ class Algorithm(AlgorithmProtocol[Search]):
     """
 
     def init(
-        self, key: Any, space: Any = None, *, x0: Any = None, scale: Any = None, dtype: Any = None
+        self,
+        key: Any,
+        space: Any = None,
+        *,
+        x0: Any = None,
+        scale: Any = None,
+        dtype: Any = None,
+        inequalities: int = 0,
+        equalities: int = 0,
     ) -> State[Search]:
         """Start a run.
 
@@ -49,6 +57,10 @@ class Algorithm(AlgorithmProtocol[Search]):
             x0: a start, which is evaluated first.
             scale: the initial standard deviation.
             dtype: float32 or float64. The default follows JAX's setting.
+            inequalities: the number of inequalities that `step` or `tell` will give. With these
+                two counts, an algorithm can treat each constraint by itself. Otherwise it sees
+                only the summed violation.
+            equalities: the number of equalities.
 
         Returns:
             The state before any evaluation.
@@ -56,6 +68,10 @@ class Algorithm(AlgorithmProtocol[Search]):
         dtype = float_dtype(dtype_of_module(x0) if dtype is None else dtype)
         with precision(dtype):
             domain = domain_for(self, space, x0, scale, dtype)
+            domain = domain.replace(
+                inequalities=checks.whole("inequalities", inequalities, 0),
+                equalities=checks.whole("equalities", equalities, 0),
+            )
             memory.check_run(self, domain)
             return telling.first_state(cast(self, dtype), key_words(key, "key"), domain)
 
@@ -79,15 +95,18 @@ class Algorithm(AlgorithmProtocol[Search]):
         The rows may come in any order and number. They may be changed, your own, or those of an
         earlier generation. If there are fewer than half a batch, they wait in the state for more.
 
-        A row outside the space is refused, and so is an incomplete design of `ScreeningEDA`. Under
-        `jit` or `vmap`, such a row counts as an evaluation and is otherwise ignored. After an
-        incomplete design there, the best point is kept and the same design is asked again.
+        A row outside the space is refused, and so is an incomplete design of `ScreeningEDA` or
+        `QuasiNewton`. Under `jit` or `vmap`, such a row counts as an evaluation and is otherwise
+        ignored. After an incomplete design there, the best point is kept and the same design is
+        asked again.
 
         Args:
             state: the state of the run.
             batch: the points, from `ask` or of your own.
             values: a value for each row of `batch.x`. Less is better.
             violations: if given, 0 for each feasible row and a positive number for any other.
+                If `init` had counts of constraints, each row holds their values instead, in the
+                order of `Feedback.constraints`.
 
         Returns:
             The next state.

@@ -40,6 +40,7 @@ def first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> Sta
     search = jax.tree.map(
         lambda leaf: lax.convert_element_type(leaf, jnp.result_type(leaf)), search
     )
+    domain = domain.replace(is_scale_guessed=False)  # So that all states have one structure.
     worst, none = jnp.full((), jnp.inf, domain.dtype), jnp.zeros((), domain.dtype)
     return State(key, domain, search, domain.start, worst, none, zero, zero, zero)
 
@@ -80,7 +81,7 @@ def keep_best(
     state: State, points: Array, mask: Array, evaluated: Evaluated
 ) -> tuple[State, Outcome]:
     """Count a batch's evaluations, and keep its best point if that is the best of the run."""
-    values, violations, called = evaluated
+    values, violations, called, _ = evaluated
     cost = _cost(values, violations)
     best_cost = _cost(state.best_fun, None if violations is None else state.best_violation)
     keys, tried = order_keys(cost, mask), count(mask)
@@ -107,7 +108,7 @@ def feedback_on(
     def usable(numbers: Array) -> Array:
         return jnp.where(mask & ~jnp.isnan(numbers), numbers, jnp.inf)
 
-    values, violations, _ = evaluated
+    values, violations, _, constraints = evaluated
     return Feedback(
         points,
         mask,
@@ -119,6 +120,7 @@ def feedback_on(
         jnp.where(jnp.isnan(outcome.best_cost), jnp.inf, outcome.best_cost),
         outcome.improved,
         phase,
+        constraints=None if constraints is None else jax.vmap(usable)(constraints),
     )
 
 

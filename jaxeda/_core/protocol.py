@@ -33,6 +33,9 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
     has_uneven_steps: ClassVar[bool] = False
     """Whether a generation's time varies much from run to run. A CPU then steps fewer together."""
 
+    separates_constraints: ClassVar[bool] = False
+    """Whether it wants each constraint's own value, in `Feedback.constraints`."""
+
     def __post_init__(self) -> None:
         if self.population_size is not None:
             self._set(population_size=checks.whole("population_size", self.population_size, 4))
@@ -235,9 +238,15 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
             return _call_propose(algorithm, key, domain, algorithm.start(key, domain), 0)
 
         if is_all_built_in(self):
-            return min(self.batch_widths(domain))
+            return usual_width(self, domain)
         has_mask = isinstance(jax.eval_shape(first_proposal, (self, domain)), tuple)
-        return 1 if has_mask else min(self.batch_widths(domain))
+        return 1 if has_mask else usual_width(self, domain)
+
+
+def usual_width(algorithm: AlgorithmProtocol, domain: Domain) -> int:
+    """The narrowest batch that completes a generation."""
+    widths = enumerate(algorithm.batch_widths(domain))
+    return min(width for phase, width in widths if algorithm.ends_generation(domain, phase))
 
 
 def is_all_built_in(algorithm: AlgorithmProtocol) -> bool:

@@ -19,6 +19,7 @@ class Rows(NamedTuple):
     mask: Array
     values: Array
     violations: Array
+    constraints: Array | None = None  # (rows of constraints, n), if the domain has room for any.
 
 
 class Waiting(NamedTuple):
@@ -134,6 +135,9 @@ class Feedback(Struct, eq=False):
             Then it gives, for each column, the column that it copies or its own index.
         foreign: None, unless the batch came through `tell`. Then it holds (n,) booleans that mark
             the points that were not proposed.
+        constraints: None, unless the algorithm `separates_constraints` and their values are known.
+            Then it has a column for each point, and is at most 0 where a constraint holds. The rows
+            are the inequalities g, then h - tol for the equalities, and then -h - tol for them.
 
     Examples:
         An algorithm that learns from the logarithms of positive costs:
@@ -163,3 +167,4 @@ class Feedback(Struct, eq=False):
     phase: int = static(default=0)
     original: Array | None = None
     foreign: Array | None = None
+    constraints: Array | None = None

@@ -26,6 +26,8 @@ def first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> Sta
     room = max(1, max(algorithm.batch_widths(domain)) // 2)
     values = jnp.zeros(room, domain.dtype)
     rows = Rows(jnp.zeros((domain.dim, room), domain.dtype), jnp.zeros(room, bool), values, values)
+    if domain.constraint_rows:
+        rows = rows._replace(constraints=jnp.zeros((domain.constraint_rows, room), domain.dtype))
     state = generation.first_state(algorithm, key, domain)
     return state.replace(waiting=Waiting(rows, jnp.zeros((), bool)))
 
@@ -67,13 +69,10 @@ def tell(
     algorithm: AlgorithmProtocol, state: State, batch: Batch, values: Any, violations: Any
 ) -> State:
     checks.instance("batch", batch, Batch, "jaxeda.Batch(x)")
-    leaves, dtype = _checked_leaves(state.domain, batch.x), state.domain.dtype
+    leaves = _checked_leaves(state.domain, batch.x)
     size = len(leaves[0])
     mask = np.ones(size, bool) if batch.mask is None else batch.mask
-    evaluated = Evaluated(
-        _one_per_row("values", values, size, dtype),
-        None if violations is None else _one_per_row("violations", violations, size, dtype),
-    )
+    evaluated = _evaluated(state.domain, size, values, violations)
     mask = _one_per_row("batch.mask", mask, size, np.dtype(bool))
     if size == 0:
         return state
@@ -87,10 +86,26 @@ def tell(
             raise ValueError(f"row {outside} of batch.x is not a point of the space: {row}")
         if missing:
             raise ValueError(
-                f"this batch of {type(algorithm).__name__} is a screening design, and needs every "
+                f"this batch of {type(algorithm).__name__} is a fixed design, and needs every "
                 f"point that was asked, unchanged and in any order; it lacks {missing} of them"
             )
     return told
+
+
+def _evaluated(domain: Domain, size: int, values: Any, violations: Any) -> Evaluated:
+    values, each = _one_per_row("values", values, size, domain.dtype), None
+    if violations is None:
+        return Evaluated(values, None)
+    xp = arrays_for(violations)
+    if domain.constraint_rows:
+        each = xp.asarray(violations).astype(domain.dtype).T
+        if each.shape != (domain.constraint_rows, size):
+            raise ValueError(
+                f"violations must have shape ({size}, {domain.constraint_rows}), with a column for "
+                f"each constraint that init was told of, got {each.shape[::-1]}"
+            )
+        violations = xp.where(each <= 0, 0, each).sum(axis=0)
+    return Evaluated(values, _one_per_row("violations", violations, size, domain.dtype), None, each)
 
 
 def _checked_leaves(domain: Domain, x: Any) -> list[Any]:
@@ -147,7 +162,10 @@ def _tell(
     outside = mask & ~domain.encode(columns)[1]
     constrained = evaluated.violations is not None
     violations = evaluated.violations if constrained else jnp.zeros_like(evaluated.values)
-    new = Rows(columns, mask & ~outside, evaluated.values, violations)
+    each = evaluated.constraints
+    if domain.constraint_rows and not constrained:
+        each = jnp.zeros((domain.constraint_rows, size), domain.dtype)
+    new = Rows(columns, mask & ~outside, evaluated.values, violations, each)
     rows = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), new, waiting.rows)
 
     def learn(phase: int) -> tuple[State, Array]:
@@ -168,11 +186,13 @@ def _tell(
         ready = missing == 0 if is_design else 2 * count(rows.mask) >= count(wanted)
         if is_design:  # Further rows must not take the place of any.
             row = invert(jnp.where(is_own, proposal, len(row)), len(row))
+        told = Evaluated(rows.values, rows.violations, None, rows.constraints)
+        told = told if constrained else Evaluated(rows.values, None)
         feedback = generation.feedback_on(
             after,
             jnp.where(wanted[None, :], take_columns(points, row), proposed),
             wanted,
-            Evaluated(rows.values[row], rows.violations[row] if constrained else None),
+            jax.tree.map(lambda part: part[..., row], told),
             outcome,
             phase,
         ).replace(original=original, foreign=wanted & ~is_own[row])

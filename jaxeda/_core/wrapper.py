@@ -64,6 +64,10 @@ class Wrapper(Algorithm[Search], kw_only=True):
     def has_uneven_steps(self) -> bool:  # type: ignore[override]
         return getattr(self._inner(), "has_uneven_steps", False)
 
+    @property
+    def separates_constraints(self) -> bool:  # type: ignore[override]
+        return getattr(self._inner(), "separates_constraints", False)
+
     def for_call(self, budget: Any, noisy: bool) -> Self:
         inner = self._inner()
         return self if inner is None else self.replace(algorithm=inner.for_call(budget, noisy))

@@ -14,6 +14,7 @@ from .._base.struct import Struct, static
 from ..kernels import bounds, random, sampling
 from .held import Held
 
+AUTO_VERSION = 2  # Of the methods that `Auto` chooses. Release 0.1 had version 1.
 BOUND_RULES = ("clip", "reflect", "redraw")
 _MUTATIONS_PER_POINT = 0.3
 _REAL = "real", "log"
@@ -48,6 +49,9 @@ class Domain(Struct, eq=False):
         sizes: the (dim,) int32 number of values of each discrete variable, with 1 for the others.
         levels: the largest number of values that a table of probabilities must hold, as a Python
             integer. Integer variables count only under a discrete algorithm.
+        inequalities: the number of rows that inequalities have in `Feedback.constraints`.
+        equalities: the number of equalities there, each of which has two rows.
+        is_scale_guessed: whether `x0` came without a `scale`. It is true only during `start`.
 
     Examples:
         >>> class Picky(jaxeda.UMDAc):
@@ -67,6 +71,14 @@ class Domain(Struct, eq=False):
     warm: bool = static()  # Whether the search starts from a Gaussian rather than uniformly.
     levels: int = static()  # The most values of any variable that a discrete model must hold.
     held: Held | None = None  # The leaves of the start that are not searched.
+    inequalities: int = static(default=0)
+    equalities: int = static(default=0)
+    is_scale_guessed: bool = static(default=False)
+    auto_version: int = static(default=AUTO_VERSION)  # Older in a run that an old file continues.
+
+    @property
+    def constraint_rows(self) -> int:
+        return self.inequalities + 2 * self.equalities
 
     @property
     def dim(self) -> int:

@@ -82,9 +82,8 @@ def flatten(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) ->
     blocks = tuple(Block(v.kind, v.lower.shape, v.dtype) for v in variables)
     warm = x0 is not None or scale is not None
     levels = _levels(variables, discrete)
-    return Domain(
-        flat.lower, flat.upper, start, spread, flat.edges, structure, blocks, warm, levels, held
-    )
+    fields = flat.lower, flat.upper, start, spread, flat.edges, structure, blocks, warm, levels
+    return Domain(*fields, held, is_scale_guessed=x0 is not None and scale is None)
 
 
 def _is_space(node: Any) -> bool:

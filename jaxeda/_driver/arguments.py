@@ -10,7 +10,9 @@ import numpy as np
 from .._base import checks
 from .._base.numeric import arrays_for, cast, float_dtype, key_words, precision
 from .._base.struct import PerRun, is_built_in, is_numeric, per_run_parts
+from .._constraints import Equality
 from .._core.algorithm import Algorithm, domain_for
+from .._domain.domain import AUTO_VERSION, Domain
 from .._domain.held import dtype_of_module
 from .._objective.host import Host, unwrapped
 from .._objective.objective import Objective, Statement
@@ -18,6 +20,8 @@ from ..algorithms import Auto
 from .job import Job, Limits
 from .polish import checked_optimizer
 from .sizing import local_devices, sized
+
+_MOST_HOST_ROWS = 256
 
 
 def make_job(
@@ -45,12 +49,14 @@ def make_job(
     keeps_states: bool = False,
     traced: bool = False,
     only_first: int | None = None,
+    auto_version: int = AUTO_VERSION,
 ) -> Job:
-    """Takes the arguments of `minimize`, and four more.
+    """Takes the arguments of `minimize`, and five more.
 
     With `lockstep` the runs advance together, and with `keeps_states` their states can be saved.
     `traced` says that the job is part of the caller's program. `only_first` does just so many of
-    the `runs`, which lets calls of different sizes share a program.
+    the `runs`, which lets calls of different sizes share a program. `auto_version` is that of the
+    stored runs which the job continues.
     """
     on_host = isinstance(fun, Host)
     given = _checked_algorithm(Auto() if algorithm is None else algorithm)
@@ -63,7 +69,7 @@ def make_job(
         space = getattr(unwrapped(fun), "space", None)
 
     with precision(dtype):
-        domain = domain_for(given, space, x0, scale, dtype)
+        domain = domain_for(given, space, x0, scale, dtype).replace(auto_version=auto_version)
         limits = _limits(
             given, domain.dim, dtype, max_evals, max_generations, target, tol, maximize
         )
@@ -77,6 +83,8 @@ def make_job(
             objective = Objective.of(
                 statement, domain, reusable=not traced, gradient=optimizer is not None
             )
+        if algorithm.separates_constraints and statement.constraints:
+            domain = _with_room_for_constraints(domain, statement, objective)
         job = Job(
             algorithm=algorithm,
             domain=domain.replace(held=None),
@@ -98,6 +106,18 @@ def make_job(
         return sized(
             job, history, tile_size, lockstep=lockstep or on_host, all_devices=devices is not None
         )
+
+
+def _with_room_for_constraints(
+    domain: Domain, statement: Statement, objective: Objective | None
+) -> Domain:
+    if objective is not None:
+        inequalities, equalities = objective.constraint_entries()
+    else:  # Python's functions show their sizes only once they are called, so there is spare room.
+        kinds = {isinstance(item, Equality) for item in statement.constraints}
+        inequalities = min(32 + 5 * domain.dim, _MOST_HOST_ROWS) * (False in kinds)
+        equalities = min(8 + domain.dim, _MOST_HOST_ROWS // 2) * (True in kinds)
+    return domain.replace(inequalities=inequalities, equalities=equalities)
 
 
 def _checked_algorithm(algorithm: Any) -> Algorithm:

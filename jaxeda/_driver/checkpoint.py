@@ -11,11 +11,13 @@ import numpy as np
 
 from .._base.struct import Struct, of_run
 from .._core.state import State
+from .._domain.domain import AUTO_VERSION
 from .._objective.host import unwrapped
 from .._result import History
 from .._storage import archives
 from .._storage.fingerprints import describe
 from .._storage.probe import probe, values_agree
+from ..algorithms._auto import holds_auto
 from .job import Job
 from .result import in_run_order
 from .run_queue import RunQueue, Saved, Tally, records_of_saved
@@ -23,6 +25,20 @@ from .run_queue import RunQueue, Saved, Tally, records_of_saved
 _LEAST_SECONDS = 1.0
 _SHARE_OF_TIME = 0.05
 _NFEV = "['runs'].state.nfev"
+
+
+def stored_auto_version(path: Any, algorithm: Any) -> int:
+    """A checkpoint's runs go on with the methods that `Auto` had when they began."""
+    if path is None or not (algorithm is None or holds_auto(algorithm)) or not Path(path).exists():
+        return AUTO_VERSION
+    arrays, notes = archives.read(Path(path), "checkpoint")
+    if _is_unused(arrays):
+        return AUTO_VERSION
+    return archives.checked_auto_version(notes.get("auto_version", 1), path)
+
+
+def _is_unused(arrays: dict[str, np.ndarray]) -> bool:
+    return _NFEV in arrays and not arrays[_NFEV].any()
 
 
 class Checkpoint:
@@ -38,7 +54,7 @@ class Checkpoint:
             else ({_NFEV: np.zeros(0)}, {})
         )
         # Overwrite a checkpoint that has no evaluations, so that a failed call can be corrected.
-        if _NFEV in arrays and not arrays[_NFEV].any():
+        if _is_unused(arrays):
             self.save(queue)  # A path that cannot be written should fail before any work.
             self._due = 0.0
             return queue
@@ -101,9 +117,9 @@ class Checkpoint:
 
     def save(self, queue: RunQueue) -> None:
         began = time.monotonic()
-        archives.write(
-            self._path, "checkpoint", archives.named_arrays(self._contents(queue)), self._identity
-        )
+        arrays = archives.named_arrays(self._contents(queue))
+        notes = self._identity | {"auto_version": self._job.domain.auto_version}
+        archives.write(self._path, "checkpoint", arrays, notes)
         self._due = time.monotonic() + max(
             _LEAST_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME
         )

@@ -52,7 +52,10 @@ def _split(tree: Any, parts: int) -> Any:
 
 
 def _joined(parts: Evaluated, n: int) -> Evaluated:
-    return jax.tree.map(lambda array: array.ravel()[:n], parts)
+    def joined(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :n]
+
+    return jax.tree.map(joined, parts)
 
 
 def _in_chunks(function: Callable[..., Evaluated], size: int) -> Callable[..., Evaluated]:

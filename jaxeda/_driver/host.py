@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +21,7 @@ from .loop import Offer
 from .packing import Layout, Packed
 from .run_queue import RunQueue, queue_shapes
 
+# The rows of what Python tells. Those of `Feedback.constraints` follow.
 _SEEN, _CALLED, _VALUE, _VIOLATION = _FIELDS = range(4)
 
 
@@ -47,8 +48,16 @@ def _request(job: Job, queue: RunQueue, phase: int, noisy: bool) -> Request:
     return Request(offered, x, keys, loop.runs(job, queue), *status)
 
 
-def _nothing_told(request: Request) -> np.ndarray:
-    return np.zeros((len(_FIELDS), *request.offered.mask.shape))
+def _nothing_told(job: Job, request: Request) -> np.ndarray:
+    return np.zeros((len(_FIELDS) + job.domain.constraint_rows, *request.offered.mask.shape))
+
+
+class _Group(NamedTuple):
+    """The phases of one generation. Each turn gives the next request of them all."""
+
+    turns: Mapping[int, Callable[..., Any]]
+    layout: Layout
+    nothing: Packed  # Requests for nothing, to begin with.
 
 
 class _Programs:
@@ -68,36 +77,38 @@ class _Programs:
         )
         self.layout = Layout(self._shapes, self._dtype)
         self.refill = self._jit(self._refill)
-        self.turn = functools.cache(self._make_turn)
+        self.group = functools.cache(self._make_group)
 
-    def _refill(self, leaves: list[Any], *packed: Any) -> Packed:
+    def _refill(self, leaves: list[Any], *packed: Any) -> tuple[Packed, jax.Array]:
         job = self._structure.unflatten(leaves)
-        return self.layout.pack(loop.refill(job, self.layout.unpack(Packed(*packed))), jnp)
+        queue = loop.refill(job, self.layout.unpack(Packed(*packed)))
+        return self.layout.pack(queue, jnp), loop.phases(job, queue)
 
-    def _make_turn(self, phase: int) -> tuple[Callable[..., Any], Layout, Packed]:
-        """The program, the layout of its requests, and a request for nothing to begin with."""
-        ask = functools.partial(_request, phase=phase, noisy=self._noisy)
+    def _make_group(self, phases: tuple[int, ...]) -> _Group:
+        def ask(job: Job, queue: RunQueue) -> dict[int, Request]:
+            return {phase: _request(job, queue, phase, self._noisy) for phase in phases}
+
         shapes = jax.eval_shape(ask, self._job, self._shapes)
         layout = Layout(shapes, self._dtype)
 
         def turn(
-            leaves: list[Any], floats: Any, integers: Any, large: Any, request: Packed, told: Any
+            phase: int, leaves: list[Any], floats: Any, integers: Any, large: Any, *rest: Any
         ) -> Any:
-            job, queue = (
-                self._structure.unflatten(leaves),
-                self.layout.unpack(Packed(floats, integers, large)),
-            )
-            offered = layout.unpack(request).offered.seen(told[_SEEN] > 0)
+            job, (requests, told) = self._structure.unflatten(leaves), rest
+            queue = self.layout.unpack(Packed(floats, integers, large))
+            offered = layout.unpack(requests)[phase].offered.seen(told[_SEEN] > 0)
             evaluated = Evaluated(
                 told[_VALUE],
                 told[_VIOLATION] if self._constrained else None,
                 told[_CALLED] > 0 if job.guarded else None,
+                told[len(_FIELDS) :].swapaxes(0, 1) if job.domain.constraint_rows else None,
             )
             queue = loop.update_records(job, loop.accept(job, queue, phase, offered, evaluated))
             return self.layout.pack(queue, jnp), layout.pack(ask(job, queue), jnp)
 
         nothing = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        return self._jit(turn), layout, layout.pack(nothing, np)
+        turns = {phase: self._jit(functools.partial(turn, phase)) for phase in phases}
+        return _Group(turns, layout, layout.pack(nothing, np))
 
 
 _programs = functools.lru_cache(maxsize=KEPT_PROGRAMS)(_Programs)
@@ -122,6 +133,7 @@ class HostRunner:
             self._leaves, self._packed = jax.device_put(
                 (jax.tree.leaves(job), packed), self._device
             )
+        self._groups = loop.groups(job)
         self._pending: tuple[Any, ...] | None = None
 
     @property
@@ -129,29 +141,39 @@ class HostRunner:
         return self._programs.layout.read(self._packed)
 
     def run(self, every_generation: bool) -> Iterator[float]:
-        phase, refill, algorithm = 0, True, self.job.algorithm
+        phase, refill = -1, True
         while refill or phase >= 0:
             if refill:
                 with precision(self._dtype), uninterrupted():
-                    self._packed = self._programs.refill(self._leaves, *self._packed)
-            phase = max(phase, 0)
-            with precision(self._dtype):
-                turn, layout, nothing = self._programs.turn(phase)
-                packed = jax.device_put(nothing, self._device)
-            request, ends = layout.read(nothing), algorithm.ends_generation(self.job.domain, phase)
-            packed = self._tell(turn, packed, _nothing_told(request))
-            while phase in (request := layout.read(packed)).phases and not request.wants_refill:
-                told = _nothing_told(request)
-                self._pending = turn, packed, told
-                self._evaluate(request, told.reshape(len(_FIELDS), -1))
-                packed = self._tell(turn, packed, told)
-                if ends:
-                    yield float(request.done)
+                    self._packed, now = self._programs.refill(self._leaves, *self._packed)
+                phase = max(self._groups[0][0], int(np.max(np.asarray(now))))
+            request = yield from self._run_group(phase)
             waiting, refill = request.phases[request.phases >= 0], request.wants_refill
             phase = int(waiting.min()) if waiting.size else -1
 
+    def _run_group(self, phase: int) -> Generator[float, None, Request]:
+        """Step the runs that are in this phase's group until none is, and give the last request."""
+        job, phases = self.job, next(group for group in self._groups if phase in group)
+        with precision(self._dtype):
+            turns, layout, nothing = self._programs.group(phases)
+            packed = jax.device_put(nothing, self._device)
+        packed = self._tell(turns[phase], packed, _nothing_told(job, layout.read(nothing)[phase]))
+        while True:
+            requests = layout.read(packed)
+            now = requests[phase].phases.tolist()
+            wanted = [own for own in phases if own in now]
+            if not wanted or requests[phase].wants_refill:
+                return requests[phase]
+            phase = wanted[0]
+            told = _nothing_told(job, requests[phase])
+            self._pending = turns[phase], packed, told
+            self._evaluate(requests[phase], told.reshape(len(told), -1))
+            packed = self._tell(turns[phase], packed, told)
+            if phase == phases[-1]:
+                yield float(requests[phase].done)
+
     def _evaluate(self, request: Request, told: np.ndarray) -> None:
-        seen, called, values, violations = told
+        (seen, called, values), violations = told[:_VIOLATION], told[_VIOLATION:]
         mask = request.offered.mask
         x, keys = jax.tree.map(
             lambda a: a.reshape(mask.size, *a.shape[2:]), (request.x, request.keys)
@@ -160,14 +182,14 @@ class HostRunner:
         wanted = mask.ravel()
         if self.objective.guarded:
             allowed = np.ones(mask.size, bool)
-            for row, violation in self.objective.barred(x, np.flatnonzero(mask), runs):
-                allowed[row], values[row], violations[row] = False, np.inf, violation
+            for row, missed in self.objective.barred(x, np.flatnonzero(mask), runs):
+                allowed[row], values[row], violations[:, row] = False, np.inf, missed
             wanted = loop.within_budget(request.offered, allowed.reshape(mask.shape), np).ravel()
             seen[:], wanted = wanted & ~allowed, wanted & allowed
-        for rows, value, violation in self.objective.evaluate(
-            x, np.flatnonzero(wanted), keys, runs
-        ):
-            values[rows], violations[rows], seen[rows], called[rows] = value, violation, 1, 1
+        for rows, value, missed in self.objective.evaluate(x, np.flatnonzero(wanted), keys, runs):
+            values[rows], seen[rows], called[rows] = value, 1, 1
+            if self.job.statement.constraints:
+                violations[:, rows] = missed
 
     def _tell(self, turn: Callable[..., Any], request: Packed, told: np.ndarray) -> Packed:
         if self._dtype != told.dtype:

@@ -6,7 +6,8 @@ another device.
 """
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -49,17 +50,18 @@ def within_budget(offered: Offer, called: Any, xp: Any) -> Any:
 
 def advance(job: Job, queue: RunQueue, generations: Array | None) -> RunQueue:
     """Step the tile some more generations, or with None to the end of the queue."""
-    phases = job.algorithm.possible_phases(job.domain)
 
     def allowed(done: Array) -> Array | bool:
         return True if generations is None else done < generations
 
+    def is_busy(group: Sequence[int], queue: RunQueue, first: Array) -> Array:
+        is_wanted = functools.reduce(operator.or_, (_active(job, queue, phase) for phase in group))
+        # Every phase gets one turn before a refill, which keeps the slots in step.
+        return any_in_batch(jnp.any(is_wanted) & (first | ~wants_refill(job, queue)))
+
     def run_phase(phase: int, queue: RunQueue, done: Array) -> tuple[RunQueue, Array]:
         def goes_on(carry: tuple[RunQueue, Array, Array]) -> Array:
-            queue, done, first = carry
-            # Every phase gets one turn before a refill, which keeps the slots in step.
-            is_busy = jnp.any(_active(job, queue, phase)) & (first | ~wants_refill(job, queue))
-            return allowed(done) & any_in_batch(is_busy)
+            return allowed(carry[1]) & is_busy([phase], carry[0], carry[2])
 
         def turn(_: Any, queue: RunQueue) -> RunQueue:
             offered = offer(job, queue, phase)
@@ -74,20 +76,46 @@ def advance(job: Job, queue: RunQueue, generations: Array | None) -> RunQueue:
             done += job.turns * int(job.algorithm.ends_generation(job.domain, phase))
             return queue, done, jnp.zeros_like(first)
 
-        kept, queue = queue, queue._replace(records=None, saved=None)
-        queue, done, _ = lax.while_loop(goes_on, some_turns, (queue, done, jnp.ones((), bool)))
-        return queue._replace(records=kept.records, saved=kept.saved), done
+        return lax.while_loop(goes_on, some_turns, (queue, done, jnp.ones((), bool)))[:2]
+
+    def run_generations(
+        group: Sequence[int], queue: RunQueue, done: Array
+    ) -> tuple[RunQueue, Array]:
+        """Runs go to and fro among the phases of a group, and the others wait until all leave."""
+
+        def goes_on(carry: tuple[RunQueue, Array, Array]) -> Array:
+            return allowed(carry[1]) & is_busy(group, carry[0], carry[2])
+
+        def each_phase(carry: tuple[RunQueue, Array, Array]) -> tuple[RunQueue, Array, Array]:
+            queue, done, first = carry
+            for phase in group:
+                queue, done = run_phase(phase, queue, done)
+            return queue, done, jnp.zeros_like(first)
+
+        if len(group) == 1:
+            return run_phase(group[0], queue, done)
+        return lax.while_loop(goes_on, each_phase, (queue, done, jnp.ones((), bool)))[:2]
 
     def one_round(carry: tuple[RunQueue, Array]) -> tuple[RunQueue, Array]:
         queue, done = refill(job, carry[0]), carry[1]
-        for phase in phases:
-            queue, done = run_phase(phase, queue, done)
-        return update_records(job, queue), done
+        slots = queue._replace(records=None, saved=None)
+        for group in groups(job):
+            slots, done = run_generations(group, slots, done)
+        return update_records(job, slots._replace(records=queue.records, saved=queue.saved)), done
 
     start = queue, jnp.zeros((), jnp.int32)
     return lax.while_loop(
         lambda carry: allowed(carry[1]) & any_in_batch(unfinished(job, carry[0])), one_round, start
     )[0]
+
+
+def groups(job: Job) -> list[tuple[int, ...]]:
+    """The phases, cut after each one that ends a generation."""
+    found: list[tuple[int, ...]] = [()]
+    for phase in job.algorithm.possible_phases(job.domain):
+        found[-1] += (phase,)
+        found += [()] * job.algorithm.ends_generation(job.domain, phase)
+    return list(filter(None, found))
 
 
 def unfinished(job: Job, queue: RunQueue) -> Array:

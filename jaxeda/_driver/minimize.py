@@ -10,7 +10,9 @@ from .._core.algorithm import Algorithm
 from .._objective.host import Host
 from .._result import Result
 from .arguments import make_job
+from .checkpoint import stored_auto_version
 from .derivatives import run_traced
+from .infeasibility import with_worst_constraints
 from .progress import progress_bar
 from .result import on_device, with_fixed_leaves
 from .run import run_job
@@ -126,12 +128,13 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             lockstep=callback is not None,
             keeps_states=checkpoint is not None,
             traced=traced,
+            auto_version=stored_auto_version(checkpoint, algorithm),
         )
         if traced:
             with precision(job.domain.dtype):
                 return with_fixed_leaves(job, run_traced(job))
         with progress_bar(progress, type(job.given_algorithm).__name__, job.runs) as show:
-            result = run_job(job, show, callback, checkpoint)
+            result = with_worst_constraints(job, run_job(job, show, callback, checkpoint))
         return with_fixed_leaves(job, on_device(job, result))
 
     optimize.__name__ = optimize.__qualname__ = "maximize" if maximize else "minimize"

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from .._base.numeric import full_precision_products
 from .._base.struct import of_run
+from .._constraints import summed
 from .._objective.tracing import Traced
 from .._result import History, Status
 from ..kernels.feasibility import feasible_first
@@ -105,13 +106,13 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
 
     def evaluate(point: Array) -> tuple[Array, Array]:
         x = jax.tree.leaves(domain.decode_one(inside(point)))
-        violation, allowed = objective.violation(lax.stop_gradient(x))
+        each, allowed = objective.measure(lax.stop_gradient(x))
         if allowed is None:
             value = _differentiable(objective.gradient, x)
         else:
             value = _differentiable(objective.gradient, choose(allowed, x, known_to_be_allowed))
             value = jnp.where(allowed, value, jnp.inf)
-        return value, jnp.zeros_like(value) if violation is None else violation
+        return value, summed(each) if each else jnp.zeros_like(value)
 
     def reached(record: Record) -> Array:
         return (record.fun <= limits.target) & (record.violation == 0)

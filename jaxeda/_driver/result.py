@@ -35,6 +35,9 @@ def result_of(job: Job, queue: RunQueue, stopped: bool = False) -> Result:
         status = xp.where(status == int(Status.RUNNING), np.int32(Status.STOPPED), status)
     target = xp.asarray(jax.tree.leaves(job.limits.target)[0])
     ended_well = (status >= int(Status.TARGET)) & (status <= int(Status.MAX_GENERATIONS))
+    start = xp.asarray(jax.tree.leaves(job.domain.start)[0]).reshape(-1, job.domain.dim)
+    improved = xp.any(record.point != start, axis=1) | (not job.domain.warm)
+    ended_well &= improved | (status <= int(Status.CONVERGED))
     success = xp.where(xp.isnan(target), ended_well, status == int(Status.TARGET))
     fun = sign * xp.where(record.nfev > 0, record.fun, np.inf)
     if history is not None:
@@ -42,7 +45,8 @@ def result_of(job: Job, queue: RunQueue, stopped: bool = False) -> Result:
             history = History(*(column[:, : max(1, record.nit.max())] for column in history))
         history = _fill_gaps(history, xp, sign)
     fields = record.nfev, record.nit, status, success, record.violation, record.mean, record.model
-    result = Result(record.x, fun, *fields, history, maximize)
+    unknown = dict.fromkeys(("worst_constraint", "worst_entry"), xp.full_like(record.nfev, -1))
+    result = Result(record.x, fun, *fields, history, maximize, improved=improved, **unknown)
     return result if job.batched else jax.tree.map(lambda leaf: leaf[0], result)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._base import checks
 from .._base.numeric import host_devices, precision
 from .._core import memory
+from .._core.protocol import usual_width
 from .._objective.host import Host
 from .evaluation import drifts_apart
 from .job import Job, idle_generations
@@ -126,7 +127,7 @@ def _chunk(job: Job, tile: int, devices: Sequence[Any]) -> int:
 def _sharers(job: Job) -> int:
     """The devices for each run, when there are more devices than runs."""
     costly = _COSTLY_ON_CPU if job.devices[0].platform == "cpu" else _COSTLY_ON_ACCELERATOR
-    narrowest = min(job.algorithm.batch_widths(job.domain))
+    narrowest = usual_width(job.algorithm, job.domain)
     # Every sharer does the optimizer's work, so the objective's must be much the larger part.
     optimizer = _OPERATIONS_PER_COORDINATE * job.domain.dim * narrowest
     if _work(job) < max(costly, optimizer) or job.objective is None or job.objective.has_effects():
@@ -144,9 +145,9 @@ def cpu_tile_size(job: Job, rows: int) -> int:
 
 
 def _work(job: Job) -> int:
-    """The objective's arithmetic in one run's smallest batch."""
+    """The objective's arithmetic in one run's usual batch."""
     assert job.objective is not None
-    return max(1, job.objective.operations() * min(job.algorithm.batch_widths(job.domain)))
+    return max(1, job.objective.operations() * usual_width(job.algorithm, job.domain))
 
 
 def _array_bytes(job: Job) -> int:

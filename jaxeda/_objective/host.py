@@ -14,6 +14,7 @@ import numpy as np
 from .. import _constraints
 from .._base import checks
 from .._base.struct import of_run
+from .._constraints import Measured
 from .._domain.domain import Domain
 from .objective import Evaluated, Statement, check_scalar
 
@@ -76,13 +77,15 @@ def unwrapped(fun: Any) -> Any:
 class HostObjective:
     """Points are lists of leaves with a leading axis of rows, which `keys` and `runs` share.
 
-    `runs` says which run each row belongs to, and may be None if nothing is given `per_run`.
+    `runs` says which run each row belongs to, and may be None if nothing is given `per_run`. What
+    a point "missed" is its summed violation, followed by its column of `Feedback.constraints`.
     """
 
     def __init__(self, statement: Statement, domain: Domain) -> None:
         assert isinstance(statement.fun, Host)
         self.host, self.statement, self._domain = statement.fun, statement, domain
         self.per_run, self.guarded = bool(statement.per_run), any(statement.guards)
+        self._guards: dict[int, dict[int, Measured]] = {}  # By row, from the last `barred`.
 
     def batch(self, x: list[Any], mask: Any, keys: Any) -> Evaluated:
         """Evaluate one run's batch."""
@@ -90,29 +93,31 @@ class HostObjective:
             raise TypeError(
                 "a host objective cannot run inside jit, vmap or scan; use ask and tell"
             )
-        values, violations = np.full((2, len(mask)), np.inf, self._domain.dtype)
+        found = np.full((2 + self._domain.constraint_rows, len(mask)), np.inf, self._domain.dtype)
         x, mask, keys = jax.device_get((x, mask, keys))
-        called = mask.copy()
-        for row, violation in self.barred(x, np.flatnonzero(mask), None):
-            called[row], violations[row] = False, violation
-        for row, value, violation in self.evaluate(x, np.flatnonzero(called), keys, None):
-            values[row], violations[row] = value, violation
+        called, constrained = mask.copy(), bool(self.statement.constraints)
+        for row, missed in self.barred(x, np.flatnonzero(mask), None):
+            called[row], found[1:, row] = False, missed
+        for row, value, missed in self.evaluate(x, np.flatnonzero(called), keys, None):
+            found[0, row], found[1:, row] = value, missed
         return Evaluated(
-            values,
-            violations if self.statement.constraints else None,
+            found[0],
+            found[1] if constrained else None,
             called if self.guarded else None,
+            found[2:] if constrained and self._domain.constraint_rows else None,
         )
 
-    def barred(self, x: list[Any], rows: np.ndarray, runs: Any) -> Iterator[tuple[int, float]]:
-        """The rows at which a guard forbids a call, each with its whole violation."""
+    def barred(self, x: list[Any], rows: np.ndarray, runs: Any) -> Iterator[tuple[int, Any]]:
+        """The rows at which a guard forbids a call, each with what it missed."""
         for row in rows.tolist() if self.guarded else ():
-            if (violation := self._violation(x, row, runs, guards=True)) != 0:
-                yield row, violation + self._violation(x, row, runs, guards=False)
+            each = self._guards[row] = self._measure(x, row, runs, guards=True)
+            if _constraints.summed(list(each.values())) != 0:
+                yield row, self._missed(x, row, runs)
 
     def evaluate(
         self, x: list[Any], rows: np.ndarray, keys: Any, runs: Any
     ) -> Iterator[tuple[Any, Any, Any]]:
-        """Yield rows with their values and violations as they finish, so an error loses none."""
+        """Yield rows, their values and what they missed as they finish, so an error loses none."""
         host, (_, args, constraints, noisy, maximize) = self.host, self.statement
         sign = -1.0 if maximize else 1.0
 
@@ -121,8 +126,12 @@ class HostObjective:
             own_args = self._of_row(args, np.ravel(index)[0], runs)
             return functools.partial(host.fun, self._points(x, index), *own_args, **noise)
 
-        def violation(row: int) -> float:
-            return self._violation(x, row, runs, guards=False)
+        def missed(index: Any) -> Any:
+            if not constraints:
+                return 0.0
+            if np.ndim(index):
+                return np.stack([self._missed(x, row, runs) for row in index], axis=1)
+            return self._missed(x, index, runs)
 
         plain = host.workers == 1 and not (host.vectorized or noisy or self.per_run or constraints)
         # The usual case, at a third of the overhead.
@@ -132,11 +141,8 @@ class HostObjective:
             return
         tasks = self._groups(rows, runs) if host.vectorized else rows.tolist()
         for index, result in zip(tasks, self._run(map(call, tasks), len(tasks)), strict=True):
-            if host.vectorized:
-                missed = [violation(row) for row in index] if constraints else 0.0
-                yield index, sign * _vector(result, len(index)), missed
-            else:
-                yield index, sign * _scalar(result), violation(index) if constraints else 0.0
+            value = _vector(result, len(index)) if host.vectorized else _scalar(result)
+            yield index, sign * value, missed(index)
 
     def _points(self, x: list[Any], index: Any) -> Any:
         # Copies, since an objective may write to its argument.
@@ -145,14 +151,23 @@ class HostObjective:
     def _of_row(self, tree: Any, row: int, runs: Any) -> Any:
         return of_run(tree, int(runs[row])) if self.per_run else tree
 
-    def _violation(self, x: list[Any], row: int, runs: Any, guards: bool) -> float:
-        """The summed violation of the constraints that are guards, or of those that are not."""
+    def _measure(self, x: list[Any], row: int, runs: Any, guards: bool) -> dict[int, Measured]:
+        """The constraints that are guards, or those that are not, by their place."""
         constraints = self._of_row(self.statement.constraints, row, runs)
-        return sum(
-            float(_constraints.measure(item, self._points(x, row), np, np.float64)[0])
-            for item, is_guard in zip(constraints, self.statement.guards, strict=True)
-            if is_guard == guards
-        )
+        return {
+            place: _constraints.measure(item, self._points(x, row), np, np.float64)
+            for place, item in enumerate(constraints)
+            if self.statement.guards[place] == guards
+        }
+
+    def _missed(self, x: list[Any], row: int, runs: Any) -> np.ndarray:
+        found = self._measure(x, row, runs, guards=False) | self._guards.get(row, {})
+        each, domain = [found[place] for place in sorted(found)], self._domain
+        missed = np.empty(1 + domain.constraint_rows)
+        missed[0] = _constraints.summed(each)
+        if domain.constraint_rows:
+            missed[1:] = _constraints.arrange(each, domain.inequalities, domain.equalities, np)
+        return missed
 
     def _groups(self, rows: np.ndarray, runs: Any) -> list[Any]:
         """The rows of each vectorized call. Runs with different arguments share none."""

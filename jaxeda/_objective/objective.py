@@ -1,6 +1,7 @@
 """A JAX objective with its arguments and constraints, evaluated a batch at a time."""
 
 import inspect
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -12,6 +13,7 @@ from jax import Array
 from .. import _constraints
 from .._base import streams
 from .._base.struct import Struct, per_run_parts, static
+from .._constraints import Measured, summed
 from .._domain.domain import Domain
 from ..kernels import random
 from ..kernels.masking import only_where
@@ -58,6 +60,7 @@ class Evaluated(NamedTuple):
     values: Any
     violations: Any  # None without constraints.
     called: Any = None  # With guards, where the objective was called; elsewhere the value is +inf.
+    constraints: Any = None  # As in `Feedback`, if the domain has room for them.
 
 
 class Statement(NamedTuple):
@@ -90,7 +93,7 @@ class Objective(Struct, eq=False):
     """The traced objective and constraints. Values are signed so that less is better."""
 
     value: Traced  # (x, key) -> value
-    constraints: Traced | None  # x -> each constraint's violation, and the size of its values
+    constraints: Traced | None  # x -> a `Measured` for each
     gradient: Traced | None  # x -> the value and its gradient in each float leaf, for polishing
     guards: tuple[bool, ...] = static()
     noisy: bool = static()
@@ -142,15 +145,17 @@ class Objective(Struct, eq=False):
             lanes and lanes_are_on(),
         )
 
+    @property
+    def _parts(self) -> list[Traced]:
+        return [self.value] if self.constraints is None else [self.value, self.constraints]
+
     def operations(self) -> int:
         """A rough count of the arithmetic in one evaluation."""
-        parts = filter(None, (self.value, self.constraints))
-        return sum(operations(part.program.jaxpr) for part in parts)
+        return sum(operations(part.program.jaxpr) for part in self._parts)
 
     def has_effects(self) -> bool:
         """Whether it calls back to Python, for example to log."""
-        parts = filter(None, (self.value, self.constraints))
-        return any(body_of(part.program.jaxpr).effects for part in parts)
+        return any(body_of(part.program.jaxpr).effects for part in self._parts)
 
     def bytes_per_point(self) -> int:
         """A rough bound on the memory that each further point of a batch needs."""
@@ -160,27 +165,33 @@ class Objective(Struct, eq=False):
             inputs = len(body_of(part.program.jaxpr).invars)
             return peak_bytes(part.program.jaxpr, [index >= shared for index in range(inputs)])
 
-        return sum(map(peak, filter(None, (self.value, self.constraints))))
+        return sum(map(peak, self._parts))
 
-    def violation(self, x: Any) -> tuple[Array | None, Array | None]:
-        """One point's summed violation, and whether the objective may be called there."""
+    def constraint_entries(self) -> tuple[int, int]:
+        """The numbers of inequalities and of equalities."""
         if self.constraints is None:
-            return None, None
-        each = [violation for violation, _ in self.constraints(x)]
-        guarding = [part for part, guards in zip(each, self.guards, strict=True) if guards]
-        return sum(each[1:], each[0]), jnp.equal(sum(guarding), 0) if guarding else None
+            return 0, 0
+        program = self.constraints.program
+        shapes = [atom.aval for atom in body_of(program.jaxpr).outvars]
+        return _constraints.entries(program.outputs.unflatten(shapes))
 
-    def one(self, x: Any, key: Array | None) -> tuple[Array, Array | None, Array | None]:
-        """One point's value and violation and, with guards, whether the objective was called."""
+    def measure(self, x: Any) -> tuple[list[Measured], Array | None]:
+        """The constraints at one point and, with guards, whether the objective may be called."""
+        each = [] if self.constraints is None else self.constraints(x)
+        guarding = list(itertools.compress(each, self.guards))
+        return each, jnp.equal(summed(guarding), 0) if guarding else None
+
+    def one(self, x: Any, key: Array | None) -> tuple[Array, list[Measured], Array | None]:
+        """One point's value and constraints and, with guards, whether the objective was called."""
 
         def value(traced: Traced, x: list[Array], key: Array | None) -> Array:
             return traced(x, key)
 
         inputs = self.value, jax.tree.leaves(x), key if self.noisy else None
-        violation, allowed = self.violation(x)
+        each, allowed = self.measure(x)
         if allowed is None:
-            return value(*inputs), violation, None
-        return jnp.where(allowed, only_where(allowed, value, *inputs), jnp.inf), violation, allowed
+            return value(*inputs), each, None
+        return jnp.where(allowed, only_where(allowed, value, *inputs), jnp.inf), each, allowed
 
     def keys(self, key: Array, n: int) -> Array | None:
         """(2, n) keys for a batch, if the objective takes one."""
@@ -190,15 +201,16 @@ class Objective(Struct, eq=False):
         """Evaluate (dim, n) points."""
         if any(self.guards):  # The guards and the objective must see the very same numbers.
             x = jax.tree.leaves(domain.decode(pinned(points), axis=-1))
-            values, violations, called = jax.vmap(self.one, -1)(x, keys)
-            return Evaluated(pinned(values), jax.tree.map(pinned, violations), called)
-        x = jax.tree.leaves(domain.decode(points, axis=-1))
-        evaluate = by_platform if self.lanes else by_vmap
-        values = pinned(evaluate(self.value, x, keys))
-        if self.constraints is None:
-            return Evaluated(values, None)
-        each = [violation for violation, _ in evaluate(self.constraints, x)]
-        return Evaluated(values, pinned(sum(each[1:], each[0])))
+            values, each, called = jax.vmap(self.one, -1, -1)(x, keys)
+        else:
+            x = jax.tree.leaves(domain.decode(points, axis=-1))
+            evaluate, called = by_platform if self.lanes else by_vmap, None
+            values = evaluate(self.value, x, keys)
+            each = [] if self.constraints is None else evaluate(self.constraints, x)
+        apart = None
+        if each and domain.constraint_rows:
+            apart = pinned(_constraints.arrange(each, domain.inequalities, domain.equalities, jnp))
+        return Evaluated(pinned(values), jax.tree.map(pinned, summed(each)), called, apart)
 
 
 def _typed(key: Array) -> Array:

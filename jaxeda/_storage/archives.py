@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.numeric import is_key
-from .._core.state import Waiting
-from .._domain.domain import Domain
+from .._core.state import State, Waiting
+from .._domain.domain import AUTO_VERSION, Domain
+from ..algorithms._auto import shaped_as_version_1
 from .files import atomic_write
 
 _T = TypeVar("_T")
-# Version 2 of a state added the rows that wait for `tell`.
-VERSIONS = {"state": 2, "checkpoint": 1}
+# Version 2 of both added the version of `Auto`, and that of a state the rows that wait for `tell`.
+VERSIONS = {"state": 2, "checkpoint": 2}
 _OTHER_KIND = {
     "state": "a checkpoint of minimize; pass it as checkpoint=",
     "checkpoint": "a single state; open it with jaxeda.load",
@@ -36,12 +37,12 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
         >>> state = jaxeda.UMDAc(32).init(0, jaxeda.Box(-5, 5, shape=2))
         >>> jaxeda.save("run.state", state)
     """
-    write(
-        Path(path),
-        "state",
-        named_arrays(state),
-        {"spaces": _spaces(state), "warm": [domain.warm for domain in _domains(state)]},
-    )
+    notes = {
+        "spaces": _spaces(state),
+        "warm": [domain.warm for domain in _domains(state)],
+        "auto_versions": [own.domain.auto_version for own in _states(state)],
+    }
+    write(Path(path), "state", named_arrays(state), notes)
 
 
 def load(path: str | os.PathLike[str], like: _T) -> _T:
@@ -79,6 +80,7 @@ def load(path: str | os.PathLike[str], like: _T) -> _T:
         is_leaf=_is_domain,
     )
 
+    like = _with_stored_auto(like, notes.get("auto_versions", [1] * len(_states(like))), path)
     arrays = _no_waiting_rows(like) | arrays
 
     def as_like(old: Any, new: Any) -> Any:
@@ -90,6 +92,34 @@ def load(path: str | os.PathLike[str], like: _T) -> _T:
 
     with jax.enable_x64(True):
         return jax.tree.map(as_like, like, fill(like, arrays, f"{path} does not match `like`"))
+
+
+def _with_stored_auto(like: Any, versions: Any, path: Any) -> Any:
+    """A run of `Auto` goes on with the methods that it began with."""
+    if not isinstance(versions, list) or len(versions) != len(_states(like)):
+        raise ValueError(f"{path} does not match `like`: it holds another number of states")
+    each = (checked_auto_version(version, path) for version in versions)
+    return jax.tree.map(
+        lambda node: shaped_as_version_1(node) if _is_state(node) and next(each) == 1 else node,
+        like,
+        is_leaf=_is_state,
+    )
+
+
+def checked_auto_version(version: Any, path: Any) -> int:
+    if version not in range(1, AUTO_VERSION + 1):
+        raise ValueError(
+            f"{path} has version {version!r} of Auto; it is damaged, or needs a newer jaxeda"
+        )
+    return int(version)
+
+
+def _is_state(node: Any) -> bool:
+    return isinstance(node, State)
+
+
+def _states(tree: Any) -> list[State]:
+    return list(filter(_is_state, jax.tree.leaves(tree, is_leaf=_is_state)))
 
 
 def _no_waiting_rows(like: Any) -> dict[str, np.ndarray]:

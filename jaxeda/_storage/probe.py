@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.struct import of_run
+from .._constraints import summed
 from .._domain.domain import Domain
 from .._objective.objective import Objective
 
@@ -26,8 +27,8 @@ def _probe(objective: Objective, domain: Domain) -> jax.Array:
 
     def values(x: Any) -> Any:
         # The violation is 0 wherever the constraints hold, so it alone would hide a change.
-        measures = objective.constraints(x) if objective.constraints else []
-        return objective.one(x, key)[:2], [size for _, size in measures]
+        value, each, _ = objective.one(x, key)
+        return value, summed(each), [item.size for item in each]
 
     leaves = jax.tree.leaves(domain.decode(points))
     return jnp.concatenate(jax.tree.leaves(jax.vmap(values)(leaves)))

@@ -13,9 +13,13 @@ from ._eda import EDA
 from ._eeda import EEDA
 from ._emna import EMNA
 from ._k2boa import K2BOA
+from ._lagrangian import Lagrangian
+from ._linkage import LinkagePyramid
+from ._low_rank import LowRankES
 from ._lseda import LSEDA
 from ._niching import NichingEDA
 from ._pbil import PBIL
+from ._quasi_newton import QuasiNewton
 from ._restarts import Restarts
 from ._screening import ScreeningEDA
 from ._srp import SRP
@@ -39,7 +43,11 @@ __all__ = [
     "Auto",
     "ChaosElitismEDA",
     "ClusteringEDA",
+    "Lagrangian",
+    "LinkagePyramid",
+    "LowRankES",
     "NichingEDA",
+    "QuasiNewton",
     "Restarts",
     "ScreeningEDA",
     "StepSizeEDA",
@@ -67,6 +75,10 @@ ALGORITHMS: MappingProxyType[str, type[Algorithm]] = MappingProxyType(
         "amalgam": AMaLGaM,
         "cmaes": CMAES,
         "restarts": Restarts,
+        "quasi_newton": QuasiNewton,
+        "lagrangian": Lagrangian,
+        "low_rank": LowRankES,
+        "linkage": LinkagePyramid,
     }
 )
 """The algorithm classes, by the names that the command line and sweeps use.

@@ -1,28 +1,47 @@
 from typing import Any, ClassVar, Self
 
+import jax
+import numpy as np
+from jax import Array
+
 from .._base import checks
-from .._base.struct import Number, static
+from .._base.numeric import arrays_for, precision
+from .._base.struct import Number, Struct, static
 from .._core.algorithm import Algorithm
+from .._core.protocol import Proposal, Summary
+from .._core.state import Feedback, State
 from .._core.wrapper import Wrapper
 from .._domain.domain import Domain
 from ..selection import Truncation
+from ._alternating import Alternating
 from ._cmaes import CMAES
 from ._k2boa import K2BOA
+from ._linkage import LinkagePyramid
 from ._portfolio import Portfolio
 from ._restarts import Staged
 from ._umda import UMDA
 
-_LARGEST_NETWORK = 64
+_LARGEST_NETWORK, _LARGEST_PYRAMID = 64, 1024
+
+
+class AutoSearch(Struct, eq=False):
+    """The search state, with the settings from which `load` can shape that of version 1."""
+
+    chosen: Any
+    population_size: int | None = static()
+    noisy: bool | None = static()
 
 
 class _ForChoices(Staged):
     """Quick marginals, then a network for the dependencies that marginals cannot see."""
 
+    with_network: bool = static(default=True)
+
     def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
         mutation = min(0.3, 1 / domain.dim)
         first = self.population_size or max(16, 2 * domain.levels, 4 * round(domain.dim**0.5))
         quick = UMDA(first, selection=Truncation(0.25), mutation=mutation, elites=1)
-        if domain.dim <= _LARGEST_NETWORK and domain.levels <= 16:
+        if self.with_network and domain.dim <= _LARGEST_NETWORK and domain.levels <= 16:
             return quick, K2BOA()
         return quick, quick.replace(population_size=8 * first)
 
@@ -31,25 +50,28 @@ class _ForNoise(Staged):
     """Only a large population averages noise out, and a lucky value is no reason to scan."""
 
     def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
-        return (CMAES(self.population_size or 6 * CMAES().default_population(domain.dim)),)
+        usual = CMAES().default_population(domain.dim)
+        return (CMAES(self.population_size or 6 * usual),)
 
 
 class Auto(Wrapper, kw_only=True):
     """The default: it chooses methods to suit the problem, and restarts until the budget is spent.
 
-    On continuous and mixed spaces it divides the budget among CMA-ES attempts with small and large
-    populations, started from random points and from the best one, and it searches along the
-    coordinates from each new best point. Above 100 dimensions the covariance is diagonal. On a
-    space of only bits and categories it runs UMDA, and then K2BOA.
+    With real variables it begins with a `QuasiNewton` descent, which it drops as soon as that does
+    not pay. It then divides the budget among Gaussian attempts with small and large populations
+    and further descents, started from random points and from the best one, and it searches along
+    the coordinates from each new best point. The Gaussian is `CMAES`, or `LowRankES` above 100
+    dimensions, with a `Lagrangian` for any constraints. On bits and categories, `LinkagePyramid`
+    and `UMDA` take turns. On integers, the Gaussian attempts and the pyramid do.
 
     It uses only the order of values and the ratios of their differences, and it measures lengths as
-    fractions of the box. So shifting or scaling the values changes nothing, and neither do the
-    units of the coordinates.
+    fractions of the box. So shifting or scaling the values changes nothing but the rounding, and
+    neither do the units of the coordinates.
 
     Args:
         population_size: the population of the first attempt.
         budget: the number of evaluations to plan for. `minimize` fills it in.
-        noisy: whether the objective is noisy, in which case CMA-ES runs with a large population.
+        noisy: whether the objective is noisy, in which case it keeps to large populations.
             `minimize` fills it in.
 
     Examples:
@@ -64,6 +86,7 @@ class Auto(Wrapper, kw_only=True):
     noisy: bool | None = static(default=None)
 
     restarts_itself: ClassVar[bool] = True
+    separates_constraints: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,13 +102,91 @@ class Auto(Wrapper, kw_only=True):
         )
 
     def wrapped(self, domain: Domain) -> Algorithm:
+        size, budget = (
+            self.population_size,
+            checks.MAX_COUNT if self.budget is None else self.budget,
+        )
+        links = domain.auto_version > 1 and 1 < domain.dim <= _LARGEST_PYRAMID and not self.noisy
         if domain.of_kind("categorical").all():
-            return _ForChoices(self.population_size)
+            if not links:
+                return _ForChoices(size)
+            marginals = _ForChoices(size, with_network=False)
+            return Alternating(
+                first=LinkagePyramid(size), second=marginals, share=0.75, opening=60 * domain.dim
+            )
         if self.noisy:
-            return _ForNoise(self.population_size, patience=200)
-        return Portfolio(
-            self.population_size, budget=checks.MAX_COUNT if self.budget is None else self.budget
+            return _ForNoise(size, patience=200)
+        if not (links and domain.discrete.all()):
+            return Portfolio(size, budget=budget)
+        gaussians = Portfolio(size, budget=jax.tree.map(lambda all: all - all // 3, budget))
+        return Alternating(
+            first=gaussians, second=LinkagePyramid(size), share=2 / 3, opening=200 * domain.dim
         )
 
     def default_population(self, dim: int) -> int:
         return CMAES().default_population(dim)
+
+    def start(self, key: Array, domain: Domain) -> Any:
+        return self._marked(domain, super().start(key, domain))
+
+    def propose(self, key: Array, domain: Domain, search: Any, phase: int = 0) -> Proposal:
+        return super().propose(key, domain, _chosen(search), phase)
+
+    def update(self, key: Array, domain: Domain, search: Any, feedback: Feedback) -> Any:
+        chosen = super().update(key, domain, _chosen(search), feedback)
+        return search.replace(chosen=chosen) if _is_marked(search) else chosen
+
+    def summary(self, domain: Domain, search: Any) -> Summary:
+        return super().summary(domain, _chosen(search))
+
+    def spread(self, domain: Domain, search: Any) -> Array:
+        return super().spread(domain, _chosen(search))
+
+    def phase(self, domain: Domain, search: Any) -> Array:
+        return super().phase(domain, _chosen(search))
+
+    def _marked(self, domain: Domain, search: Any) -> Any:
+        if domain.auto_version == 1:
+            return search
+        return AutoSearch(search, self.population_size, bool(self.noisy))
+
+
+def _chosen(search: Any) -> Any:
+    return search.chosen if _is_marked(search) else search
+
+
+def _is_marked(search: Any) -> bool:
+    return isinstance(search, AutoSearch)
+
+
+def shaped_as_version_1(state: State) -> State:
+    """The state with the shapes that release 0.1's `Auto` had. Without `Auto`, it is unchanged."""
+    marks = jax.tree.leaves(state.search, is_leaf=_is_marked)
+    if not any(map(_is_marked, marks)):
+        return state
+    runs, xp = np.shape(state.nfev), arrays_for(state)
+    domain = state.domain.replace(auto_version=1)
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[len(runs) :], a.dtype), domain)
+    widths = [0]
+
+    def older(node: Any) -> Any:
+        if not _is_marked(node):
+            return node
+        auto = Auto(node.population_size, noisy=node.noisy)
+        widths.extend(auto.batch_widths(one))
+        shapes = jax.eval_shape(auto.start, np.zeros(2, np.uint32), one)
+        return jax.tree.map(lambda leaf: xp.zeros((*runs, *leaf.shape), leaf.dtype), shapes)
+
+    def widened(rows: Any) -> Any:
+        return xp.zeros((*rows.shape[:-1], max(rows.shape[-1], max(widths) // 2)), rows.dtype)
+
+    with precision(domain.dtype):
+        search, waiting = jax.tree.map(older, state.search, is_leaf=_is_marked), state.waiting
+        waiting = waiting and waiting._replace(rows=jax.tree.map(widened, waiting.rows))
+    return state.replace(domain=domain, search=search, waiting=waiting)
+
+
+def holds_auto(algorithm: Any) -> bool:
+    """Whether the algorithm is `Auto`, or wraps it."""
+    parts = jax.tree.leaves(algorithm, is_leaf=lambda part: isinstance(part, Auto))
+    return any(isinstance(part, Auto) for part in parts)

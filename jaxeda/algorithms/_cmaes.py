@@ -19,7 +19,7 @@ from ..kernels.selection import arg_least, ranks
 from ..models._discrete import uniform_table
 from ._cmaes_rates import Rates, default_rates
 
-_LARGEST_FULL = 100
+LARGEST_FULL = 100
 _VECTOR = 8  # Floats in a vector register.
 _STRICT_SPREAD = 1e-4
 _FARTHEST = 1e4  # Step sizes; beyond any step that is used uncut.
@@ -106,17 +106,40 @@ class CMAES(Algorithm[Search], kw_only=True):
         return max(6, 4 + int(3 * math.log(dim)))  # Equation 48.
 
     def start(self, key: Array, domain: Domain) -> Search:
-        if domain.warm:
-            point, sigma = domain.start, self.step_size
-        else:
-            point = random_start(random.substream(key, _START_STREAM), domain)
-            sigma = self.step_size * _COLD_STEP
-        return search_from(key, domain, point, sigma, self.separable)
+        point, sigma = first_point_and_step(key, domain, self.step_size)
+        return self.search_from(key, domain, point, sigma)
+
+    def search_from(self, key: Array, domain: Domain, point: Array, sigma: Number) -> Search:
+        """Make a first search state. It serves any population size.
+
+        Args:
+            key: a random key, as a uint32 array of shape (2,).
+            domain: the search space.
+            point: the (dim,) mean.
+            sigma: the step size, as a factor on `domain.scale`.
+
+        Returns:
+            The search state.
+        """
+        zeros = jnp.zeros(domain.dim, domain.dtype)
+        identity = zeros + 1 if _is_separable(self.separable, domain) else jnp.diag(zeros + 1)
+        return Search(
+            key=key,
+            age=jnp.int32(0),
+            mean=bounds.unbend(point, domain.lower, domain.upper, bend_margin(domain)),
+            sigma=jnp.asarray(sigma, domain.dtype),
+            covariance=identity,
+            factor=identity,
+            path=zeros,
+            sigma_path=zeros,
+            penalty=zeros[0],
+            table=uniform_table(domain)[domain.of_kind("categorical")],
+        )
 
     def propose(self, key: Array, domain: Domain, search: Search) -> Array:
         n, (_, y) = self.population(domain.dim), self._draw_steps(domain, search)
         points = search.mean[:, None] + self._lengths(domain, search)[:, None] * y  # Equation 40.
-        points = bounds.bend(points, domain.lower, domain.upper, _margin(domain))
+        points = bounds.bend(points, domain.lower, domain.upper, bend_margin(domain))
         points = domain.confine(key, points, "clip")
         points = points if points.shape[1] == n else fusion_barrier(points)[:, :n]
         if search.table.size:
@@ -265,7 +288,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         """The z and y that lead to these points, cut to a length that a sample might have."""
         lengths, dim = self._lengths(domain, search)[:, None], domain.dim
         offsets = bounds.unbent_offsets(
-            points, search.mean, domain.lower, domain.upper, _margin(domain)
+            points, search.mean, domain.lower, domain.upper, bend_margin(domain)
         )
         # The Gaussian does not place a fixed variable or a category, so their draws stand.
         placed = (lengths > 0) & ~domain.of_kind("categorical")[:, None]
@@ -292,7 +315,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         return jnp.where(integers, jnp.maximum(lengths, floor), lengths)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
-        mean = bounds.bend(search.mean[:, None], domain.lower, domain.upper, _margin(domain))
+        mean = bounds.bend(search.mean[:, None], domain.lower, domain.upper, bend_margin(domain))
         mean = bounds.clip(mean, domain.lower, domain.upper)[:, 0]
         lengths = search.sigma * domain.scale
         model = {"mean": mean, "std": lengths * jnp.sqrt(_diagonal(search.covariance))}
@@ -316,26 +339,6 @@ class CMAES(Algorithm[Search], kw_only=True):
     def _rates(self, domain: Domain) -> Rates:
         separable = _is_separable(self.separable, domain)
         return default_rates(domain.dim, self.population(domain.dim), separable, self.active)
-
-
-def search_from(
-    key: Array, domain: Domain, point: Array, sigma: Number, separable: bool | None = None
-) -> Search:
-    """A first search around `point`. It serves any population size."""
-    zeros = jnp.zeros(domain.dim, domain.dtype)
-    identity = zeros + 1 if _is_separable(separable, domain) else jnp.diag(zeros + 1)
-    return Search(
-        key=key,
-        age=jnp.int32(0),
-        mean=bounds.unbend(point, domain.lower, domain.upper, _margin(domain)),
-        sigma=jnp.asarray(sigma, domain.dtype),
-        covariance=identity,
-        factor=identity,
-        path=zeros,
-        sigma_path=zeros,
-        penalty=zeros[0],
-        table=uniform_table(domain)[domain.of_kind("categorical")],
-    )
 
 
 def _cumulate(path: Array, step: Array, rate: float, mu_eff: Number, gate: Number = 1) -> Array:
@@ -379,7 +382,13 @@ def _weighted_outer(y: Array, weights: Array) -> Array:
 
 
 def _is_separable(choice: bool | None, domain: Domain) -> bool:
-    return domain.dim > _LARGEST_FULL if choice is None else choice
+    return domain.dim > LARGEST_FULL if choice is None else choice
+
+
+def first_point_and_step(key: Array, domain: Domain, step_size: Number) -> tuple[Array, Number]:
+    if domain.warm:
+        return domain.start, step_size
+    return random_start(random.substream(key, _START_STREAM), domain), step_size * _COLD_STEP
 
 
 def random_start(key: Array, domain: Domain) -> Array:
@@ -398,7 +407,7 @@ def _diagonal(covariance: Array) -> Array:
     return covariance if covariance.ndim == 1 else jnp.diagonal(covariance)
 
 
-def _margin(domain: Domain) -> Array:
+def bend_margin(domain: Domain) -> Array:
     """Narrow, since a valley that crosses a wide bend makes the covariance learn it twice."""
     return jnp.where(
         domain.discrete, 0, jnp.minimum(0.005 * (domain.upper - domain.lower), 0.02 * domain.scale)

@@ -79,6 +79,8 @@ class Staged(Algorithm[Search], kw_only=True):
 
         ends = stage.ends_generation(domain, own_phase)
         attempt = observe(search.attempt, feedback, ends)
+        if stage.is_design(domain, own_phase):  # Its points may be close by design.
+            attempt = attempt._replace(level=jnp.zeros_like(attempt.level))
         model = checked_summary(stage, domain, searches[index])
         leader = choose(attempt.leads, {name: model[name] for name in search.leader}, search.leader)
         spread = stage.spread(domain, searches[index])
@@ -206,3 +208,7 @@ class Restarts(Staged, kw_only=True):
     @property
     def discrete(self) -> bool:  # type: ignore[override]
         return self.algorithm.discrete
+
+    @property
+    def separates_constraints(self) -> bool:  # type: ignore[override]
+        return self.algorithm.separates_constraints

@@ -92,6 +92,7 @@ class CellBatch:
             tol=None if settings["tol"] is None else setting("tol", lambda _: None),
             tile_size=self.size.tile,
             only_first=count,
+            auto_version=self.cells[0].method.auto_version,
             **{name: settings[name] for name in (*_SHAPE_SETTINGS, "x0", "scale")},
         )
 
@@ -117,6 +118,7 @@ def make_batches(cells: Sequence[Cell]) -> list[CellBatch]:
             id(unwrapped(task.fun)) if task.own else task.name,
             shapes,
             given,
+            cell.method.auto_version,
         )
         programs[key][json.dumps([settings[name] for name in _BOX_SETTINGS])].append(cell)
 

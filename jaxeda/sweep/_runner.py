@@ -15,9 +15,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from .._base import checks
 from .._core import memory
+from .._domain.domain import AUTO_VERSION
 from .._driver import progress_bar, run_job
 from .._result import Result, Status
+from ..algorithms._auto import holds_auto
 from ._batches import CellBatch, fingerprint, make_batches
 from ._cluster import warn_if_sigterm_is_caught
 from ._code import algorithm_code
@@ -67,8 +70,9 @@ def plan(spec: Spec, out: str | os.PathLike[str] | None = None) -> SweepPlan:
         40
     """
     cells = read_cells(read_source(spec))
-    batches, descriptions = make_batches(cells), _describe(cells)
     store = Store(Path(out), "") if out is not None else None
+    cells = cells if store is None else _with_stored_auto(cells, store)
+    batches, descriptions = make_batches(cells), _describe(cells)
     if store is not None:
         store.check(descriptions)
     rows = [
@@ -127,9 +131,9 @@ def run(spec: Spec, out: str | os.PathLike[str], *, progress: bool = True) -> pd
 def complete(spec: Spec, out: Path, progress: bool) -> list[Cell]:
     warn_if_sigterm_is_caught()
     source = read_source(spec)
-    cells = read_cells(source)
-    batches, descriptions = make_batches(cells), _describe(cells)
     store = Store(out, source.text or json.dumps(source.content, default=str))
+    cells = _with_stored_auto(read_cells(source), store)
+    batches, descriptions = make_batches(cells), _describe(cells)
     process, processes = jax.process_index(), jax.process_count()
     job = hashlib.sha256(
         json.dumps([descriptions, [c.task.runs for c in cells], processes]).encode()
@@ -164,6 +168,29 @@ def complete(spec: Spec, out: Path, progress: bool) -> list[Cell]:
     return cells
 
 
+def _with_stored_auto(cells: list[Cell], store: Store) -> list[Cell]:
+    """Under a label that has rows, `Auto` keeps the methods with which those were made."""
+    versions = store.auto_versions()
+    older = {
+        id(method): method._replace(auto_version=versions[method.label])
+        for method, _ in cells
+        if versions.get(method.label, AUTO_VERSION) != AUTO_VERSION
+    }
+    continued = {
+        cell.method.label
+        for cell in cells
+        if id(cell.method) in older
+        and holds_auto(cell.method.algorithm)
+        and len(store.missing(cell.key, cell.task.runs))
+    }
+    for label in sorted(continued):
+        checks.warn(
+            f"the rows of {label!r} in {store.folder} come from the Auto of release 0.1, so its "
+            "further runs use that one too; for today's Auto, give it a new label or folder"
+        )
+    return [cell._replace(method=older.get(id(cell.method), cell.method)) for cell in cells]
+
+
 def _describe(cells: list[Cell]) -> dict[str, dict[str, Any]]:
     probes = {id(cell.task): cell for cell in cells}
     values = {key: fingerprint(cell) for key, cell in probes.items()}
@@ -177,6 +204,7 @@ def _describe(cells: list[Cell]) -> dict[str, dict[str, Any]]:
             "code": task.code,
             "probe": values[id(task)],
             "algorithm_code": methods[id(cell.method)],
+            "auto_version": cell.method.auto_version,
         }
     return descriptions
 

@@ -19,6 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from .. import __version__
+from .._storage.archives import checked_auto_version
 from .._storage.files import UNFINISHED, atomic_write
 from .._storage.probe import values_agree
 from ._tasks import changed_setting
@@ -26,6 +27,7 @@ from ._tasks import changed_setting
 VERSION = 1
 MANIFEST = "sweep.json"
 _CELL_KEYS = {
+    "algorithm",
     "options",
     "algorithm_code",
     "problem",
@@ -183,6 +185,15 @@ class Store:
             "jaxeda": __version__,
             "python": platform.python_version(),
         }
+
+    def auto_versions(self) -> dict[str, int]:
+        """That of each label with rows. Release 0.1 recorded none."""
+        cells, versions = read_manifest(self.folder)["cells"], dict[str, int]()
+        self.refresh()
+        for cell in (cell for key, cell in cells.items() if key in self._done):
+            version = checked_auto_version(cell.get("auto_version", 1), self.folder / MANIFEST)
+            versions[cell["algorithm"]] = min(version, versions.get(cell["algorithm"], version))
+        return versions
 
     def check(self, cells: dict[str, dict[str, Any]]) -> dict[str, Any]:
         """The manifest with these cells added; a problem must mean the same in all of them."""

@@ -1,0 +1,1 @@
+"""The default algorithm beside other solvers, on suites that others made."""

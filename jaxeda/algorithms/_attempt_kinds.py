@@ -1,0 +1,42 @@
+"""The kinds of attempt in the default's portfolio, and their shares of the evaluations."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+MULTIPLES = 1, 5, 26  # Of the first population. Each size is a phase.
+SCAN, LINE, DIFFERENCES = range(len(MULTIPLES), len(MULTIPLES) + 3)  # The other phases.
+
+
+class Kind(NamedTuple):
+    phase: int  # The one in which it begins.
+    from_best: bool  # Whether it starts from the best point, or from a random one.
+    widest: float  # Its step size, or a descent's distance, is log-uniform between these two.
+    narrowest: float
+    share: float
+    leading_share: float  # Its share on a problem that suits descents.
+
+
+GAUSSIAN_KINDS = (
+    Kind(0, False, 0.7, 0.03, 0.17, 0.17),
+    Kind(1, False, 0.7, 0.7, 0.12, 0.12),
+    Kind(2, False, 0.7, 0.7, 0.56, 0.56),
+    Kind(1, True, 0.3, 0.01, 0.15, 0.15),
+    Kind(0, True, 0.005, 0.005, 0, 0),  # Refines what a scan has found.
+)
+ALL_KINDS = (
+    *GAUSSIAN_KINDS,
+    Kind(0, True, 0.7, 0.7, 0, 0),  # Follows the first descent.
+    Kind(DIFFERENCES, True, 1, 1, 0, 0),  # Polishes what a Gaussian attempt has found.
+    Kind(DIFFERENCES, False, 1, 1, 0.06, 1.2),
+    Kind(DIFFERENCES, True, 1, 0.05, 0.04, 1.0),  # Hops to a basin near the best.
+)
+REFINE, SECOND, POLISH, DESCENT, HOP = range(len(GAUSSIAN_KINDS) - 1, len(ALL_KINDS))
+
+
+@functools.cache
+def columns(with_descents: bool) -> Any:
+    """The table as a `Kind` of arrays."""
+    kinds = ALL_KINDS if with_descents else GAUSSIAN_KINDS
+    return Kind._make(np.array(column) for column in zip(*kinds, strict=True))
