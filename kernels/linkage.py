@@ -22,6 +22,17 @@ def dependencies(marks: Array, counts: Array) -> Array:
     return jnp.square(matmul(scaled.T, scaled))
 
 
+def level_dependencies(values: Array, counts: Array, levels: int) -> Array:
+    """Likewise between the values of each pair, summed so that a one-to-one pair has about 1.
+
+    Values count as equal if they are so modulo `levels`. (n, D) integers, (n,) bool -> (D, D).
+    """
+    n, dim = values.shape
+    marks = (values % levels)[:, None, :] == jnp.arange(levels, dtype=values.dtype)[None, :, None]
+    pairs = dependencies(marks.reshape(n, -1), counts).reshape(levels, dim, levels, dim)
+    return jnp.sum(pairs, axis=(0, 2)) * ((levels - 1) / levels**2)
+
+
 def nested_groups(dependencies: Array, tie_breaks: Array) -> tuple[Array, Array, Array]:
     """A linkage tree in O(D^2), as intervals in an order of the variables.
 

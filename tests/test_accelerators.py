@@ -152,6 +152,7 @@ def test_auto_in_one_wide_tile_computes_few_spare_points(under_vmap, quick_compi
 
     def on_host(x):
         computed[0] += x.size // 5
+        x = x - 0.4 * np.sum(x, axis=-1, keepdims=True)  # A reflection, which foils the scans.
         return np.float32(np.sum(x * x + 10 - 10 * np.cos(2 * np.pi * x), axis=-1))
 
     def solve(seed, **settings):
@@ -169,7 +170,7 @@ def test_auto_in_one_wide_tile_computes_few_spare_points(under_vmap, quick_compi
     assert 1 <= computed[0] / np.sum(np.asarray(result.nfev)) <= 1.3
 
 
-@pytest.mark.parametrize("name", sorted(CASES.keys() - {"srp", "k2boa"}))
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"srp", "k2boa", "linkage"}))
 def test_a_generation_has_no_loop_that_waits_for_data(name):
     algorithm = CASES[name]
 

@@ -153,3 +153,13 @@ def test_bbob_command(tmp_path):
         ("jaxeda", True),
         ("pycma", True),
     ]
+
+
+@pytest.mark.long
+def test_suites_command(tmp_path):
+    options = "--only", "noisy,knapsack", "--functions", "1", "--instances", "1", "--workers", "1"
+    done = python("-m", "experiments", "suites", *options, "--out", tmp_path, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    trials = [json.loads(line) for line in (tmp_path / "trials.jsonl").read_text().splitlines()]
+    assert [trial["solver"] for trial in trials] == ["jaxeda", "pycma", "jaxeda", "P3", "(1+1) EA"]
+    assert trials[0]["solved"] and all(0.8 < trial["score"] <= 1 for trial in trials)

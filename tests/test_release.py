@@ -7,13 +7,15 @@ rewritten. `expected.json` holds what the release itself got when it went on fro
 import json
 import shutil
 
+import jax
 import numpy as np
 import pytest
 import released
-from helpers import ROOT
+from helpers import ROOT, assert_same_bits
 
 import jaxeda
 from jaxeda import sweep
+from jaxeda._core import telling
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -68,7 +70,32 @@ def test_a_sweep_folder_goes_on(tmp_path):
     spec, before = folder / "spec.toml", sweep.read(folder / "sweep")
     assert sweep.plan(spec, folder / "sweep").runs_left == 0
     spec.write_text(spec.read_text().replace("runs = 2", "runs = 3"))
-    table = sweep.run(spec, folder / "sweep", progress=False)
+    with pytest.warns(UserWarning, match="rows of 'auto' .* Auto of release 0.1"):
+        table = sweep.run(spec, folder / "sweep", progress=False)
     assert table["algorithm"].tolist() == ["auto"] * 3 + ["cem"] * 3
     assert table[table["run"] < 2].reset_index(drop=True).equals(before)
     np.testing.assert_allclose(table["fun"], EXPECTED["sweep"], rtol=1e-6)
+
+
+def test_a_label_keeps_its_auto_on_new_problems_and_a_new_label_gets_todays(tmp_path, recwarn):
+    folder = shutil.copytree(FOLDER / "sweep", tmp_path / "sweep")
+    spec = {"runs": 1, "dims": 2, "problems": "sphere"}
+    spec["algorithms"] = ["auto", {"name": "auto", "label": "today"}]
+    assert sweep.plan(spec, folder).compilations == 2 and sweep.plan(spec).compilations == 1
+    assert ["'auto'" in str(warning.message) for warning in recwarn] == [True]
+
+
+@pytest.mark.parametrize("space", [jaxeda.Box(-1, 1, shape=2), jaxeda.Binary(2)])
+def test_a_batch_of_old_auto_states_can_be_saved_again(space, tmp_path):
+    def states(version):
+        def one(key):
+            state = jaxeda.Auto().init(key, space)
+            return telling.first_state(
+                jaxeda.Auto(), state.key, state.domain.replace(auto_version=version)
+            )
+
+        shapes = jax.eval_shape(jax.vmap(one), jax.random.split(jax.random.key(0), 3))
+        return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
+
+    jaxeda.save(tmp_path / "state", states(1))
+    assert_same_bits(jaxeda.load(tmp_path / "state", like=states(2)), states(1))

@@ -136,7 +136,7 @@ def test_a_screening_design_is_refused_unless_whole(restarts):
     batch, _ = algorithm.ask(state)
     x = np.array(batch.x)
     x[3] = 1
-    with pytest.raises(ValueError, match=r"screening design.*lacks 1 of them"):
+    with pytest.raises(ValueError, match=r"fixed design.*lacks 1 of them"):
         tell(algorithm, state, x, batch.mask)
     jitted = jax.jit(algorithm.tell)(state, Batch(x, batch.mask), bowl(x))
     assert jitted.best_fun == 0 and jitted.nfev == state.nfev + 30

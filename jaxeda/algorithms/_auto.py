@@ -112,7 +112,7 @@ class Auto(Wrapper, kw_only=True):
                 return _ForChoices(size)
             marginals = _ForChoices(size, with_network=False)
             return Alternating(
-                first=LinkagePyramid(size), second=marginals, share=0.75, opening=60 * domain.dim
+                first=LinkagePyramid(size), second=marginals, share=0.6, opening=60 * domain.dim
             )
         if self.noisy:
             return _ForNoise(size, patience=200)

@@ -17,6 +17,7 @@ from ._pyramid import NO_LEVEL, Mixing, Pyramid
 LARGEST = 2000
 _CLIMBING = -1  # In place of a level.
 _MOST_MOVES = 16  # Of one variable, in a climb.
+_WALK = 6  # Trials per move, since the last gain.
 _STRIDES = np.array([32771, 39119, 45007, 51203, 57331, 63493])  # Primes above any count of moves.
 _SOFTEST, _STIFFENING, _MOST_REPAIRS = 0.1, 1.6, 14
 _MOVE_STREAM, _START_STREAM, _PLAN_STREAM = 1, 2, 3
@@ -137,7 +138,8 @@ class LinkagePyramid(Algorithm[Search], kw_only=True):
         return jnp.ones((), domain.dtype)  # Each solution starts anywhere.
 
     def footprint(self, domain: Domain) -> int:
-        return domain.dim * max(2 * domain.dim, _pyramid.room(domain), self.population(domain.dim))
+        rows = max(_pyramid.room(domain), self.population(domain.dim))
+        return max(domain.dim * rows, _pyramid.pairs(domain))
 
 
 def _tries_combined(search: Search) -> Array:
@@ -199,7 +201,10 @@ def _accept(domain: Domain, search: Search, feedback: Feedback) -> Search:
     x = jnp.where(is_taken, points[:, best], search.x)
 
     gains = (cost < before) & (lax.iota(jnp.int32, len(cost)) != best)
-    gains = jnp.where(is_climbing | (count(gains) > 0), gains, cost == before)
+    # Changes that do no harm are joined too, so a solution wanders for a while on a plateau.
+    wanders = (search.trials < search.mixing.total) | (search.idle < _WALK * _move_ends(domain)[-1])
+    drifts = ~is_climbing & wanders & (count(gains) == 0)
+    gains = jnp.where(drifts, cost == before, gains)
     moves = (points != search.x[:, None]) & gains[None, :] & (x == search.x)[:, None]
     tried = len(cost) - _tries_combined(search).astype(jnp.int32)
     return search._replace(

@@ -13,6 +13,7 @@ from ..kernels.reductions import count
 from ..kernels.selection import arg_least, best_index, best_indices, true_indices
 
 NO_LEVEL = 2**20
+_MOST_COLUMNS = 1024
 _FULL_LEVELS = 4  # The pyramid has room for so many levels of the largest size.
 
 
@@ -34,6 +35,16 @@ class Mixing(NamedTuple):
 
 def _level_size(domain: Domain) -> int:
     return int(np.clip(2 * domain.dim, 32, 256))
+
+
+def _told_apart(domain: Domain) -> int:
+    """The values of a variable that the tree tells apart. With 2, these are x's and all others."""
+    levels = max(domain.levels, 4 * bool(domain.of_kind("integer").any()))
+    return max(2, min(levels, 8, _MOST_COLUMNS // domain.dim))
+
+
+def pairs(domain: Domain) -> int:
+    return (_told_apart(domain) * domain.dim) ** 2
 
 
 def room(domain: Domain) -> int:
@@ -70,11 +81,14 @@ def plan(key: Array, domain: Domain, pyramid: Pyramid, x: Array, level: Array) -
     """Learn the level's linkage tree, and give each group a random donor that differs from x."""
     size, dim, is_peer = _level_size(domain), domain.dim, pyramid.levels == level
     rows, counts = true_indices(is_peer, size), lax.iota(jnp.int32, size) < count(is_peer)
-    marks = (pyramid.members[rows].astype(jnp.int32) != x[None, :]) & counts[:, None]
+    members = pyramid.members[rows].astype(jnp.int32)
+    marks, levels = (members != x[None, :]) & counts[:, None], _told_apart(domain)
+    if levels > 2:
+        dependencies = linkage.level_dependencies(members, counts, levels)
+    else:
+        dependencies = linkage.dependencies(marks, counts)
     chances = random.uniform(key, (2 * dim, size + 2), jnp.float32)
-    places, first, last = linkage.nested_groups(
-        linkage.dependencies(marks, counts), chances[:dim, 0]
-    )
+    places, first, last = linkage.nested_groups(dependencies, chances[:dim, 0])
     groups = group_masks(places, first, last).astype(jnp.float32)
     can_give = matmul(marks.astype(jnp.float32), groups).T > 0
     donors = rows[arg_least(jnp.where(can_give, chances[:, 2:], 2), axis=1)]

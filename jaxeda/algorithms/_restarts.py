@@ -200,7 +200,9 @@ class Restarts(Staged, kw_only=True):
     def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
         first = self.population(domain.dim)
         sizes = dict.fromkeys(round(first * self.growth**stage) for stage in range(self.stages))
-        return tuple(self.algorithm.replace(population_size=size) for size in sizes)
+        # Only a default, that of QuasiNewton, can be below the least size that may be given.
+        given = dict.fromkeys(size if size >= 4 else None for size in sizes)
+        return tuple(self.algorithm.replace(population_size=size) for size in given)
 
     def default_population(self, dim: int) -> int:
         return self.algorithm.population(dim)
