@@ -54,6 +54,7 @@ nav:
   - Using it:
       - Guide: guide.md
       - Choosing an algorithm: algorithms.md
+      - Costly objectives: costly.md
       - Examples: examples.md
       - Your own loop: extending.md
       - Writing an algorithm: writing-an-algorithm.md
@@ -71,6 +72,7 @@ nav:
       - kernels: api/kernels.md
   - Measurements:
       - Performance: performance.md
+      - Public suites: suites.md
       - BBOB: bbob.md
       - The papers:
           - Overview: papers/README.md

@@ -14,7 +14,7 @@ import jaxeda
 
 ROOT = Path(__file__).parent.parent
 MODULES = "extend", "models", "selection", "schedules", "problems", "sweep", "kernels"
-FIRST = "minimize", "maximize", "Result", "Box", "Integer", "Binary", "Categorical"
+FIRST = "minimize", "maximize", "Result", "Box", "Integer", "Choice", "Binary", "Categorical"
 # The options of mkdocstrings for the classes whose members need choosing.
 OPTIONS = {
     "jaxeda.extend.Algorithm": "inherited_members: true",
@@ -29,7 +29,17 @@ PARSING: griffe.GoogleOptions = {  # As in mkdocs.yml.
     "warn_missing_types": False,
 }
 # Users receive these and do not construct them, so they show no signature.
-RECORDS = "Domain", "Feedback", "History", "Info", "Problem", "Result", "State", "Status"
+RECORDS = (
+    "Domain",
+    "Evaluations",
+    "Feedback",
+    "History",
+    "Info",
+    "Problem",
+    "Result",
+    "State",
+    "Status",
+)
 
 
 def on_files(files: Files, config: Any) -> Files:

@@ -2,6 +2,7 @@ import typer
 
 from .bbob import bbob
 from .bench.command import bench
+from .costly import costly
 from .papers.reproduce import reproduce
 from .picture import picture
 from .suites.command import suites
@@ -11,6 +12,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=N
 app.command()(bench)
 app.command()(bbob)
 app.command()(suites)
+app.command()(costly)
 app.command()(sweeps)
 app.command()(reproduce)
 app.command()(picture)

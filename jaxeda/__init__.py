@@ -15,9 +15,9 @@ from ._core.algorithm import Algorithm
 from ._core.state import Batch, Info, State
 from ._driver.minimize import maximize, minimize
 from ._objective.host import host
-from ._result import History, Result, Status
+from ._result import Evaluations, History, Result, Status
 from ._scipy import scipy_method
-from ._spaces import Binary, Box, Categorical, Integer
+from ._spaces import Binary, Box, Categorical, Choice, Integer
 from ._storage.archives import load, save
 from .algorithms import (
     ALGORITHMS,
@@ -69,8 +69,10 @@ __all__ = [
     "Box",
     "Categorical",
     "ChaosElitismEDA",
+    "Choice",
     "ClusteringEDA",
     "Equality",
+    "Evaluations",
     "History",
     "Inequality",
     "Info",

@@ -1,9 +1,13 @@
 """Constraints for `minimize`. A feasible point ranks before every infeasible one."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ._base import checks
+from ._base.numeric import arrays_for
 from ._base.struct import Number, Struct, static
 
 
@@ -14,7 +18,8 @@ class Inequality(Struct, eq=False):
     one.
 
     Args:
-        fun: takes one point, and returns a number or an array.
+        fun: takes one point, and returns a number or an array. With `has_aux`, a parameter named
+            `aux` gets what the objective returned beside its value.
         args: further arguments of `fun`.
         keep_feasible: whether to skip the objective where this constraint fails. Such a point does
             not count towards `nfev` or `max_evals`. Use it for a cheap constraint on an objective
@@ -67,7 +72,7 @@ def normalize(constraints: Any) -> tuple[Inequality | Equality, ...]:
     if constraints is None:
         return ()
     items = constraints if isinstance(constraints, list | tuple) else [constraints]
-    items = [Inequality(item) if callable(item) else item for item in items]
+    items = [part for item in items for part in _converted(item)]
     for item in items:
         if not (isinstance(item, Inequality | Equality) and callable(item.fun)):
             raise TypeError(
@@ -75,6 +80,53 @@ def normalize(constraints: Any) -> tuple[Inequality | Equality, ...]:
                 f"jaxeda.Equality(h, tol), got {item!r}"
             )
     return tuple(item.replace(args=as_arguments(item.args)) for item in items)
+
+
+def _converted(item: Any) -> list[Any]:
+    """A bare function, or one of SciPy's dicts and objects, in our form."""
+    if callable(item):
+        return [Inequality(item)]
+    if isinstance(item, dict):
+        kind, args = str(item.get("type")).lower(), tuple(item.get("args", ()))
+        if kind not in ("eq", "ineq") or "fun" not in item:
+            raise ValueError(
+                f'a constraint needs "fun", and a "type" of "eq" or "ineq", got {item}'
+            )
+        if kind == "eq":
+            return [Equality(item["fun"], args=args)]
+        return [Inequality(lambda x: -arrays_for(x).asarray(item["fun"](x, *args)))]
+    if not all(hasattr(item, name) for name in ("lb", "ub", "keep_feasible")):
+        return [item]
+    equal = np.equal(item.lb, item.ub)
+    kept = np.asarray(item.keep_feasible, bool) & ~equal  # As in SciPy, never an equality.
+
+    def gaps(x: Any, entries: np.ndarray) -> Any:
+        """Those to the lower bounds, and then those to the upper ones."""
+        xp, matrix = arrays_for(x), getattr(item, "A", None)
+        if matrix is not None and xp is not np:
+            matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        values = xp.ravel(xp.asarray(item.fun(x) if matrix is None else matrix @ x))
+        values = values.astype(dtype := xp.asarray(0.0).dtype)
+        ends = [item.lb - Equality.tol * equal, item.ub + Equality.tol * equal]
+        low, high, counts = (np.broadcast_to(part, values.shape) for part in (*ends, entries))
+        sides = (low.astype(dtype) - values, low), (values - high.astype(dtype), high)
+        return xp.concatenate([xp.where(counts & np.isfinite(end), gap, -1) for gap, end in sides])
+
+    def part(entries: np.ndarray, keep_feasible: bool) -> Inequality:
+        return Inequality(lambda x: gaps(x, entries), keep_feasible=keep_feasible)
+
+    return [part(own, keep) for own, keep in ((kept, True), (~kept, False)) if own.any()]
+
+
+def leaves_unfilled(fun: Callable[..., Any], args: tuple[Any, ...], name: str) -> bool:
+    """Whether the function has a parameter of this name that a point and `args` do not fill."""
+    try:
+        signature = inspect.signature(fun)
+        filled = signature.bind_partial(None, *args).arguments
+    except (TypeError, ValueError):
+        return False
+    parameter = signature.parameters.get(name)
+    return parameter is not None and name not in filled and parameter.default is parameter.empty
 
 
 def as_arguments(args: Any) -> tuple[Any, ...]:
@@ -90,9 +142,9 @@ class Measured(NamedTuple):
     excess: Any  # (1, entries), at most 0 where it holds. For an equality (2, entries), by side.
 
 
-def measure(constraint: Inequality | Equality, x: Any, xp: Any, dtype: Any) -> Measured:
+def measure(constraint: Inequality | Equality, x: Any, xp: Any, dtype: Any, **aux: Any) -> Measured:
     """`xp` is `numpy` or `jax.numpy`."""
-    values = xp.asarray(constraint.fun(x, *constraint.args))
+    values = xp.asarray(constraint.fun(x, *constraint.args, **aux))
     if values.dtype == bool:
         raise TypeError(
             "a constraint returned true or false; it must return a number that is at most 0 "

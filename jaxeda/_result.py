@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from . import _views
 from ._base.checks import is_traced
 from ._base.numeric import arrays_for
 from ._base.struct import Struct, static
@@ -24,6 +25,8 @@ class Status(enum.IntEnum):
         STOPPED: it was stopped early, for example by the callback.
         NO_FINITE_VALUE: the objective was NaN or infinite at every point tried.
         INFEASIBLE: it found no point that meets the constraints.
+        EXHAUSTED: a cache holds the value of every point of the space.
+        MAX_SECONDS: the call's time was up.
 
     Examples:
         >>> jaxeda.Status(1).name, jaxeda.Status(1).message
@@ -39,6 +42,8 @@ class Status(enum.IntEnum):
     STOPPED = 6
     NO_FINITE_VALUE = 7
     INFEASIBLE = 8
+    EXHAUSTED = 9
+    MAX_SECONDS = 10
 
     @property
     def message(self) -> str:
@@ -56,6 +61,8 @@ _MESSAGES = {
     Status.STOPPED: "stopped before its end",
     Status.NO_FINITE_VALUE: "the objective was NaN or infinite at every point tried",
     Status.INFEASIBLE: "found no point that meets the constraints",
+    Status.EXHAUSTED: "exhausted the space: every point has been evaluated",
+    Status.MAX_SECONDS: "ran out of time",
 }
 
 
@@ -81,6 +88,31 @@ class History(NamedTuple):
     spread: Any  # The largest deviation of the model, as a share of its first value.
 
 
+class Evaluations(NamedTuple):
+    """Every evaluation of a run, in order, along a leading axis.
+
+    With `runs` that axis comes second, and a run's entries after its `nfev` are filler, with NaN
+    in `fun`.
+
+    Attributes:
+        x: the points, in the structure of the space.
+        fun: their values, with NaN where the objective failed.
+        violation: their summed constraint violations.
+        aux: what the objective returned beside each value, or None without `has_aux`.
+
+    Examples:
+        >>> space = jaxeda.Box(-5, 5, shape=2)
+        >>> result = jaxeda.minimize(jnp.sum, space, jaxeda.UMDAc(32), max_evals=50, record=True)
+        >>> result.evaluations.x.shape
+        (50, 2)
+    """
+
+    x: Any
+    fun: Any
+    violation: Any
+    aux: Any
+
+
 class Result(Struct, eq=False):
     """What `minimize` and `maximize` return. With `runs=n`, every array has a leading axis of n.
 
@@ -103,6 +135,13 @@ class Result(Struct, eq=False):
         worst_constraint: for an infeasible `x`, the place in `constraints` of the one that it
             misses most. It is -1 for a feasible one, in a callback, and under `jit` or `vmap`.
         worst_entry: likewise, the flat index of that constraint's worst entry.
+        aux: with `has_aux`, what the objective returned beside the value at `x`. For a point whose
+            value came from `initial_values`, it is None or NaN.
+        evaluations: with `record`, an `Evaluations`. A callback's result has None.
+        failures: the number of evaluations that failed under `on_error="nan"`.
+        first_failure: the error and the point of the first of them, as text, or None.
+        plain: whether the scalars of one run's `x` are Python's own, as they are if the space has
+            a `Choice` or a constant.
 
     Examples:
         >>> space = jaxeda.Box(-5, 5, shape=2)
@@ -126,12 +165,20 @@ class Result(Struct, eq=False):
     improved: Any = True
     worst_constraint: Any = -1
     worst_entry: Any = -1
+    aux: Any = None
+    evaluations: Evaluations | None = None
+    failures: Any = 0
+    first_failure: str | None = static(default=None)
+    plain: bool = static(default=False)
 
     @property
     def message(self) -> Any:
         """The status in words: a string, or a list with one per run."""
         parts = self.status, self.improved, self.worst_constraint, self.worst_entry
-        return np.asarray(np.frompyfunc(self._in_words, 4, 1)(*map(np.asarray, parts))).tolist()
+        words = np.frompyfunc(self._in_words, 4, 1)(*map(np.asarray, parts))
+        return np.asarray(
+            np.frompyfunc(_with_failures, 2, 1)(words, np.asarray(self.failures))
+        ).tolist()
 
     def _in_words(self, code: int, improved: bool, constraint: int, entry: int) -> str:
         status = Status(code)
@@ -139,7 +186,9 @@ class Result(Struct, eq=False):
             return f"stopped by {self.stopped_by}"
         if status is Status.INFEASIBLE and constraint >= 0:
             return f"{status.message}; x misses entry {entry} of constraints[{constraint}] most"
-        is_stuck = not improved and Status.TARGET < status < Status.STOPPED
+        is_stuck = not improved and (
+            Status.TARGET < status < Status.STOPPED or status > Status.INFEASIBLE
+        )
         return status.message + ", and never improved on its start" * is_stuck
 
     def best(self) -> "Result":
@@ -152,11 +201,55 @@ class Result(Struct, eq=False):
             return self
         xp = arrays_for(self)
         fun, violation = xp.asarray(self.fun).ravel(), xp.asarray(self.violation).ravel()
-        cost, unstarted = -fun if self.maximized else fun, xp.asarray(self.nfev).ravel() == 0
+        cost, unstarted = -fun if self.maximized else fun, xp.asarray(self.nit).ravel() == 0
+        unstarted &= xp.asarray(self.nfev).ravel() == 0
         index = xp.unravel_index(
             xp.lexsort((cost, violation, ~(cost < np.inf), unstarted))[0], self.fun.shape
         )
-        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
+        best = _of_arrays(lambda leaf: leaf[index], self)
+        if xp is not np:
+            return best
+        if self.plain:
+            x, mean = _of_arrays(lambda a: a if a.ndim else a.item(), (best.x, best.mean))
+            best = best.replace(x=x, mean=mean)
+        log = self.evaluations  # From the batch, whose arrays may hold arrays as objects.
+        return best.replace(evaluations=_of_arrays(lambda leaf: leaf[index][: int(best.nfev)], log))
+
+    def table(self) -> Any:
+        """Make a pandas table with a row for each evaluation. It needs `record=True`.
+
+        Returns:
+            A table with the columns `run` (with `runs`), `evaluation` (from 1), `fun`, `best`
+            (the best feasible value so far), `violation`, and one for each entry of `x` and `aux`.
+
+        Examples:
+            >>> space = jaxeda.Box(-5, 5, shape=2)
+            >>> algorithm = jaxeda.UMDAc(32)
+            >>> result = jaxeda.minimize(jnp.sum, space, algorithm, max_evals=50, record=True)
+            >>> list(result.table())
+            ['evaluation', 'fun', 'best', 'violation', 'x[0]', 'x[1]']
+        """
+        return _views.table(self)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the best value so far against evaluations. It needs `history` or `record`.
+
+        Several runs are drawn as their median, with a band between the quartiles.
+
+        Args:
+            ax: the Matplotlib axes to draw on. By default pyplot makes a new figure.
+
+        Returns:
+            The axes. Their `figure.savefig` writes a file.
+
+        Examples:
+            >>> space = jaxeda.Box(-5, 5, shape=2)
+            >>> algorithm = jaxeda.UMDAc(32)
+            >>> result = jaxeda.minimize(jnp.sum, space, algorithm, max_evals=50, record=True)
+            >>> result.plot().get_xlabel()
+            'evaluations'
+        """
+        return _views.plot(self, ax)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.fun, "ndim"):
@@ -176,3 +269,13 @@ class Result(Struct, eq=False):
             f"Result(runs={self.fun.size}, best fun={float(self.best().fun):.6g}, "
             f"successes={np.sum(np.asarray(self.success))}, status: {statuses})"
         )
+
+
+def _with_failures(words: str, failures: int) -> str:
+    return f"{words}; {failures:,} of its evaluations failed" if failures else words
+
+
+def _of_arrays(function: Any, tree: Any) -> Any:
+    """Other leaves, such as a module's functions or a space's constants, stay as they are."""
+    kinds = np.ndarray, np.generic, jax.Array
+    return jax.tree.map(lambda leaf: function(leaf) if isinstance(leaf, kinds) else leaf, tree)

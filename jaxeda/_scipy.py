@@ -1,6 +1,5 @@
 """jaxeda as a method of `scipy.optimize.minimize`."""
 
-import functools
 import inspect
 import warnings
 from collections.abc import Callable
@@ -9,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from ._base import checks
-from ._constraints import Equality, Inequality
 from ._domain.flatten import flatten
 from ._driver.minimize import minimize
-from ._objective.host import Host, host
+from ._objective.host import host
 from ._result import Result, Status
-from ._spaces import Box
+from ._spaces import Box, from_scipy_bounds
 
 _SCIPY_NAMES = {
     "maxfev": "max_evals",
@@ -53,7 +51,7 @@ def scipy_method(
         jac: ignored.
         hess: ignored.
         hessp: ignored.
-        workers: a number of processes, -1 for one per core, or a function like `map`.
+        workers: a number of processes, -1 for one per core, an executor or a function like `map`.
         **options: the keywords of `jaxeda.minimize`, including `algorithm`, or SciPy's `maxfev`,
             `maxiter`, `disp` and `xatol`. Any other is ignored with an `OptimizeWarning`, as in
             SciPy's own methods.
@@ -72,42 +70,26 @@ def scipy_method(
         ... ).success
         True
     """
-    space = _box(bounds, np.shape(x0))
+    box = Box() if bounds is None else from_scipy_bounds(_as_bounds(bounds), x0)
+    space = Box(box.lower, box.upper, shape=np.shape(x0))
     items = constraints if isinstance(constraints, list | tuple) else [constraints]
     result = minimize(
-        _hosted(fun, workers),
+        host(fun, 1 if workers is None else workers),
         space,
         x0=x0,
         args=args,
-        constraints=[part for item in items if item is not None for part in _constraint(item)],
+        constraints=[item for item in items if item is not None],
         callback=None if callback is None else _callback(callback),
         **_keywords(options, space, x0),
     )
     return _as_scipy(result)
 
 
-def _box(bounds: Any, shape: tuple[int, ...]) -> Box:
-    from scipy.optimize import Bounds
-
-    if isinstance(bounds, Bounds):
-        return Box(bounds.lb, bounds.ub, shape=shape)
-    pairs = [(None, None)] if bounds is None else list(bounds)
-    lower = [-np.inf if low is None else low for low, _ in pairs]
-    return Box(lower, [np.inf if high is None else high for _, high in pairs], shape=shape)
-
-
-def _hosted(fun: Callable[..., Any], workers: Any) -> Host:
-    if not callable(workers):
-        return host(fun, 1 if workers is None else workers)
-
-    def mapped(points: np.ndarray, *args: Any) -> np.ndarray:
-        return np.ravel(list(workers(functools.partial(_call, fun, args), points)))
-
-    return host(mapped, vectorized=True)
-
-
-def _call(fun: Callable[..., Any], args: tuple[Any, ...], x: np.ndarray) -> Any:
-    return fun(x, *args)
+def _as_bounds(bounds: Any) -> Any:
+    """SciPy takes any iterable of pairs."""
+    if hasattr(bounds, "lb"):
+        return bounds
+    return [tuple(None if end is None else float(end) for end in pair) for pair in bounds]
 
 
 def _keywords(options: dict[str, Any], space: Box, x0: np.ndarray) -> dict[str, Any]:
@@ -156,34 +138,3 @@ def _callback(callback: Callable[..., Any]) -> Callable[[Result], None]:
             callback(np.array(result.best().x))
 
     return call
-
-
-def _constraint(item: Any) -> list[Inequality | Equality]:
-    if isinstance(item, Inequality | Equality):
-        return [item]
-    if isinstance(item, dict):
-        kind, args = str(item.get("type")).lower(), tuple(item.get("args", ()))
-        if kind not in ("eq", "ineq") or "fun" not in item:
-            raise ValueError(
-                f'a constraint needs "fun", and a "type" of "eq" or "ineq", got {item}'
-            )
-        if kind == "eq":
-            return [Equality(item["fun"], args=args)]
-        return [Inequality(lambda x: -np.asarray(item["fun"](x, *args)))]
-
-    def gaps(x: np.ndarray) -> Any:
-        values = np.atleast_1d(item.A @ x if hasattr(item, "A") else item.fun(x))
-        return np.maximum(item.lb - values, values - item.ub)
-
-    equal = np.equal(item.lb, item.ub)
-    tolerance = np.where(equal, Equality.tol, 0)
-    kept = np.asarray(item.keep_feasible, bool) & ~equal  # As in SciPy, never an equality.
-
-    def part(entries: np.ndarray, keep_feasible: bool) -> Inequality:
-        return Inequality(
-            lambda x: np.where(entries, gaps(x) - tolerance, 0), keep_feasible=keep_feasible
-        )
-
-    return [
-        part(entries, keep) for entries, keep in ((kept, True), (~kept, False)) if entries.any()
-    ]

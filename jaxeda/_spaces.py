@@ -1,5 +1,6 @@
 """Where to search. A dict, or any pytree, of spaces is a space too."""
 
+from numbers import Real
 from typing import Any
 
 import jax
@@ -53,15 +54,21 @@ class Integer(Space, eq=False):
         low: the smallest value, as a number or an array.
         high: the largest value, as a number or an array.
         shape: the shape of a point. The bounds broadcast to it.
+        log: whether each doubling gets the same share of the search. It needs `low >= 1`. Above
+            262,144 the values then lie up to a 131,072th of their size apart.
+        step: the distance between values. They begin at `low`, and end at or before `high`.
 
     Examples:
         >>> jaxeda.Integer(1, 6, shape=3).high.shape
         (3,)
+        >>> space = {"trees": jaxeda.Integer(1, 1000, log=True), "k": jaxeda.Integer(3, 9, step=2)}
     """
 
     low: Any
     high: Any
     shape: Any = static(default=None)
+    log: bool = static(default=False)
+    step: int = static(default=1)
 
     def __post_init__(self) -> None:
         shape = _shape(self.shape)
@@ -72,7 +79,14 @@ class Integer(Space, eq=False):
             if not checks.is_traced(bound):
                 wrong = (bound != np.floor(bound)) | (np.abs(bound) > checks.MAX_COUNT)
                 refuse(wrong, name + " must be a whole number that fits int32, got {}", bound)
-        self._set(low=low, high=high, shape=shape)
+        log, step = checks.switch("log", self.log), checks.whole("step", self.step)
+        if log and step > 1:
+            raise ValueError("an Integer takes log=True or a step, not both")
+        if (log or step > 1) and checks.is_traced((low, high)):
+            raise TypeError("the bounds of an Integer with log or step cannot be traced")
+        if log:
+            refuse(low < 1, "an Integer with log=True needs low >= 1, got {}", low)
+        self._set(low=low, high=high, shape=shape, log=log, step=step)
 
 
 class Binary(Space):
@@ -95,6 +109,8 @@ class Binary(Space):
 class Categorical(Space):
     """Unordered choices. Variable i is an int32 from 0 to `sizes[i] - 1`.
 
+    To choose among values of your own, such as 16, 32 and 64, use `Choice`.
+
     Args:
         sizes: the number of choices for each variable. A single number gives one scalar variable.
 
@@ -110,6 +126,48 @@ class Categorical(Space):
             raise ValueError(f"sizes must be a number or a list of numbers, got {self.sizes!r}")
         sizes = tuple(checks.whole("sizes", size) for size in np.ravel(self.sizes))
         self._set(sizes=sizes if np.ndim(self.sizes) else sizes[0])
+
+
+class Choice(Space, eq=False):
+    """One of some values, in no order. The objective and `result.x` get the value itself.
+
+    Args:
+        values: a list. For a host objective it may hold anything: text, None, functions or other
+            objects. For a JAX objective it holds numbers, or arrays of one shape.
+
+    Examples:
+        >>> space = {"width": jaxeda.Choice([16, 32, 64]), "kind": jaxeda.Choice(["tanh", "relu"])}
+        >>> loss = jaxeda.host(lambda x: abs(x["width"] - 30) + (x["kind"] != "relu"), cache=True)
+        >>> jaxeda.minimize(loss, space, jaxeda.UMDA(16)).x
+        {'kind': 'relu', 'width': 32}
+    """
+
+    values: tuple[Any, ...] = static()
+
+    def __post_init__(self) -> None:
+        given: Any = self.values
+        if isinstance(given, str | bytes | set | frozenset | dict) or not np.iterable(given):
+            raise TypeError(f"Choice takes a list of values, got {given!r}")
+        self._set(values=tuple(given))
+        if not self.values:
+            raise ValueError("the space is empty: a Choice has no values")
+
+
+def from_scipy_bounds(space: Any, x0: Any) -> Any:
+    """A `scipy.optimize.Bounds`, or (low, high) pairs, as a box. Any other space is unchanged."""
+    if hasattr(space, "lb") and hasattr(space, "ub"):
+        is_shared = np.size(space.lb) == np.size(space.ub) == 1 and x0 is not None
+        return Box(*(np.squeeze(end) if is_shared else end for end in (space.lb, space.ub)))
+
+    def is_pair(item: Any) -> bool:
+        ends = item if isinstance(item, list | tuple) or np.ndim(item) == 1 else ()
+        return len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends)
+
+    is_list = isinstance(space, list | tuple) or (isinstance(space, np.ndarray) and space.ndim == 2)
+    if not (is_list and len(space) and all(map(is_pair, space))):
+        return space
+    lower = [-np.inf if low is None else low for low, _ in space]
+    return Box(lower, [np.inf if high is None else high for _, high in space])
 
 
 def refuse(wrong: Any, message: str, *arrays: Any, path: str = "") -> None:

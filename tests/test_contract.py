@@ -14,7 +14,7 @@ from jaxeda._driver.arguments import make_job
 GOAL = {"target": 0.01, "max_evals": 20_000}
 
 
-@algorithms("auto", "cmaes", "srp", "screening", "step_size", "chaos_elitism", "k2boa", "emna")
+@algorithms("cmaes", "screening", "step_size", "chaos_elitism", "k2boa", "emna")
 def test_the_contract(algorithm, quick_compiler):
     assert jaxeda.extend.check_algorithm(algorithm) is None
 

@@ -1,6 +1,7 @@
 """`jaxeda run`."""
 
 import time
+from pathlib import Path
 from typing import Annotated, Any
 
 import jax
@@ -15,6 +16,7 @@ from .._objective.objective import UntraceableError
 from .._result import Status
 from ..problems._posing import PRECISION, Posed, hosted, implied_dim, pose
 from .cache import keep_compiled_programs
+from .outputs import check_outputs, history_for, write_outputs
 from .setup import use_every_core, use_precision
 from .summary import print_json, print_summary, summarize
 
@@ -55,7 +57,27 @@ def run(
     ] = None,
     maximize: Annotated[bool, Option("--maximize", help="Look for the greatest value.")] = False,
     host: Annotated[bool, Option("--host", help="The function is not written in JAX.")] = False,
-    workers: Annotated[int, Option(help="Processes for a --host function.")] = 1,
+    workers: Annotated[
+        int, Option(help="Processes for a --host function; -1 for one per core.")
+    ] = 1,
+    on_error: Annotated[
+        str, Option(help="raise, or nan to go on when a --host function fails.")
+    ] = "raise",
+    timeout: Annotated[
+        float | None, Option(help="Seconds for one call of such a function.")
+    ] = None,
+    cache: Annotated[bool, Option("--cache", help="Call it only once at each point.")] = False,
+    has_aux: Annotated[bool, Option("--has-aux", help="It returns (value, aux).")] = False,
+    max_seconds: Annotated[float | None, Option(help="Wall time for all runs together.")] = None,
+    checkpoint: Annotated[
+        Path | None, Option(metavar="FILE", help="Save to this file, and resume from it.")
+    ] = None,
+    record: Annotated[
+        Path | None, Option(metavar="FILE", help="Write every evaluation to this CSV file.")
+    ] = None,
+    plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the convergence in this image file.")
+    ] = None,
     progress: Annotated[bool, Option(help="A progress bar on standard error.")] = True,
     as_json: Annotated[
         bool, Option("--json", help="Print the summary and every run as JSON.")
@@ -73,10 +95,12 @@ def run(
     fun, posed = _problem(problem, dim, vectors, maximize)
     target = posed.target(PRECISION, dtype) if target is None else target
 
+    check_outputs(plot, record)
+
     began = time.perf_counter()
     try:
         result = (driver.maximize if maximize else driver.minimize)(
-            hosted(fun, host, workers),
+            hosted(fun, host, workers=workers, on_error=on_error, timeout=timeout, cache=cache),
             posed.space,
             chosen,
             runs=runs,
@@ -88,6 +112,11 @@ def run(
             max_generations=max_generations,
             target=target,
             tol=tol,
+            max_seconds=max_seconds,
+            has_aux=has_aux,
+            checkpoint=checkpoint,
+            record=record is not None,
+            history=plot is not None and record is None and history_for(runs, max_evals),
             progress=progress and not as_json,
         )
     except UntraceableError:
@@ -109,6 +138,7 @@ def run(
         print_json(summary, result)
     else:
         print_summary(summary)
+    write_outputs(result, plot, record, f"{summary['algorithm']} on {problem}")
     if Status.STOPPED.name in summary["status"]:
         raise typer.Exit(130)
 

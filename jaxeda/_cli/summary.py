@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._domain.codes import plain
 from .._result import Result, Status
 
 _QUANTILES = {"min": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "max": 1}
@@ -28,6 +29,7 @@ def summarize(result: Result, seconds: float) -> dict[str, Any]:
         "nfev": quantiles(result.nfev),
         "best": {"fun": best.fun, "x": best.x},
         "evaluations": evaluations,
+        "failures": int(np.sum(result.failures, dtype=np.int64)),
         "seconds": seconds,
         "evaluations_per_second": evaluations / seconds,
     }
@@ -36,7 +38,7 @@ def summarize(result: Result, seconds: float) -> dict[str, Any]:
 def print_json(summary: dict[str, Any], result: Result) -> None:
     each = {name: getattr(result, name) for name in ("x", "fun", "nfev", "nit", "success")}
     each["status"] = [Status(code).name for code in np.asarray(result.status)]
-    print(json.dumps(_plain(summary | {"results": each})))
+    print(json.dumps(_plain(summary | {"results": each}), default=repr))
 
 
 def _plain(value: Any) -> Any:
@@ -56,9 +58,7 @@ def print_summary(summary: dict[str, Any]) -> None:
     runs, target = summary["runs"], summary["target"]
     goal = "ended with a finite value" if target is None else f"reached {target:.12g}"
     with np.printoptions(precision=6, threshold=20, linewidth=1000):
-        point = str(
-            jax.tree.map(lambda leaf: leaf.item() if leaf.ndim == 0 else leaf, summary["best"]["x"])
-        )
+        point = str(jax.tree.map(plain, summary["best"]["x"]))
     counted = f"{runs:,} run{'s' * (runs > 1)}"
     print(f"{summary['algorithm']} on {summary['problem']}: {counted}, {summary['dtype']}\n")
     print(row("", _QUANTILES, "s"), row("value", summary["fun"].values(), ".6g"), sep="\n")
@@ -66,6 +66,8 @@ def print_summary(summary: dict[str, Any]) -> None:
     print(f"{'success rate':<14}{summary['success_rate']:.1%} {goal}")
     for name, count in summary["status"].items():
         print(f"{'':<14}{count:,} x {Status[name].message}")
+    if summary["failures"]:
+        print(f"{'failures':<14}{summary['failures']:,} of {summary['evaluations']:,} evaluations")
     print(f"{'best point':<14}{point}")
     print(
         f"{'speed':<14}{summary['evaluations_per_second']:,.0f} evaluations per second "

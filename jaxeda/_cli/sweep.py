@@ -72,12 +72,16 @@ def report(
 ) -> None:
     """Print a sweep's summary, and write an HTML page and Markdown and LaTeX tables."""
     from .. import sweep as sweeps
+    from ..sweep._report import verdict
 
     out = folder if out is None else out
-    _print_table(sweeps.report(folder, out))
+    summary, ranks = sweeps.report(folder, out), sweeps.mean_ranks(sweeps.read(folder))
+    if len(ranks) > 1:
+        print(verdict(ranks), end="\n\n")
+    _print_table(summary)
     if csv:
         sweeps.to_csv(sweeps.read(folder), out / "results.csv")
-    print(f"The page is {out / 'report.html'}; summary and tests are beside it as .md and .tex")
+    print(f"The page is {out / 'report.html'}; its tables are beside it as .md and .tex")
 
 
 def _print_table(table: Any) -> None:

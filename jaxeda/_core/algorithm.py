@@ -10,7 +10,8 @@ from .._base.numeric import cast, float_dtype, key_words, precision
 from .._domain.domain import Domain
 from .._domain.flatten import flatten
 from .._domain.held import dtype_of_module
-from .._objective.host import Host, HostObjective
+from .._objective.host import Host
+from .._objective.host_batches import one_batch
 from .._objective.objective import Objective, Statement, noise_keys
 from . import generation, memory, telling
 from .protocol import AlgorithmProtocol
@@ -134,16 +135,16 @@ class Algorithm(AlgorithmProtocol[Search]):
 
         def take_turn(phase: int) -> tuple[State[Search], Info]:
             points, mask, x = generation.offer(self, state, phase)
-            if isinstance(objective, HostObjective):
+            if objective is None:
                 keys = noise_keys(state.key, mask.shape[0]) if statement.noisy else None
-                evaluated = objective.batch(x, mask, keys)
+                evaluated = one_batch(statement, domain, x, mask, keys)
             else:
                 evaluated = objective.batch(domain, points, objective.keys(state.key, len(mask)))
             return generation.finish(self, state, points, mask, evaluated, phase)
 
         with precision(domain.dtype):
             objective = (
-                HostObjective(statement, domain)
+                None
                 if isinstance(fun, Host)
                 else Objective.of(statement, domain, reusable=False, lanes=lanes)
             )

@@ -81,7 +81,7 @@ def keep_best(
     state: State, points: Array, mask: Array, evaluated: Evaluated
 ) -> tuple[State, Outcome]:
     """Count a batch's evaluations, and keep its best point if that is the best of the run."""
-    values, violations, called, _ = evaluated
+    values, violations, called, _, aux = evaluated
     cost = _cost(values, violations)
     best_cost = _cost(state.best_fun, None if violations is None else state.best_violation)
     keys, tried = order_keys(cost, mask), count(mask)
@@ -96,6 +96,9 @@ def keep_best(
         improved, found, (state.best_point, state.best_fun, state.best_violation, best_cost)
     )
     nfev = state.nfev + (tried if called is None else count(mask & called))
+    if aux is not None:
+        found_aux = jax.tree.map(lambda leaf: leaf[..., best], aux)
+        state = state.replace(best_aux=choose(improved, found_aux, state.best_aux))
     return (
         state.replace(best_point=point, best_fun=fun, best_violation=violation, nfev=nfev),
         Outcome(found[1], best_cost, improved, (count(is_best) == tried) & ~improved),
@@ -108,7 +111,7 @@ def feedback_on(
     def usable(numbers: Array) -> Array:
         return jnp.where(mask & ~jnp.isnan(numbers), numbers, jnp.inf)
 
-    values, violations, _, constraints = evaluated
+    values, violations, _, constraints, _ = evaluated
     return Feedback(
         points,
         mask,

@@ -57,6 +57,7 @@ class State(Struct, Generic[Search], eq=False):
     nit: Array
     flat_batches: Array  # Batches in a row in which every point had the same value.
     waiting: Waiting | None = None  # None in the runs of `minimize`, whose batches are whole.
+    best_aux: Any = None  # With `has_aux`. For a host objective, the number of that evaluation.
 
     @property
     def best_x(self) -> Any:

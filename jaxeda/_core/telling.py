@@ -69,7 +69,7 @@ def tell(
     algorithm: AlgorithmProtocol, state: State, batch: Batch, values: Any, violations: Any
 ) -> State:
     checks.instance("batch", batch, Batch, "jaxeda.Batch(x)")
-    leaves = _checked_leaves(state.domain, batch.x)
+    leaves = checked_leaves(state.domain, batch.x, "batch.x")
     size = len(leaves[0])
     mask = np.ones(size, bool) if batch.mask is None else batch.mask
     evaluated = _evaluated(state.domain, size, values, violations)
@@ -108,15 +108,15 @@ def _evaluated(domain: Domain, size: int, values: Any, violations: Any) -> Evalu
     return Evaluated(values, _one_per_row("violations", violations, size, domain.dtype), None, each)
 
 
-def _checked_leaves(domain: Domain, x: Any) -> list[Any]:
+def checked_leaves(domain: Domain, x: Any, name: str) -> list[Any]:
     try:
         leaves = [_as_array(leaf) for leaf in domain.leaves_of(x)]
     except (TypeError, ValueError) as error:
-        raise ValueError(f"batch.x must hold rows of {domain.describe()} ({error})") from None
+        raise ValueError(f"{name} must hold rows of {domain.describe()} ({error})") from None
     found = [leaf.shape for leaf in leaves]
     if not found[0] or found != [(found[0][0], *block.shape) for block in domain.blocks]:
         raise ValueError(
-            f"batch.x must hold {domain.describe()}, with a leading axis of rows; "
+            f"{name} must hold {domain.describe()}, with a leading axis of rows; "
             f"got shape {', '.join(map(str, found))}"
         )
     return leaves

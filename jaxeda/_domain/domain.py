@@ -13,6 +13,7 @@ from .._base import streams
 from .._base.struct import Struct, static
 from ..kernels import bounds, random, sampling
 from .held import Held
+from .labels import Labels
 
 AUTO_VERSION = 2  # Of the methods that `Auto` chooses. Release 0.1 had version 1.
 BOUND_RULES = ("clip", "reflect", "redraw")
@@ -70,10 +71,11 @@ class Domain(Struct, eq=False):
     blocks: tuple[Block, ...] = static()
     warm: bool = static()  # Whether the search starts from a Gaussian rather than uniformly.
     levels: int = static()  # The most values of any variable that a discrete model must hold.
-    held: Held | None = None  # The leaves of the start that are not searched.
+    held: Held | Labels | None = None  # What the user's points have beside the searched leaves.
     inequalities: int = static(default=0)
     equalities: int = static(default=0)
     is_scale_guessed: bool = static(default=False)
+    workers: int = static(default=1)  # The evaluations of one run that can go on at once.
     auto_version: int = static(default=AUTO_VERSION)  # Older in a run that an old file continues.
 
     @property
@@ -117,6 +119,22 @@ class Domain(Struct, eq=False):
     def sizes(self) -> Array:
         """The number of values of each discrete variable. (dim,) int32."""
         return jnp.where(self.discrete, self.upper - self.lower, 1).astype(jnp.int32)
+
+    def fitted(self, width: int) -> int:
+        """A default batch's width, raised to a multiple of the workers where that matters."""
+        return width if width >= 16 * self.workers else -(-width // self.workers) * self.workers
+
+    def point_count(self) -> float:
+        """The number of different points, which is infinite with a real variable."""
+        if not self.discrete.all() or self.dim > 1000:
+            return math.inf
+        numbers, values = self.held.repeats() if isinstance(self.held, Labels) else (1, 1)
+        sizes = (np.asarray(self.upper) - np.asarray(self.lower)).astype(int).tolist()
+        return math.prod(sizes) // numbers * values
+
+    def as_numbers(self, leaves: list[Any]) -> list[Any]:
+        """The searched leaves, such that equal points have equal numbers."""
+        return self.held.as_numbers(leaves) if isinstance(self.held, Labels) else leaves
 
     def to_levels(self, points: Array) -> Array:
         """Find which of its values each discrete variable has.

@@ -18,13 +18,16 @@ from .._spaces import (
     Integer,
     Space,
     as_float_arrays,
+    from_scipy_bounds,
     is_half_precision,
     is_number_list,
     refuse,
     spread_over,
 )
+from .codes import Code, coded
 from .domain import Block, Domain
 from .held import split_start
+from .labels import Labels, split_labels, with_constants
 
 MAX_LEVELS = 4096
 
@@ -32,8 +35,8 @@ MAX_LEVELS = 4096
 class _Variable:
     """One array of the user's point, with its bounds."""
 
-    def __init__(self, kind: str, lower: Any, upper: Any) -> None:
-        self.kind, self.lower, self.upper = kind, lower, upper
+    def __init__(self, kind: str, lower: Any, upper: Any, unit: float = 1) -> None:
+        self.kind, self.lower, self.upper, self.unit = kind, lower, upper, unit
         self.dtype: np.dtype | None = None  # Set for a start of half precision.
 
 
@@ -50,7 +53,11 @@ def flatten(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) ->
     if space is None and x0 is None:
         raise TypeError("give a space, such as jaxeda.Box(-5, 5, shape=(10,)), or x0")
     by_run = isinstance(x0, PerRun)
-    space, x0, held = Box() if space is None else space, x0.values if by_run else x0, None
+    given, x0, held = from_scipy_bounds(space, x0), x0.values if by_run else x0, None
+    space, labels = split_labels(Box() if given is None else given)
+    if labels is not None:
+        x0 = None if x0 is None else _numbered(labels, with_constants(given, x0), int(by_run))
+        scale = with_constants(given, scale)
     if not (x0 is None or by_run or isinstance(x0, np.ndarray | jax.Array)):
         x0, scale, held = split_start(x0, scale, _declared_paths(space))
     halves = _half_precision_leaves(x0)
@@ -73,6 +80,7 @@ def flatten(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) ->
         path = jax.tree_util.keystr(keys)
         variable.dtype = halves.get(path) if variable.kind in ("real", "log") else None
         _check(variable, start, spread, dtype, path, int(by_run))
+        spread = spread if spread is None or variable.unit == 1 else spread * variable.unit
         with np.errstate(all="ignore"):
             parts.append(_coordinates(xp, variable, start, spread, dtype))
         variables.append(variable)
@@ -83,7 +91,18 @@ def flatten(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) ->
     warm = x0 is not None or scale is not None
     levels = _levels(variables, discrete)
     fields = flat.lower, flat.upper, start, spread, flat.edges, structure, blocks, warm, levels
-    return Domain(*fields, held, is_scale_guessed=x0 is not None and scale is None)
+    shown = held if labels is None else labels.replace(held=held, searched_structure=structure)
+    return Domain(*fields, shown, is_scale_guessed=x0 is not None and scale is None)
+
+
+def _numbered(labels: Labels, x0: Any, run_axes: int) -> Any:
+    given = _leaves("x0", x0, labels.structure)
+    numbered = labels.numbered(labels.structure.unflatten(given), run_axes)
+    numbers = labels.structure.flatten_up_to(numbered)
+    for role, value, number in zip(labels.roles, given, numbers, strict=True):
+        if isinstance(role, Code) and not is_traced(number) and np.any(np.less(number, 0)):
+            raise ValueError(f"x0 has {value!r}, which is not a value of its variable")
+    return numbered
 
 
 def _is_space(node: Any) -> bool:
@@ -134,13 +153,16 @@ def _variables(space: Any, x0: Any, run_axes: int) -> Any:
         if isinstance(leaf, Categorical):
             highest = np.asarray(np.subtract(leaf.sizes, 1.0))
             return _Variable("categorical", np.zeros_like(highest), highest)
+        if own := coded(leaf):
+            kind = "integer" if isinstance(leaf, Integer) else "categorical"
+            return _Variable(kind, own.lower, own.upper, own.unit)
         if isinstance(leaf, Integer):
             kind, lower, upper = "integer", leaf.low, leaf.high
         elif isinstance(leaf, Box):
             kind, lower, upper = "log" if leaf.log else "real", leaf.lower, leaf.upper
         else:
             raise TypeError(
-                "space must be a Box, Integer, Binary or Categorical, or a dict of them, "
+                "space must be a Box, Integer, Choice, Binary or Categorical, or a dict of them, "
                 f"got {space!r}; for bounds write jaxeda.Box(lower, upper)"
             )
         if start is not None and leaf.shape is None and getattr(lower, "ndim", None) == 0:

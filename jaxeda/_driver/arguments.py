@@ -14,12 +14,17 @@ from .._constraints import Equality
 from .._core.algorithm import Algorithm, domain_for
 from .._domain.domain import AUTO_VERSION, Domain
 from .._domain.held import dtype_of_module
+from .._domain.labels import Labels
 from .._objective.host import Host, unwrapped
 from .._objective.objective import Objective, Statement
+from .._spaces import from_scipy_bounds
 from ..algorithms import Auto
+from ..algorithms._auto import holds_auto
+from ..algorithms._seeded import Seeded
+from .initial import Known, by_variable, first_point, known_points
 from .job import Job, Limits
 from .polish import checked_optimizer
-from .sizing import local_devices, sized
+from .sizing import local_devices, sized, with_room_for_evaluations
 
 _MOST_HOST_ROWS = 256
 
@@ -43,6 +48,10 @@ def make_job(
     history: bool | int = False,
     constraints: Any = None,
     polish: Any = None,
+    has_aux: bool = False,
+    record: bool = False,
+    initial: Any = None,
+    initial_values: Any = None,
     devices: Sequence[Any] | None = None,
     tile_size: int | None = None,
     lockstep: bool = False,
@@ -50,31 +59,54 @@ def make_job(
     traced: bool = False,
     only_first: int | None = None,
     auto_version: int = AUTO_VERSION,
+    workers_per_run: int | None = None,
 ) -> Job:
-    """Takes the arguments of `minimize`, and five more.
+    """Takes the arguments of `minimize`, and some more.
 
     With `lockstep` the runs advance together, and with `keeps_states` their states can be saved.
     `traced` says that the job is part of the caller's program. `only_first` does just so many of
-    the `runs`, which lets calls of different sizes share a program. `auto_version` is that of the
-    stored runs which the job continues.
+    the `runs`, which lets calls of different sizes share a program. `auto_version` and
+    `workers_per_run`, to which a default population is fitted, are given for stored runs.
     """
     on_host = isinstance(fun, Host)
     given = _checked_algorithm(Auto() if algorithm is None else algorithm)
     dtype = dtype_of_module(x0) if dtype is None else dtype
     dtype = float_dtype("float64" if dtype is None and on_host else dtype)
     count = 1 if runs is None else checks.whole("runs", runs, 1, 2**30)
-    statement = Statement.of(fun, args, constraints, maximize)
+    statement = Statement.of(fun, args, constraints, maximize, checks.switch("has_aux", has_aux))
     optimizer = checked_optimizer(polish, statement, on_host)
     if space is None:
         space = getattr(unwrapped(fun), "space", None)
+    if checks.switch("record", record) and optimizer is not None:
+        raise ValueError("record cannot hold the evaluations of polish; leave out one of the two")
+    if initial is None and initial_values is not None:
+        raise TypeError("initial_values are the values of the points in initial; give those too")
+    start = x0
+    if initial is not None:
+        space = from_scipy_bounds(space, initial)
+        initial = by_variable(space, initial)
+        start = first_point(space, initial) if x0 is None else x0
+    if workers_per_run is None:
+        workers_per_run = -(-fun.worker_count // count) if isinstance(fun, Host) else 1
 
     with precision(dtype):
-        domain = domain_for(given, space, x0, scale, dtype).replace(auto_version=auto_version)
+        domain = domain_for(given, space, start, scale, dtype)
+        domain = domain.replace(auto_version=auto_version, workers=workers_per_run)
         limits = _limits(
             given, domain.dim, dtype, max_evals, max_generations, target, tol, maximize
         )
         limits = limits if optimizer is None else _with_polish(limits)
-        algorithm = cast(given.for_call(limits.max_evals, statement.noisy), dtype)
+        algorithm = _fitted(given, domain).for_call(limits.max_evals, statement.noisy)
+        algorithm, known = cast(algorithm, dtype), None
+        if initial is not None:
+            known = known_points(domain, statement, initial, initial_values, x0 is not None)
+            algorithm = Seeded(
+                algorithm=algorithm, points=known.points, is_scale_guessed=domain.is_scale_guessed
+            )
+            known = None if initial_values is None else known
+        caches = isinstance(fun, Host) and fun.cache
+        if on_host:
+            limits = limits._replace(point_count=_point_count(statement, domain, limits, known))
         by_run = isinstance(seed, PerRun)
         key = PerRun(key_words(seed.values, batch=1)) if by_run else key_words(seed)
         _check_per_run((algorithm, domain, limits, key, statement.per_run), runs)
@@ -92,9 +124,11 @@ def make_job(
             limits=limits,
             key=key,
             count=np.int32(count if only_first is None else only_first),
+            known=known,
             runs=count,
+            aux=_aux_shapes(objective) if has_aux else None,
             every_generation=history is True,
-            guarded=any(statement.guards),
+            guarded=any(statement.guards) or caches or known is not None,
             keeps_states=keeps_states,
             polish=optimizer,
             statement=statement,
@@ -103,9 +137,45 @@ def make_job(
             devices=local_devices(devices, on_host)[: 1 if traced or on_host else None],
             batched=runs is not None,
         )
-        return sized(
-            job, history, tile_size, lockstep=lockstep or on_host, all_devices=devices is not None
-        )
+        lockstep, all_devices = lockstep or on_host, devices is not None
+        job = sized(job, history, tile_size, lockstep=lockstep, all_devices=all_devices)
+        return with_room_for_evaluations(job, record, caches)
+
+
+def _fitted(algorithm: Algorithm, domain: Domain) -> Algorithm:
+    """With a default population that leaves no worker idle. `Auto` sees to its own batches."""
+    if domain.workers == 1 or algorithm.population_size is not None or holds_auto(algorithm):
+        return algorithm
+    usual = algorithm.population(domain.dim)
+    size = domain.fitted(usual)
+    return algorithm if size == usual or size < 4 else algorithm.replace(population_size=size)
+
+
+def _aux_shapes(objective: Objective | None) -> Any:
+    number = jax.ShapeDtypeStruct((), np.int32)
+    shapes, structure = jax.tree.flatten(number if objective is None else objective.aux_shapes)
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in shapes)
+
+
+def _point_count(statement: Statement, domain: Domain, limits: Limits, known: Known | None) -> Any:
+    """The evaluations after which a host objective's cache holds the whole space, or None."""
+    fun, count = statement.fun, domain.point_count()
+    assert isinstance(fun, Host)
+    if fun.cache and statement.noisy:
+        raise ValueError("an objective that takes a key is noisy, so its values cannot be cached")
+    if not fun.cache:
+        evals, generations = (np.max(leaf) for leaf in jax.tree.leaves(limits[:2]))
+        if count < min(evals, generations) and not statement.noisy:
+            checks.warn(
+                f"the space has only {count:,} points, so the objective will see the same ones "
+                "again; with jaxeda.host(fun, cache=True), each is evaluated once"
+            )
+        return None
+    if known is not None:
+        if isinstance(domain.held, Labels) and domain.held.repeats() != (1, 1):
+            return None  # A known point may come again under another number, and count then.
+        count -= np.unique(known.points[:, ~np.isnan(known.values)], axis=1).shape[1]
+    return np.int32(count) if 0 < count <= checks.MAX_COUNT else None
 
 
 def _with_room_for_constraints(
@@ -178,10 +248,10 @@ def _limits(
     )
     reals = np.nan if target is None else target, checks.number("tol", tol, 0)
     limits = Limits._make(
-        [*_as(counts, np.dtype(np.int32)), *_as(reals, dtype), np.zeros((), np.int32)]
+        [*_as(counts, np.dtype(np.int32)), *_as(reals, dtype), np.zeros((), np.int32), None]
     )
     for name, value in limits._asdict().items():
-        if not isinstance(value, PerRun) and value.ndim:
+        if not isinstance(value, PerRun | None) and value.ndim:
             raise ValueError(
                 f"{name} has shape {value.shape}; for one value per run, wrap it in jaxeda.per_run"
             )

@@ -1,6 +1,7 @@
 """`minimize(checkpoint=...)`: every run's state, in run order, whatever the tiles and devices."""
 
 import functools
+import itertools
 import time
 from pathlib import Path
 from typing import Any
@@ -9,32 +10,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base import checks
 from .._base.struct import Struct, of_run
 from .._core.state import State
-from .._domain.domain import AUTO_VERSION
-from .._objective.host import unwrapped
+from .._objective.host import Host, unwrapped
+from .._objective.ledger import Ledger
 from .._result import History
 from .._storage import archives
 from .._storage.fingerprints import describe
+from .._storage.journal import Journal, entries_in, line_of
 from .._storage.probe import probe, values_agree
-from ..algorithms._auto import holds_auto
+from ..algorithms._seeded import Seeded
 from .job import Job
 from .result import in_run_order
 from .run_queue import RunQueue, Saved, Tally, records_of_saved
 
 _LEAST_SECONDS = 1.0
 _SHARE_OF_TIME = 0.05
-_NFEV = "['runs'].state.nfev"
+_NFEV, _LEDGER = "['runs'].state.nfev", "ledger"
+_OPTIONAL = "initial", "record", "has_aux", "cache", "fixed part of the start"
 
 
-def stored_auto_version(path: Any, algorithm: Any) -> int:
-    """A checkpoint's runs go on with the methods that `Auto` had when they began."""
-    if path is None or not (algorithm is None or holds_auto(algorithm)) or not Path(path).exists():
-        return AUTO_VERSION
+def stored_settings(path: Any) -> dict[str, Any]:
+    """A checkpoint's runs keep the methods and the population with which they began."""
+    if path is None or not Path(path).exists():
+        return {}
     arrays, notes = archives.read(Path(path), "checkpoint")
-    if _is_unused(arrays):
-        return AUTO_VERSION
-    return archives.checked_auto_version(notes.get("auto_version", 1), path)
+    if _is_unused(arrays) and not len(arrays.get(_LEDGER, ())) and not Journal(Path(path)).read():
+        return {}
+    return {
+        "auto_version": archives.checked_auto_version(notes.get("auto_version", 1), path),
+        "workers_per_run": checks.whole("the checkpoint's workers", notes.get("workers", 1)),
+    }
 
 
 def _is_unused(arrays: dict[str, np.ndarray]) -> bool:
@@ -42,9 +49,14 @@ def _is_unused(arrays: dict[str, np.ndarray]) -> bool:
 
 
 class Checkpoint:
-    def __init__(self, path: Any, job: Job) -> None:
+    """A host objective's `ledger` is saved too, and its newest entries go to a journal at once."""
+
+    def __init__(self, path: Any, job: Job, ledger: Ledger | None) -> None:
         self._path, self._job, self._due = Path(path), job, 0.0
-        self._identity = _identity(job)
+        self._identity, self._ledger, self._journal = _identity(job), ledger, Journal(Path(path))
+
+    def close(self) -> None:
+        self._journal.close()
 
     def restore(self, queue: RunQueue) -> RunQueue:
         """The empty queue with the saved runs in it, if there is a file."""
@@ -53,27 +65,41 @@ class Checkpoint:
             if self._path.exists()
             else ({_NFEV: np.zeros(0)}, {})
         )
-        # Overwrite a checkpoint that has no evaluations, so that a failed call can be corrected.
-        if _is_unused(arrays):
-            self.save(queue)  # A path that cannot be written should fail before any work.
-            self._due = 0.0
-            return queue
+        lines, difference = arrays.pop(_LEDGER, np.zeros(0, np.uint8)), self._difference(identity)
         complaint = f"{self._path} is the checkpoint of another call"
-        for name, now in self._identity.items():
-            if not (
-                values_agree(identity.get(name), now)
-                if name == "objective"
-                else identity.get(name) == now
-            ):
-                raise ValueError(
-                    f"{complaint}: its {name} is {identity.get(name)}, not {now}; use a new path"
-                )
+        # Overwrite a checkpoint that has no evaluations, so that a failed call can be corrected.
+        if not _is_unused(arrays):
+            if difference:
+                raise ValueError(f"{complaint}: {difference}; use a new path")
+            queue = self._with_runs(queue, arrays, complaint)
+        journal = self._journal.read()
+        if self._ledger is not None:
+            for entry in () if difference else entries_in(lines.tobytes() + journal):
+                self._ledger.add(*entry)
+            self._ledger.on_entry = self._journal.append
+        if _is_unused(arrays) or journal:
+            self.save(queue)  # A path that cannot be written should also fail before any work.
+            self._due = 0.0
+        return queue
 
+    def _difference(self, identity: dict[str, Any]) -> str | None:
+        absent: dict[str, Any] = dict.fromkeys(sorted(identity.keys() & _OPTIONAL))
+        for name, now in (absent | self._identity).items():
+            old = identity.get(name)
+            if not (values_agree(old, now) if name == "objective" else old == now):
+                return f"its {name} is {old}, not {now}"
+        return None
+
+    def _with_runs(self, queue: RunQueue, arrays: dict[str, Any], complaint: str) -> RunQueue:
         job, like = self._job, self._contents(queue)
         for name in arrays if job.every_generation else []:
             # Another budget leaves room for another length.
             if name.startswith("['history']") and arrays[name].ndim == 2:
                 arrays[name] = np.pad(arrays[name], [(0, 0), (0, job.history)])[:, : job.history]
+        for name in [name for name in arrays if name.startswith("['log']")]:
+            kept = arrays[name][:, : job.recorded]
+            room = [(0, 0), (0, job.recorded - kept.shape[1]), *[(0, 0)] * (kept.ndim - 2)]
+            arrays[name] = np.pad(kept, room)
         contents = archives.fill(like, arrays, complaint)
         (states, whole), limits = contents["runs"], jax.tree.leaves(self._job.limits[:2])
         if not _can_go_on(self._job, states, whole):
@@ -106,8 +132,8 @@ class Checkpoint:
                 .reshape(padded.shape)
             )
 
-        saved, history = jax.tree.map(by_device, (runs, contents["history"]))
-        queue = queue._replace(saved=saved, history=history and History(*history))
+        saved, history, log = jax.tree.map(by_device, (runs, contents["history"], contents["log"]))
+        queue = queue._replace(saved=saved, history=history and History(*history), log=log)
         return queue._replace(
             records=jax.device_get(records_of_saved(self._job.replace(objective=None), queue))
         )
@@ -118,14 +144,20 @@ class Checkpoint:
     def save(self, queue: RunQueue) -> None:
         began = time.monotonic()
         arrays = archives.named_arrays(self._contents(queue))
-        notes = self._identity | {"auto_version": self._job.domain.auto_version}
+        if self._ledger is not None:
+            lines = b"".join(itertools.starmap(line_of, self._ledger))
+            arrays[_LEDGER] = np.frombuffer(lines, np.uint8)
+        domain = self._job.domain
+        notes = self._identity | {"auto_version": domain.auto_version, "workers": domain.workers}
         archives.write(self._path, "checkpoint", arrays, notes)
+        self._journal.clear()
         self._due = time.monotonic() + max(
             _LEAST_SECONDS, (time.monotonic() - began) / _SHARE_OF_TIME
         )
 
     def _contents(self, queue: RunQueue) -> dict[str, Any]:
-        return in_run_order(self._job, {"runs": queue.saved, "history": queue.history})
+        parts = {"runs": queue.saved, "history": queue.history, "log": queue.log}
+        return in_run_order(self._job, parts)
 
 
 def _can_go_on(job: Job, states: State, whole: Tally) -> bool:
@@ -164,6 +196,14 @@ def _identity(job: Job) -> dict[str, Any]:
     }
     if (held := job.held) is not None:
         identity["fixed part of the start"] = describe(held.fixed_leaves())
+    given = {
+        "initial": isinstance(job.algorithm, Seeded)
+        and describe([job.algorithm.points, job.known]),
+        "record": job.recorded > 0,
+        "has_aux": objective.has_aux,
+        "cache": isinstance(objective.fun, Host) and objective.fun.cache,
+    }
+    identity |= {name: value for name, value in given.items() if value}
     if job.objective is not None:
         return identity | {"objective": probe(job.objective, job.domain)}
     # A host objective is called exactly nfev times, and may have been mended since.

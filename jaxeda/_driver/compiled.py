@@ -12,6 +12,7 @@ import numpy as np
 from .._base.numeric import precision
 from .._objective.cost import draws_in_a_loop
 from . import loop
+from .clock import Clock
 from .compiler import compiled, compiler_options, placement
 from .interrupts import uninterrupted
 from .job import Job
@@ -66,7 +67,7 @@ class CompiledRunner:
             self.job = jax.tree.map(place, job)
             self.queue = queue if len(job.devices) == 1 else jax.device_put(queue, split)
 
-    def run(self, every_generation: bool) -> Iterator[float]:
+    def run(self, every_generation: bool, clock: Clock) -> Iterator[float]:
         """Advance to the end, yielding the number of runs done now and then."""
         program = compiled(_advance, self.job, self.devices, self._options, extras=1)
         generations, unfinished = 1 if every_generation else _first_strides.get(program, 1), True
@@ -77,9 +78,11 @@ class CompiledRunner:
                     self.queue, left, done = program(self.job, self.queue, np.int32(generations))
                 unfinished = bool(np.any(np.asarray(left)))
             if not every_generation:
-                pace = self._seconds_per_call / (time.perf_counter() - began)
+                seconds = min(self._seconds_per_call, clock.left)
+                pace = seconds / (time.perf_counter() - began)
                 generations = int(np.clip(generations * min(pace, 64), 1, 2**24))
-                _first_strides[program] = min(generations, _LONGEST_FIRST_STRIDE)
+                if seconds == self._seconds_per_call:
+                    _first_strides[program] = min(generations, _LONGEST_FIRST_STRIDE)
             yield float(np.sum(np.asarray(done)))
 
     def polish(self) -> None:

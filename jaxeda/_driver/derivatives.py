@@ -42,7 +42,7 @@ class _Traits(NamedTuple):
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        _, _, constraints, noisy, maximize = job.statement
+        _, _, constraints, noisy, maximize, *_ = job.statement
         return cls(job.batched, maximize, bool(constraints), noisy or job.guarded)
 
 
@@ -108,7 +108,7 @@ def _tangents(
     def objective(run: Array, point: Array, inputs: list[Array]) -> Array:
         changed = dict(zip(moving, inputs, strict=True))
         now = jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return of_run(now, run)(of_run(domain, run).decode_one(point), None)
+        return of_run(now, run)(of_run(domain, run).decode_one(point), None)[0]
 
     def change_of_fun(gradient: Callable[..., Any], run: Array, point: Array) -> Array:
         change = jax.jvp(functools.partial(objective, run, point), (inputs,), (directions,))[1]
@@ -142,7 +142,7 @@ def _tangents(
     if any(map(_moves, jax.tree.leaves(tangents[0]))):
         obstacle = "more than the objective varies: a bound, the start, a constraint or a setting"
     elif traits.noisy_or_guarded:
-        obstacle = "the objective is noisy, or guarded by keep_feasible"
+        obstacle = "the objective is noisy, guarded by keep_feasible, or has initial_values"
     fun = derivative("fun", obstacle, change_of_fun)
     if traits.constrained:
         obstacle = obstacle or "there are constraints"
@@ -151,11 +151,12 @@ def _tangents(
     x = derivative("x", obstacle, change_of_x)
 
     # An error would be raised by an eager jvp even if these were never used.
-    unknown = jnp.nan * sum(jnp.sum(leaf).astype(points.dtype) for leaf in given)
-    model, history = _like(
-        (result.model, result.history), lambda leaf: jnp.broadcast_to(unknown, leaf.shape)
+    unknown: Any = jnp.nan * sum(jnp.sum(leaf).astype(points.dtype) for leaf in given)
+    others = _like(
+        {name: getattr(result, name) for name in ("model", "history", "aux", "evaluations")},
+        lambda leaf: jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape),
     )
-    return _like(result, jnp.zeros_like).replace(x=x, mean=x, fun=fun, model=model, history=history)
+    return _like(result, jnp.zeros_like).replace(x=x, mean=x, fun=fun, **others)
 
 
 def _short_step(domain: Domain, point: Array) -> Array:

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import gc
-from collections.abc import Callable, Generator, Iterator, Mapping
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.numeric import precision
-from .._objective.host import HostObjective
+from .._objective.host_batches import (
+    CALLED,
+    FIELDS,
+    SEEN,
+    VALUE,
+    VIOLATION,
+    Answers,
+    Asked,
+    HostObjective,
+)
+from .._objective.ledger import Ledger
 from .._objective.objective import Evaluated
+from .._objective.workers import Processes
 from . import loop
+from .clock import Clock
 from .compiler import KEPT_PROGRAMS, compiler_options
 from .interrupts import uninterrupted
 from .job import Job, abstract_job
@@ -21,8 +34,9 @@ from .loop import Offer
 from .packing import Layout, Packed
 from .run_queue import RunQueue, queue_shapes
 
-# The rows of what Python tells. Those of `Feedback.constraints` follow.
-_SEEN, _CALLED, _VALUE, _VIOLATION = _FIELDS = range(4)
+
+class _OutOfTimeError(Exception):
+    pass
 
 
 class Request(NamedTuple):
@@ -31,7 +45,7 @@ class Request(NamedTuple):
     offered: Offer
     x: Any
     keys: Any
-    runs: Any
+    counts: Any  # Its run, its evaluations so far and, with `has_aux`, the number of its best.
     phases: Any
     done: Any
     wants_refill: Any
@@ -45,11 +59,8 @@ def _request(job: Job, queue: RunQueue, phase: int, noisy: bool) -> Request:
         loop.progress(job, queue)[0],
         loop.wants_refill(job, queue),
     )
-    return Request(offered, x, keys, loop.runs(job, queue), *status)
-
-
-def _nothing_told(job: Job, request: Request) -> np.ndarray:
-    return np.zeros((len(_FIELDS) + job.domain.constraint_rows, *request.offered.mask.shape))
+    counts = loop.runs(job, queue), queue.states.nfev, queue.states.best_aux
+    return Request(offered, x, keys, counts, *status)
 
 
 class _Group(NamedTuple):
@@ -94,14 +105,15 @@ class _Programs:
         def turn(
             phase: int, leaves: list[Any], floats: Any, integers: Any, large: Any, *rest: Any
         ) -> Any:
-            job, (requests, told) = self._structure.unflatten(leaves), rest
+            job, (requests, told, numbers) = self._structure.unflatten(leaves), rest
             queue = self.layout.unpack(Packed(floats, integers, large))
-            offered = layout.unpack(requests)[phase].offered.seen(told[_SEEN] > 0)
+            offered = layout.unpack(requests)[phase].offered.seen(told[SEEN] > 0)
             evaluated = Evaluated(
-                told[_VALUE],
-                told[_VIOLATION] if self._constrained else None,
-                told[_CALLED] > 0 if job.guarded else None,
-                told[len(_FIELDS) :].swapaxes(0, 1) if job.domain.constraint_rows else None,
+                told[VALUE],
+                told[VIOLATION] if self._constrained else None,
+                told[CALLED] > 0 if job.guarded else None,
+                told[len(FIELDS) :].swapaxes(0, 1) if job.domain.constraint_rows else None,
+                None if numbers is None else numbers.reshape(offered.mask.shape),
             )
             queue = loop.update_records(job, loop.accept(job, queue, phase, offered, evaluated))
             return self.layout.pack(queue, jnp), layout.pack(ask(job, queue), jnp)
@@ -117,81 +129,128 @@ _programs = functools.lru_cache(maxsize=KEPT_PROGRAMS)(_Programs)
 class HostRunner:
     """Like `CompiledRunner`. The objective runs in the caller's thread and precision."""
 
-    def __init__(self, job: Job, queue: RunQueue) -> None:
-        statement, devices = job.statement, job.devices
-        self.job, self.objective, self._dtype, self._device = (
-            job,
-            HostObjective(statement, job.users_domain),
-            job.domain.dtype,
-            devices[0],
-        )
+    def __init__(self, job: Job, queue: RunQueue, ledger: Ledger) -> None:
+        statement, self._dtype, self._device = job.statement, job.domain.dtype, job.devices[0]
+        self.job, self.objective = job, HostObjective(statement, job.users_domain, ledger)
         with precision(self._dtype):
             self._programs = _programs(
-                job.signature(), statement.noisy, bool(statement.constraints), devices[0].platform
+                job.signature(), statement.noisy, bool(statement.constraints), self._device.platform
             )
             packed = self._programs.layout.pack(queue, np)
             self._leaves, self._packed = jax.device_put(
                 (jax.tree.leaves(job), packed), self._device
             )
         self._groups = loop.groups(job)
-        self._pending: tuple[Any, ...] | None = None
+        self._under_way: dict[int, tuple[int, Answers]] = {}  # By slot, with its phase.
+        self._has_told = False
 
     @property
     def queue(self) -> RunQueue:
         return self._programs.layout.read(self._packed)
 
-    def run(self, every_generation: bool) -> Iterator[float]:
+    def run(self, every_generation: bool, clock: Clock) -> Iterator[float]:
+        """It ends early, with batches under way, once the time is up."""
+        pool, self._clock = self.objective.pool, clock
+        if isinstance(pool, Processes):
+            pool.start()  # They get ready while the first turn compiles.
+        apart = pool is not None and self.job.tile > 1 and not every_generation
+        with contextlib.suppress(_OutOfTimeError):
+            yield from self._run_apart() if apart else self._run_together()
+
+    def _refill(self) -> np.ndarray:
+        """Gives each slot's phase."""
+        with precision(self._dtype), uninterrupted():
+            self._packed, phases = self._programs.refill(self._leaves, *self._packed)
+        return np.asarray(phases)
+
+    def _run_together(self) -> Iterator[float]:
         phase, refill = -1, True
         while refill or phase >= 0:
             if refill:
-                with precision(self._dtype), uninterrupted():
-                    self._packed, now = self._programs.refill(self._leaves, *self._packed)
-                phase = max(self._groups[0][0], int(np.max(np.asarray(now))))
+                phase = max(self._groups[0][0], int(np.max(self._refill())))
             request = yield from self._run_group(phase)
             waiting, refill = request.phases[request.phases >= 0], request.wants_refill
             phase = int(waiting.min()) if waiting.size else -1
 
     def _run_group(self, phase: int) -> Generator[float, None, Request]:
         """Step the runs that are in this phase's group until none is, and give the last request."""
-        job, phases = self.job, next(group for group in self._groups if phase in group)
-        with precision(self._dtype):
-            turns, layout, nothing = self._programs.group(phases)
-            packed = jax.device_put(nothing, self._device)
-        packed = self._tell(turns[phase], packed, _nothing_told(job, layout.read(nothing)[phase]))
+        group, packed = self._ask(phase)
         while True:
-            requests = layout.read(packed)
+            requests = group.layout.read(packed)
             now = requests[phase].phases.tolist()
-            wanted = [own for own in phases if own in now]
+            wanted = [own for own in group.turns if own in now]
             if not wanted or requests[phase].wants_refill:
                 return requests[phase]
-            phase = wanted[0]
-            told = _nothing_told(job, requests[phase])
-            self._pending = turns[phase], packed, told
-            self._evaluate(requests[phase], told.reshape(len(told), -1))
-            packed = self._tell(turns[phase], packed, told)
-            if phase == phases[-1]:
+            phase, answers = wanted[0], self._answers(requests[wanted[0]])
+            self._under_way = dict.fromkeys(range(self.job.tile), (phase, answers))
+            self.objective.begin(answers)
+            while answers.open.any():
+                self._wait(lambda: answers.open.any())  # noqa: B023
+            packed = self._tell(group, phase, packed, answers, range(self.job.tile))
+            if phase == max(group.turns):
                 yield float(requests[phase].done)
 
-    def _evaluate(self, request: Request, told: np.ndarray) -> None:
-        (seen, called, values), violations = told[:_VIOLATION], told[_VIOLATION:]
-        mask = request.offered.mask
-        x, keys = jax.tree.map(
-            lambda a: a.reshape(mask.size, *a.shape[2:]), (request.x, request.keys)
-        )
-        runs = np.repeat(request.runs, mask.shape[1]) if self.objective.per_run else None
-        wanted = mask.ravel()
-        if self.objective.guarded:
-            allowed = np.ones(mask.size, bool)
-            for row, missed in self.objective.barred(x, np.flatnonzero(mask), runs):
-                allowed[row], values[row], violations[:, row] = False, np.inf, missed
-            wanted = loop.within_budget(request.offered, allowed.reshape(mask.shape), np).ravel()
-            seen[:], wanted = wanted & ~allowed, wanted & allowed
-        for rows, value, missed in self.objective.evaluate(x, np.flatnonzero(wanted), keys, runs):
-            values[rows], seen[rows], called[rows] = value, 1, 1
-            if self.job.statement.constraints:
-                violations[:, rows] = missed
+    def _run_apart(self) -> Iterator[float]:
+        """Each run goes on as soon as its own batch is whole, so a slow point stalls no other."""
+        now, refill = np.zeros(0, int), True
+        while refill or np.any(now >= 0):
+            now, refill = self._refill() if refill else now, False
+            running = np.flatnonzero(now >= 0).tolist()
+            due = [slot for slot in running if not self._is_open(slot)]
+            if not due:
+                self._wait(lambda: all(map(self._is_open, running)))  # noqa: B023
+                continue
+            phase = int(now[due[0]])
+            due, (group, packed) = [slot for slot in due if now[slot] == phase], self._ask(phase)
+            answers = self._answers(group.layout.read(packed)[phase])
+            if fresh := [slot for slot in due if slot not in self._under_way]:
+                self._under_way |= dict.fromkeys(fresh, (phase, answers))
+                self.objective.begin(answers, fresh)
+                continue
+            request = group.layout.read(self._tell_some(group, phase, packed, due))[phase]
+            now, refill = request.phases, bool(request.wants_refill)
+            yield float(request.done)
 
-    def _tell(self, turn: Callable[..., Any], request: Packed, told: np.ndarray) -> Packed:
+    def _is_open(self, slot: int) -> bool:
+        return slot in self._under_way and self._under_way[slot][1].open[slot] > 0
+
+    def _wait(self, is_stuck: Callable[[], Any]) -> None:
+        """The time limit spares a run that has no answer at all yet, for as long again."""
+        deadline, batches = self._clock.deadline, self._under_way.values()
+        if self.objective.pool is not None and not self._has_told:
+            is_blank = not any(answers.table[SEEN].any() for _, answers in batches)
+            deadline = self._clock.second_deadline if is_blank else deadline
+        self.objective.wait(deadline)
+        if time.monotonic() > deadline and is_stuck():
+            raise _OutOfTimeError
+
+    def _answers(self, request: Request) -> Answers:
+        offered, (runs, nfev, best) = request.offered, request.counts
+        asked = Asked(request.x, request.keys, offered.mask, runs, nfev, *offered[3:], best)
+        return Answers(asked, self.job.domain.constraint_rows)
+
+    def _ask(self, phase: int) -> tuple[_Group, Packed]:
+        """The requests of this phase's group. A turn that is told nothing changes no run."""
+        with precision(self._dtype):
+            group = self._programs.group(next(own for own in self._groups if phase in own))
+            packed = jax.device_put(group.nothing, self._device)
+        nothing = self._answers(group.layout.read(group.nothing)[phase])
+        return group, self._tell(group, phase, packed, nothing, ())
+
+    def _tell_some(self, group: _Group, phase: int, packed: Packed, slots: list[int]) -> Packed:
+        joined = self._answers(group.layout.read(packed)[phase])
+        for slot in slots:
+            own, rows = (
+                self._under_way[slot][1],
+                slice(slot * joined.width, (slot + 1) * joined.width),
+            )
+            joined.table[:, rows], joined.numbers[rows] = own.table[:, rows], own.numbers[rows]
+        return self._tell(group, phase, packed, joined, slots)
+
+    def _tell(
+        self, group: _Group, phase: int, packed: Packed, answers: Answers, slots: Sequence[int]
+    ) -> Packed:
+        told, numbers = answers.by_slot, None if self.job.aux is None else answers.numbers
         if self._dtype != told.dtype:
             with np.errstate(over="ignore"):
                 told = told.astype(self._dtype)
@@ -199,11 +258,17 @@ class HostRunner:
             precision(self._dtype),
             uninterrupted() if self._packed.large else contextlib.nullcontext(),
         ):
-            self._pending = None
-            self._packed, request = turn(self._leaves, *self._packed, request, told)
-        return request
+            for slot in slots:
+                del self._under_way[slot]
+            self._packed, packed = group.turns[phase](
+                self._leaves, *self._packed, packed, told, numbers
+            )
+        self._has_told |= bool(slots)
+        return packed
 
     def salvage(self) -> None:
-        """Count the points of a batch that an error cut short."""
-        if self._pending is not None:
-            self._tell(*self._pending)
+        """Count the points of the batches that an error or the time limit cut short."""
+        for phase in {phase for phase, _ in self._under_way.values()}:
+            slots = [slot for slot, (own, _) in self._under_way.items() if own == phase]
+            group, packed = self._ask(phase)
+            self._tell_some(group, phase, packed, slots)

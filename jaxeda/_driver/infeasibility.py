@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.numeric import precision
 from .._base.struct import of_run
-from .._constraints import Measured, measure
+from .._constraints import Measured
 from .._objective.objective import Objective
 from .._result import Result, Status
 from .job import Job
@@ -15,33 +15,43 @@ from .job import Job
 
 def with_worst_constraints(job: Job, result: Result) -> Result:
     """States keep only the summed violation, so this evaluates the constraints once more."""
-    runs = np.flatnonzero(result.status == Status.INFEASIBLE)
+    has_aux = result.fun * (1 - 2 * result.maximized) < np.inf
+    can_measure = has_aux | (not any(job.statement.readers))
+    runs = np.flatnonzero((result.status == Status.INFEASIBLE) & can_measure)
     if not len(runs):
         return result
     leaves = [(leaf if job.batched else leaf[None])[runs] for leaf in jax.tree.leaves(result.x)]
+
+    def aux_of(index: Any) -> Any:
+        if job.batched:
+            return jax.tree.map(lambda leaf: leaf[index], result.aux)
+        return jax.tree.map(lambda leaf: leaf[None], result.aux) if np.ndim(index) else result.aux
+
     if job.objective is None:
         points = ([np.copy(leaf[row]) for leaf in leaves] for row in range(len(runs)))
-        found = [_on_host(job, run, x) for run, x in zip(runs.tolist(), points, strict=True)]
+        found = [_on_host(job, i, x, aux_of(i)) for i, x in zip(runs.tolist(), points, strict=True)]
     else:
         with precision(job.domain.dtype):
-            found = np.asarray(_in_jax(job.objective, runs.astype(np.int32), leaves)).tolist()
+            inputs = runs.astype(np.int32), leaves, aux_of(runs)
+            found = np.asarray(_in_jax(job.objective, *inputs)).tolist()
     worst = np.full((np.size(result.status), 2), -1, np.int32)
     worst[runs] = found
     constraint, entry = worst.T.reshape(2, *np.shape(result.status))
     return result.replace(worst_constraint=constraint, worst_entry=entry)
 
 
-def _on_host(job: Job, run: int, leaves: list[np.ndarray]) -> Any:
+def _on_host(job: Job, run: int, leaves: list[np.ndarray], aux: Any) -> Any:
     x, constraints = job.users_domain.point_of(leaves), of_run(job.statement.constraints, run)
-    return _worst([measure(item, x, np, np.float64) for item in constraints], np)
+    places = range(len(constraints))
+    return _worst([job.statement.measure(i, constraints, x, aux, np, float) for i in places], np)
 
 
 @jax.jit
-def _in_jax(objective: Objective, runs: jax.Array, leaves: list[jax.Array]) -> jax.Array:
-    def one(run: jax.Array, x: list[jax.Array]) -> jax.Array:
-        return _worst(of_run(objective, run).measure(x)[0], jax.numpy)
+def _in_jax(objective: Objective, runs: jax.Array, leaves: list[jax.Array], aux: Any) -> jax.Array:
+    def one(run: jax.Array, x: list[jax.Array], aux: Any) -> jax.Array:
+        return _worst(of_run(objective, run).measure(x, aux)[0], jax.numpy)
 
-    return jax.vmap(one)(runs, leaves)
+    return jax.vmap(one)(runs, leaves, aux)
 
 
 def _worst(each: list[Measured], xp: Any) -> Any:

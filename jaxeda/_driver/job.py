@@ -15,9 +15,11 @@ from .._core.protocol import is_all_built_in
 from .._core.state import State, has_started
 from .._domain.domain import Domain
 from .._domain.held import Held
+from .._domain.labels import Labels
 from .._objective.objective import Objective, Statement
 from .._result import Status
 from ..kernels import random
+from .initial import Known
 
 _FLAT_BATCHES = 20
 _FAILED_BATCHES = 100  # Longer, since a small valid region takes a while to hit.
@@ -29,6 +31,7 @@ class Limits(NamedTuple):
     target: Any  # Signed so that less is better; NaN if there is none.
     tol: Any
     polish_evals: Any  # Set aside for polishing, beyond `max_evals`.
+    point_count: Any = None  # With a cache, the `nfev` at which every point has been evaluated.
 
 
 class Job(Struct, eq=False, kw_only=True):
@@ -44,6 +47,7 @@ class Job(Struct, eq=False, kw_only=True):
     limits: Limits
     key: Any
     count: Any  # The number of runs to do. A sweep's last part has fewer than `runs`.
+    known: Known | None = None  # What `initial_values` gave.
 
     runs: int = static()
     device_count: int = static(default=1)  # The queues, each on one device or on `sharers`.
@@ -53,13 +57,15 @@ class Job(Struct, eq=False, kw_only=True):
     turns: int = static(default=1)  # The batches between two tests of whether any run goes on.
     history: int = static(default=0)  # The entries kept for each run.
     every_generation: bool = static()  # Whether those are per generation, or per share of budget.
-    guarded: bool = static()  # Whether a constraint may keep points from the objective.
+    recorded: int = static(default=0)  # The evaluations that each run has room to record.
+    aux: Any = static(default=None)  # The structure and the shapes of a state's `best_aux`.
+    guarded: bool = static()  # Whether a constraint, a cache or `known` may spare some calls.
     keeps_states: bool = static()  # Whether every run's state is kept, for a checkpoint.
     polish: Any = static()  # An optax optimizer, or None.
 
     statement: Statement = python_only()
     given_algorithm: Algorithm = python_only()  # Before it was adapted to the call.
-    held: Held | None = python_only()  # The leaves of the start that are not searched.
+    held: Held | Labels | None = python_only()  # That of the domain.
     devices: tuple[Any, ...] = python_only()
     batched: bool = python_only()  # Whether the result has a leading axis of runs.
 
@@ -85,9 +91,15 @@ class Job(Struct, eq=False, kw_only=True):
 
     def start(self, run: Array) -> State:
         algorithm, domain, key = of_run((self.algorithm, self.domain, self.key), run)
-        return first_state(
-            algorithm, key if isinstance(self.key, PerRun) else random.fold_in(key, run), domain
-        )
+        key = key if isinstance(self.key, PerRun) else random.fold_in(key, run)
+        return first_state(algorithm, key, domain).replace(best_aux=self.blank_aux())
+
+    def blank_aux(self) -> Any:
+        """That of a point at which the objective was not called."""
+        if self.aux is None:
+            return None
+        structure, shapes = self.aux
+        return structure.unflatten(jnp.full(shape, blank(dtype), dtype) for shape, dtype in shapes)
 
     def status(self, run: Array, state: State) -> Array:
         algorithm, limits = of_run((self.algorithm, self.limits), run)
@@ -101,6 +113,7 @@ class Job(Struct, eq=False, kw_only=True):
             too_long |= state.nit - state.nfev >= idle_generations(state.domain)
         reasons = {
             Status.TARGET: started & ~infeasible & (state.best_fun <= limits.target),
+            Status.EXHAUSTED: limits.point_count is not None and state.nfev >= limits.point_count,
             Status.MAX_EVALS: state.nfev >= limits.max_evals,
             Status.MAX_GENERATIONS: too_long,
             Status.FLAT: may_collapse & (state.flat_batches >= patience),
@@ -121,6 +134,11 @@ class Job(Struct, eq=False, kw_only=True):
         return jnp.max(
             used / jnp.stack([limits.max_evals, limits.max_generations]).astype(jnp.float32)
         )
+
+
+def blank(dtype: Any) -> Any:
+    """What stands for no value."""
+    return np.nan if jnp.issubdtype(dtype, jnp.inexact) else -1 if dtype.kind == "i" else 0
 
 
 def abstract_job(signature: Any) -> Job:

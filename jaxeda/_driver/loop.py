@@ -19,14 +19,15 @@ from .._core import generation
 from .._core.protocol import is_all_built_in
 from .._core.state import State, has_started
 from .._objective.objective import Evaluated, noise_keys
-from .._result import History, Status
+from .._result import Evaluations, History, Status
 from ..kernels.masking import any_in_batch
 from ..kernels.reductions import choose, count, first_true, fusion_barrier, running_count, when
 from .evaluation import evaluate
-from .job import Job
+from .job import Job, blank
 from .run_queue import RunQueue, Saved, Tally, record_of
 
 _RUNNING = int(Status.RUNNING)
+_OF_THE_SLOTS = "taken", "row", "running", "states", "whole"
 
 
 class Offer(NamedTuple):
@@ -36,6 +37,7 @@ class Offer(NamedTuple):
     mask: Array
     complete: Array  # Whether the mask holds every point that the algorithm asked for.
     left: Any  # With guards, the budget; only the evaluation shows where it cuts the mask.
+    known: Any = None  # The values that `initial_values` has for the points, and NaN elsewhere.
 
     def seen(self, mask: Array) -> "Offer":
         """The offer with only these of its points evaluated."""
@@ -67,6 +69,7 @@ def advance(job: Job, queue: RunQueue, generations: Array | None) -> RunQueue:
             offered = offer(job, queue, phase)
             evaluated = _evaluate(job, queue, offered, phase)
             if job.guarded:
+                evaluated = _with_known(job, offered, evaluated)
                 offered = offered.seen(within_budget(offered, evaluated.called, jnp))
             return accept(job, queue, phase, offered, evaluated)
 
@@ -154,9 +157,9 @@ def refill(job: Job, queue: RunQueue) -> RunQueue:
             states=_each(job, choose)(changes, fresh, slots.states),
         )
 
-    slots = queue._replace(records=None, history=None, saved=None)
+    slots = queue._replace(records=None, history=None, saved=None, log=None)
     slots = when(wants_refill(job, queue), fill, slots)
-    return slots._replace(records=queue.records, history=queue.history, saved=queue.saved)
+    return queue._replace(**{name: getattr(slots, name) for name in _OF_THE_SLOTS})
 
 
 def offer(job: Job, queue: RunQueue, phase: int) -> Offer:
@@ -167,7 +170,8 @@ def offer(job: Job, queue: RunQueue, phase: int) -> Offer:
         points, wanted = generation.propose(algorithm, state, phase)
         left = jnp.where(active, limits.max_evals - state.nfev, 0)
         if job.guarded:
-            return Offer(points, wanted & active, active, left)
+            known = job.known and job.known.values_at(state.domain, points)
+            return Offer(points, wanted & active, active, left, known)
         if is_all_built_in(algorithm):  # Their masks are unbroken, so no running count is needed.
             position = lax.iota(jnp.int32, wanted.shape[0]) - first_true(wanted)
         else:
@@ -197,11 +201,12 @@ def accept(job: Job, queue: RunQueue, phase: int, offered: Offer, evaluated: Eva
     """Tell each slot its values, and see which runs stop."""
 
     def one(run: Array, state: State, offered: Offer, evaluated: Evaluated) -> tuple[State, Array]:
-        algorithm, (points, mask, complete, _) = of_run(job.algorithm, run), offered
+        algorithm, (points, mask, complete, *_) = of_run(job.algorithm, run), offered
         state, _ = generation.absorb(algorithm, state, points, mask, evaluated, phase, complete)
         state = fusion_barrier(state)
         return state, job.status(run, state) == _RUNNING
 
+    queue = _write_log(job, queue, offered, evaluated) if job.recorded else queue
     states, going = _each(job, one)(runs(job, queue), queue.states, offered, evaluated)
     queue = queue._replace(states=states, running=queue.running & going)
     if job.keeps_states:
@@ -247,6 +252,38 @@ def _active(job: Job, queue: RunQueue, phase: int) -> Array:
 def _evaluate(job: Job, queue: RunQueue, offered: Offer, phase: int) -> Evaluated:
     inputs = runs(job, queue), queue.states, offered.points, _active(job, queue, phase)
     return _each(job, functools.partial(evaluate, job))(*inputs)
+
+
+def _with_known(job: Job, offered: Offer, evaluated: Evaluated) -> Evaluated:
+    """A batch is computed as a whole, so a known value only replaces the one that was found."""
+    values, called = evaluated.values, evaluated.called
+    called = jnp.ones_like(offered.mask) if called is None else called
+    if offered.known is not None:
+        values = jnp.where(called & ~jnp.isnan(offered.known), offered.known, values)
+        called &= jnp.isnan(offered.known)
+
+    def blanked(leaf: Array) -> Array:
+        shown = jnp.expand_dims(called, range(1, leaf.ndim - 1))
+        return jnp.where(shown, leaf, jnp.asarray(blank(leaf.dtype), leaf.dtype))
+
+    return evaluated._replace(
+        values=values, called=called, aux=jax.tree.map(blanked, evaluated.aux)
+    )
+
+
+def _write_log(job: Job, queue: RunQueue, offered: Offer, evaluated: Evaluated) -> RunQueue:
+    counts = offered.mask if evaluated.called is None else offered.mask & evaluated.called
+    place = queue.states.nfev[:, None] + jnp.cumsum(counts, axis=1, dtype=jnp.int32) - 1
+    at = queue.row[:, None], jnp.where(counts, place, job.recorded)
+    values, violations = evaluated.values, evaluated.violations
+    batch = Evaluations(
+        _each(job, lambda state, points: state.domain.decode(points))(queue.states, offered.points),
+        values,
+        jnp.zeros_like(values) if violations is None else violations,
+        jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1), evaluated.aux),
+    )
+    log = jax.tree.map(lambda kept, new: kept.at[at].set(new, mode="drop"), queue.log, batch)
+    return queue._replace(log=log)
 
 
 def _waiting(job: Job, queue: RunQueue) -> Array:

@@ -10,11 +10,12 @@ from .._core.algorithm import Algorithm
 from .._objective.host import Host
 from .._result import Result
 from .arguments import make_job
-from .checkpoint import stored_auto_version
+from .checkpoint import stored_settings
+from .clock import Clock
 from .derivatives import run_traced
 from .infeasibility import with_worst_constraints
 from .progress import progress_bar
-from .result import on_device, with_fixed_leaves
+from .result import as_shown, on_device
 from .run import run_job
 
 
@@ -42,17 +43,23 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
         progress: bool = False,
         devices: Sequence[Any] | None = None,
         tile_size: int | None = None,
+        max_seconds: float | None = None,
+        has_aux: bool = False,
+        record: bool = False,
+        initial: Any = None,
+        initial_values: Any = None,
     ) -> Result:
         """Search `space` for the {best} value of `fun(x, *args)`, in one run or in many.
 
         It works inside `jit`, `vmap` and `grad`, except with a host objective, `callback`,
-        `progress` or `checkpoint`.
+        `progress`, `checkpoint` or `max_seconds`.
 
         Args:
             fun: takes one point and returns a scalar. It is written in JAX, or wrapped by `host`.
                 If it has a parameter named `key`, each evaluation gets a fresh random key.
-            space: a `Box`, `Integer`, `Binary` or `Categorical`, or a pytree of them. It may be
-                left out with `x0`, or if `fun` has a `space` of its own.
+            space: a `Box`, `Integer`, `Choice`, `Binary` or `Categorical`, or a pytree of them,
+                which may also hold constants. SciPy's `Bounds` and (low, high) pairs work too. It
+                may be left out with `x0` or `initial`, or if `fun` has a `space` of its own.
             algorithm: for example `EMNA(population_size=128)`. The default is `Auto()`.
             runs: the number of independent runs. Every array of the result then has a leading axis.
             seed: an integer or a JAX key. Run i depends only on the seed and on i.
@@ -67,7 +74,8 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             tol: a run stops once every standard deviation is below this fraction of its initial
                 value, or its values have long been all equal. 0 turns off both tests.
             history: True for one entry per generation, or a number of entries over the budget.
-            constraints: functions g for g(x) <= 0, or `Inequality` and `Equality` objects.
+            constraints: functions g for g(x) <= 0, `Inequality` and `Equality` objects, or SciPy's
+                dicts and objects, which keep SciPy's signs.
             polish: an optax optimizer, or True for L-BFGS, to refine each best point. A fifth of
                 the budget, up to 1000 evaluations, is set aside for it.
             checkpoint: a file to save to during the runs, and to resume from if it exists.
@@ -77,6 +85,14 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
                 of a costly objective. The default is all local ones, unless the job is tiny.
             tile_size: the number of runs that a device advances at once. Lower it if a device
                 runs out of memory.
+            max_seconds: the wall time for the whole call, compiling included. The other limits
+                hold too.
+            has_aux: whether `fun` returns `(value, aux)`. `result.aux` is that of the best point,
+                and a constraint with a parameter named `aux` gets that of its own point.
+            record: whether `result.evaluations` holds every evaluation, in order.
+            initial: points along a leading axis, or a list of dicts. They are the first batch, and
+                the search starts from the best of them.
+            initial_values: their values. A point that has one, other than NaN, is not evaluated.
 
         Returns:
             A `Result`, with the best point of each run and the reason why the run stopped.
@@ -93,7 +109,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             >>> bool(result.best().fun >= 6)
             True
         """
-        traced = inside_transformation()
+        clock, traced = Clock(max_seconds), inside_transformation()
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
         if traced:
@@ -103,6 +119,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
                     "callback": callback,
                     "progress": progress,
                     "checkpoint": checkpoint,
+                    "max_seconds": max_seconds,
                 }
             )
         job = make_job(
@@ -123,19 +140,23 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             history=history,
             constraints=constraints,
             polish=polish,
+            has_aux=has_aux,
+            record=record,
+            initial=initial,
+            initial_values=initial_values,
             devices=devices,
             tile_size=tile_size,
             lockstep=callback is not None,
             keeps_states=checkpoint is not None,
             traced=traced,
-            auto_version=stored_auto_version(checkpoint, algorithm),
+            **stored_settings(checkpoint),
         )
         if traced:
             with precision(job.domain.dtype):
-                return with_fixed_leaves(job, run_traced(job))
+                return as_shown(job, run_traced(job))
         with progress_bar(progress, type(job.given_algorithm).__name__, job.runs) as show:
-            result = with_worst_constraints(job, run_job(job, show, callback, checkpoint))
-        return with_fixed_leaves(job, on_device(job, result))
+            result = with_worst_constraints(job, run_job(job, show, callback, checkpoint, clock))
+        return as_shown(job, on_device(job, result))
 
     optimize.__name__ = optimize.__qualname__ = "maximize" if maximize else "minimize"
     optimize.__module__ = "jaxeda"

@@ -107,6 +107,8 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
     def evaluate(point: Array) -> tuple[Array, Array]:
         x = jax.tree.leaves(domain.decode_one(inside(point)))
         each, allowed = objective.measure(lax.stop_gradient(x))
+        if any(objective.readers):
+            each = objective.one(lax.stop_gradient(x), None)[1]
         if allowed is None:
             value = _differentiable(objective.gradient, x)
         else:
@@ -171,6 +173,8 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
         record.point, jax.tree.map(jnp.asarray, optimizer.init(record.point)), record, jnp.int32(0)
     )
     record = lax.while_loop(goes_on, step, start).record
+    if record.aux is not None:
+        record = record._replace(aux=objective.one(record.x, None)[3])
     status = jnp.where(
         (record.status == int(Status.INFEASIBLE)) & (record.violation == 0),
         int(Status.CONVERGED),

@@ -1,5 +1,7 @@
 """From the devices' queues to a `Result`."""
 
+import functools
+import operator
 from contextlib import nullcontext
 from typing import Any
 
@@ -7,11 +9,16 @@ import jax
 import numpy as np
 
 from .._base.numeric import arrays_for
-from .._result import History, Result, Status
-from .job import Job
+from .._domain.codes import stacked
+from .._domain.labels import Labels
+from .._objective.ledger import Ledger
+from .._result import Evaluations, History, Result, Status
+from .job import Job, blank
 from .run_queue import RunQueue
 
 _FEW_COORDINATES = 256
+_CONCLUSIVE = Status.TARGET, Status.CONVERGED, Status.EXHAUSTED
+_LIMITS = Status.FLAT, Status.MAX_EVALS, Status.MAX_GENERATIONS, Status.MAX_SECONDS
 
 
 def in_run_order(job: Job, tree: Any) -> Any:
@@ -26,28 +33,98 @@ def in_run_order(job: Job, tree: Any) -> Any:
     return jax.tree.map(reorder, tree)
 
 
-def result_of(job: Job, queue: RunQueue, stopped: bool = False) -> Result:
-    """With `stopped`, runs that are not finished never will be."""
+def result_of(
+    job: Job, queue: RunQueue, ended: Status = Status.MAX_SECONDS, ledger: Ledger | None = None
+) -> Result:
+    """Runs that have not finished get the status `ended`. With RUNNING, the log is left out."""
     xp, maximize = arrays_for(queue), job.statement.maximize
-    record, history = in_run_order(job, (queue.records, queue.history))
-    status, sign = record.status, -1 if maximize else 1
-    if stopped:
-        status = xp.where(status == int(Status.RUNNING), np.int32(Status.STOPPED), status)
-    target = xp.asarray(jax.tree.leaves(job.limits.target)[0])
-    ended_well = (status >= int(Status.TARGET)) & (status <= int(Status.MAX_GENERATIONS))
+    log = None if ended == Status.RUNNING else queue.log
+    record, history, log = in_run_order(job, (queue.records, queue.history, log))
+    status = xp.where(record.status == int(Status.RUNNING), np.int32(ended), record.status)
     start = xp.asarray(jax.tree.leaves(job.domain.start)[0]).reshape(-1, job.domain.dim)
     improved = xp.any(record.point != start, axis=1) | (not job.domain.warm)
-    ended_well &= improved | (status <= int(Status.CONVERGED))
-    success = xp.where(xp.isnan(target), ended_well, status == int(Status.TARGET))
-    fun = sign * xp.where(record.nfev > 0, record.fun, np.inf)
+    # A run that never started has a record of zeros.
+    value, sign = (
+        xp.where((record.nfev > 0) | (record.nit > 0), record.fun, np.inf),
+        1 - 2 * maximize,
+    )
+    has_answer = (value < np.inf) & (record.violation == 0)
+    ended_well = _is_one_of(status, _CONCLUSIVE) | (_is_one_of(status, _LIMITS) & improved)
+    target = xp.asarray(jax.tree.leaves(job.limits.target)[0])
+    success = xp.where(xp.isnan(target), ended_well & has_answer, status == int(Status.TARGET))
     if history is not None:
         if job.every_generation and xp is np:
             history = History(*(column[:, : max(1, record.nit.max())] for column in history))
         history = _fill_gaps(history, xp, sign)
     fields = record.nfev, record.nit, status, success, record.violation, record.mean, record.model
-    unknown = dict.fromkeys(("worst_constraint", "worst_entry"), xp.full_like(record.nfev, -1))
-    result = Result(record.x, fun, *fields, history, maximize, improved=improved, **unknown)
-    return result if job.batched else jax.tree.map(lambda leaf: leaf[0], result)
+    none = xp.zeros_like(record.nfev)
+    result = Result(record.x, sign * value, *fields, history, maximize).replace(
+        improved=improved,
+        worst_constraint=none - 1,
+        worst_entry=none - 1,
+        aux=record.aux,
+        evaluations=log and _up_to(record.nfev, log._replace(fun=sign * log.fun), xp),
+        failures=none,
+    )
+    if ledger is not None:
+        failures = [ledger.failures(*run) for run in enumerate(record.nfev.tolist())]
+        result = result.replace(
+            failures=np.array(failures, np.int32), first_failure=ledger.first_failure
+        )
+    result = result if job.batched else jax.tree.map(lambda leaf: leaf[0], result)
+    return result if ledger is None or job.aux is None else _with_host_aux(result, ledger)
+
+
+def _is_one_of(status: Any, codes: tuple[Status, ...]) -> Any:
+    return functools.reduce(operator.or_, (status == int(code) for code in codes))
+
+
+def _up_to(nfev: Any, log: Evaluations, xp: Any) -> Evaluations:
+    """As long as the longest run, unless that is traced, and blank after each run's end."""
+    length = int(nfev.max()) if xp is np else log.fun.shape[1]
+    is_real = xp.arange(length, dtype=np.int32)[None, :] < nfev[:, None]
+
+    def cut(leaf: Any, filler: Any) -> Any:
+        shown = xp.expand_dims(is_real, tuple(range(2, leaf.ndim)))
+        return xp.where(shown, leaf[:, :length], xp.asarray(filler, leaf.dtype))
+
+    # A point that is all zeros still has a value for each `Choice`.
+    x = jax.tree.map(lambda leaf: cut(leaf, 0 if leaf.dtype.kind == "i" else np.nan), log.x)
+    rest = jax.tree.map(lambda leaf: cut(leaf, blank(leaf.dtype)), log._replace(x=None))
+    return rest._replace(x=x)
+
+
+def _with_host_aux(result: Result, ledger: Ledger) -> Result:
+    """The devices know each evaluation's number, and the ledger has its aux."""
+
+    def auxes(numbers: np.ndarray, batched: bool) -> Any:
+        runs = np.indices(numbers.shape)[0] if batched else np.zeros_like(numbers)
+        entries = map(ledger.get, runs.ravel().tolist(), numbers.ravel().tolist())
+        found = [entry and entry.aux for entry in entries]
+        return _joined(found, numbers.shape) if numbers.ndim else found[0]
+
+    batched, log = result.fun.ndim > 0, result.evaluations
+    return result.replace(
+        aux=auxes(np.asarray(result.aux), batched),
+        evaluations=log and log._replace(aux=auxes(log.aux, batched)),
+    )
+
+
+def _joined(auxes: list[Any], shape: tuple[int, ...]) -> Any:
+    """One pytree of arrays if they share a structure. A missing one is NaN, or None."""
+
+    def join(*leaves: Any) -> np.ndarray:
+        array = stacked(list(leaves))
+        if len(present) < len(auxes):
+            filler = np.nan if array.dtype != object else None
+            whole = np.full((len(auxes), *array.shape[1:]), filler)
+            whole[[aux is not None for aux in auxes]], array = array, whole
+        return array.reshape(*shape, *array.shape[1:])
+
+    present = [aux for aux in auxes if aux is not None]
+    if len(set(map(jax.tree.structure, present))) == 1:
+        return jax.tree.map(join, *present)
+    return np.fromiter(auxes, object, len(auxes)).reshape(shape)
 
 
 def on_device(job: Job, result: Result) -> Result:
@@ -55,10 +132,14 @@ def on_device(job: Job, result: Result) -> Result:
     dtype = result.fun.dtype
     if jax.dtypes.canonicalize_dtype(dtype) != dtype:
         return result
+    # What may hold Python's objects, or varies in length, stays as it is.
+    kept = {"evaluations": result.evaluations, "first_failure": result.first_failure}
+    kept |= {"aux": result.aux} if job.objective is None else {}
+    result = result.replace(**dict.fromkeys(kept))
     # The length of a history varies, and each new shape would compile.
     small = result.history is None and job.runs * job.domain.dim <= _FEW_COORDINATES
     with jax.default_device(job.devices[0]) if job.objective is None else nullcontext():
-        return _copy_in(result) if small else jax.device_put(result)
+        return (_copy_in(result) if small else jax.device_put(result)).replace(**kept)
 
 
 @jax.jit
@@ -67,15 +148,21 @@ def _copy_in(result: Result) -> Result:
     return result
 
 
-def with_fixed_leaves(job: Job, result: Result) -> Result:
-    """The result with the leaves of the start that were not searched put back."""
+def as_shown(job: Job, result: Result) -> Result:
+    """The result with its points as the user wrote them: with constants, choices and the like."""
     if job.held is None:
         return result
-    x, mean = (
-        job.users_domain.point_of(jax.tree.leaves(point), result.fun.shape)
-        for point in (result.x, result.mean)
+
+    def shown(point: Any, values: Any) -> Any:
+        return job.users_domain.point_of(jax.tree.leaves(point), values.shape)
+
+    log = result.evaluations
+    return result.replace(
+        x=shown(result.x, result.fun),
+        mean=shown(result.mean, result.fun),
+        evaluations=log and log._replace(x=shown(log.x, log.fun)),
+        plain=isinstance(job.held, Labels) and job.held.is_plain,
     )
-    return result.replace(x=x, mean=mean)
 
 
 def _fill_gaps(history: History, xp: Any, sign: int) -> History:

@@ -8,12 +8,15 @@ import jax
 import numpy as np
 
 from .._base.numeric import precision
-from .._result import Result
+from .._objective.host import Host
+from .._objective.ledger import Ledger
+from .._result import Result, Status
 from .checkpoint import Checkpoint
+from .clock import Clock
 from .compiled import CompiledRunner
 from .host import HostRunner
 from .job import Job
-from .result import result_of, with_fixed_leaves
+from .result import as_shown, result_of
 from .run_queue import RunQueue, queue_shapes
 from .sizing import check_results_fit
 
@@ -23,39 +26,61 @@ def run_job(
     show: Callable[[float], None],
     callback: Callable[[Result], Any] | None = None,
     path: Any = None,
+    clock: Clock | None = None,
 ) -> Result:
     """The result, in NumPy arrays."""
-    with precision(job.domain.dtype), jax.default_device(job.devices[0]):
-        queue = empty_queue(job)
-        checkpoint = None if path is None else Checkpoint(path, job)
-        queue = queue if checkpoint is None else checkpoint.restore(queue)
-    runner = (HostRunner if job.objective is None else CompiledRunner)(job, queue)
-    del queue
-    try:
-        stopped = False
-        for done in runner.run(every_generation=callback is not None):
-            show(done)
-            if checkpoint is not None and checkpoint.is_due():
-                checkpoint.save(runner.queue)
-            if stopped := callback is not None and _asks_to_stop(
-                callback, with_fixed_leaves(job, result_of(job, runner.queue))
-            ):
-                break
-        if checkpoint is not None:
-            checkpoint.save(runner.queue)
-        if job.polish is not None and not stopped and isinstance(runner, CompiledRunner):
-            runner.polish()
-    except (Exception, KeyboardInterrupt) as error:
-        # The device may have failed and taken the queue with it, or the disk may be the trouble.
-        with contextlib.suppress(RuntimeError, OSError):
-            if checkpoint is not None:
-                checkpoint.save(runner.queue)
-        with contextlib.suppress(RuntimeError):
-            if isinstance(runner, HostRunner):
-                runner.salvage()
-            _attach(error, with_fixed_leaves(job, result_of(job, runner.queue, stopped=True)))
-        raise
-    return result_of(job, runner.queue, stopped=True)
+    clock, ledger = clock or Clock(), _ledger(job)
+    with contextlib.ExitStack() as stack:
+        with precision(job.domain.dtype), jax.default_device(job.devices[0]):
+            queue, checkpoint = empty_queue(job), None
+            if path is not None:
+                checkpoint = stack.enter_context(contextlib.closing(Checkpoint(path, job, ledger)))
+                queue = checkpoint.restore(queue)
+        runner = CompiledRunner(job, queue) if ledger is None else HostRunner(job, queue, ledger)
+        del queue
+        if isinstance(runner, HostRunner):
+            stack.callback(runner.objective.close)
+
+        def so_far(ended: Status = Status.RUNNING) -> Result:
+            return result_of(job, runner.queue, ended, ledger)
+
+        def wind_up() -> None:
+            """The checkpoint keeps whole batches, and the result also the rest."""
+            try:
+                if checkpoint is not None:
+                    checkpoint.save(runner.queue)
+            finally:
+                if isinstance(runner, HostRunner):
+                    runner.salvage()
+
+        try:
+            stopped = False
+            for done in runner.run(callback is not None, clock):
+                show(done)
+                if checkpoint is not None and checkpoint.is_due():
+                    checkpoint.save(runner.queue)
+                stopped = callback is not None and _asks_to_stop(callback, as_shown(job, so_far()))
+                if stopped or clock.left <= 0:
+                    break
+            wind_up()
+            polishes = job.polish is not None and not stopped and clock.left > 0
+            if polishes and isinstance(runner, CompiledRunner):
+                runner.polish()
+        except (Exception, KeyboardInterrupt) as error:
+            # The device may have failed and taken the queue along, or the disk may be the trouble.
+            with contextlib.suppress(RuntimeError, OSError):
+                wind_up()
+            with contextlib.suppress(RuntimeError):
+                _attach(error, as_shown(job, so_far(Status.STOPPED)))
+            raise
+        return so_far(Status.STOPPED if stopped else Status.MAX_SECONDS)
+
+
+def _ledger(job: Job) -> Ledger | None:
+    fun, statement = job.statement.fun, job.statement
+    if not isinstance(fun, Host):
+        return None
+    return Ledger(fun.cache, bool(job.recorded) and statement.has_aux, bool(statement.per_run))
 
 
 def empty_queue(job: Job) -> RunQueue:

@@ -13,7 +13,7 @@ from .._base.numeric import float_dtype
 from .._base.struct import of_run
 from .._core.protocol import checked_summary
 from .._core.state import State, has_started
-from .._result import History
+from .._result import Evaluations, History
 from ..kernels.reductions import choose
 from .job import Job, abstract_job
 
@@ -30,6 +30,7 @@ class Record(NamedTuple):
     status: Array
     mean: Any
     model: dict[str, Array]
+    aux: Any
 
 
 class Tally(NamedTuple):
@@ -40,6 +41,7 @@ class Tally(NamedTuple):
     best_violation: Any
     nfev: Any
     nit: Any
+    best_aux: Any
 
     @classmethod
     def of(cls, state: State) -> "Tally":
@@ -65,6 +67,7 @@ class RunQueue(NamedTuple):
     history: History | None  # (rows, entries)
     whole: Any  # A Tally of (tile, ...), if the plan keeps states.
     saved: Any  # Likewise a Saved of (rows, ...).
+    log: Evaluations | None  # (rows, evaluations, ...), with `record`.
 
 
 def queue_shapes(job: Job) -> RunQueue:
@@ -85,6 +88,7 @@ def _queue_shapes(signature: Hashable, default_dtype: np.dtype) -> RunQueue:
     state = jax.eval_shape(Job.start, job, index(()))
     record = jax.eval_shape(record_of, job, index(()), state)
     history = stacked(History(record.fun, record.nfev, record.fun), job.rows, job.history)
+    log = Evaluations(record.x, record.fun, record.violation, record.aux)
     running = index((job.tile,), bool)
     slots = index((job.tile,)), running, stacked(state, job.tile)
     return RunQueue(
@@ -95,6 +99,7 @@ def _queue_shapes(signature: Hashable, default_dtype: np.dtype) -> RunQueue:
         history if job.history else None,
         stacked(Tally.of(state), job.tile) if job.keeps_states else None,
         stacked(Saved(state, Tally.of(state)), job.rows) if job.keeps_states else None,
+        stacked(log, job.rows, job.recorded) if job.recorded else None,
     )
 
 
@@ -103,9 +108,8 @@ def record_of(job: Job, run: Array, state: State) -> Record:
     model = checked_summary(of_run(job.algorithm, run), domain, state.search)
     mean = domain.decode_one(jnp.clip(model["mean"], domain.lower, domain.upper))
     best = domain.decode_one(state.best_point), state.best_fun, state.best_violation
-    return Record(
-        state.best_point, *best, state.nfev, state.nit, job.status(run, state), mean, model
-    )
+    counts = state.nfev, state.nit, job.status(run, state)
+    return Record(state.best_point, *best, *counts, mean, model, state.best_aux)
 
 
 @jax.jit

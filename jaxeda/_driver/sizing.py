@@ -29,6 +29,8 @@ _COSTLY_ON_CPU, _COSTLY_ON_ACCELERATOR = 4_000_000, 200_000_000
 _OPERATIONS_PER_COORDINATE = 100  # The optimizer's, for each point.
 _TURNS_ON_ACCELERATOR = 8
 _SHORTEST_HISTORY = 64
+_BYTES_PER_ENTRY = 500  # Of a cache, beside its point.
+_MOST_BATCHES = 10  # Of one phase in a generation.
 _COPIES_OF_RESULTS = 3  # The queue, and two copies while the results are gathered.
 
 # A sweep's limits. Rounding can depend on shapes, so on a CPU they ignore its runs and devices.
@@ -167,6 +169,32 @@ def _most_generations(job: Job) -> int:
     return max(_SHORTEST_HISTORY, 2 ** math.ceil(math.log2(most)))
 
 
+def with_room_for_evaluations(job: Job, record: bool, caches: bool) -> Job:
+    """For `record`, and with a check that a host objective's cache will fit."""
+    if not (record or caches):
+        return job
+    budgets = job.limits.max_evals, job.limits.max_generations
+    if checks.is_traced(budgets):
+        raise TypeError("record=True needs a budget that is not traced")
+    evals, generations = (int(np.max(leaf)) for leaf in jax.tree.leaves(budgets))
+    widths = job.algorithm.batch_widths(job.domain)
+    # A generation with several phases has no fixed number of batches.
+    is_plain = all(job.algorithm.ends_generation(job.domain, i) for i in range(len(widths)))
+    most = min(evals, generations * (max(widths) if is_plain else _MOST_BATCHES * sum(widths)))
+    most = min(most, job.limits.point_count or most)
+    needed = int(job.count) * most * (_BYTES_PER_ENTRY + 8 * job.domain.dim) if caches else 0
+    if needed > memory.host_bytes():
+        raise MemoryError(
+            f"a cache of {int(job.count) * most:,} evaluations needs about "
+            f"{memory.format_bytes(needed)}, and there is "
+            f"{memory.format_bytes(memory.host_bytes())}; lower max_evals or runs"
+        )
+    if record and not is_plain:  # The record must hold every evaluation, so it limits them.
+        limit = jax.tree.map(lambda own: np.minimum(own, np.int32(most)), job.limits.max_evals)
+        job = job.replace(limits=job.limits._replace(max_evals=limit))
+    return job.replace(recorded=int(most) if record else 0)
+
+
 def _bytes(shapes: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
@@ -195,6 +223,7 @@ def check_results_fit(job: Job) -> None:
         return
     long = _bytes(shapes.history) > size / 2
     fix = "a shorter history, such as history=20, or fewer runs" if long else "fewer runs per call"
+    fix = "a lower max_evals or fewer runs, or no record" if _bytes(shapes.log) > size / 2 else fix
     raise MemoryError(
         f"the results of {job.runs:,} runs need about {memory.format_bytes(needed)}, and there is "
         f"{memory.format_bytes(min(available, job.device_count * on_device))}; use {fix}"
@@ -225,7 +254,7 @@ def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
     with precision(job.domain.dtype):
         shapes = queue_shapes(job)
         if isinstance(fun, Host):  # An empty slot costs Python nothing.
-            fewest = min(tile, -(-fun.workers // job.algorithm.fewest_evaluations(job.domain)))
+            fewest = min(tile, -(-fun.worker_count // job.algorithm.fewest_evaluations(job.domain)))
     result_bytes = _bytes((shapes.records, shapes.history))
     most = max(min(_SWEEP_ROWS, _SWEEP_RESULT_BYTES // result_bytes), 2 * tile) * len(devices)
     working = tile * len(devices) * _run_bytes(job)

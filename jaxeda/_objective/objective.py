@@ -1,7 +1,7 @@
 """A JAX objective with its arguments and constraints, evaluated a batch at a time."""
 
-import inspect
 import itertools
+import reprlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -12,12 +12,12 @@ from jax import Array
 
 from .. import _constraints
 from .._base import streams
-from .._base.struct import Struct, per_run_parts, static
-from .._constraints import Measured, summed
+from .._base.struct import Struct, is_numeric, per_run_parts, static
+from .._constraints import Measured, leaves_unfilled, summed
 from .._domain.domain import Domain
 from ..kernels import random
 from ..kernels.masking import only_where
-from ..kernels.reductions import pinned
+from ..kernels.reductions import choose, pinned
 from .batching import by_platform, by_vmap, lanes_are_on
 from .cost import operations, peak_bytes
 from .jaxprs import body_of
@@ -28,25 +28,23 @@ class UntraceableError(TypeError):
     """Caught by the commands, which have their own way to say `host`."""
 
 
-def takes_key(fun: Callable[..., Any], args: tuple[Any, ...]) -> bool:
-    """Whether the objective is noisy: it has a parameter `key` that nothing else fills."""
-    try:
-        signature = inspect.signature(fun)
-        filled = signature.bind_partial(None, *args).arguments
-    except (TypeError, ValueError):
-        return False
-    key = signature.parameters.get("key")
-    return key is not None and "key" not in filled and key.default is key.empty
-
-
 def check_scalar(value: Any) -> None:
     """Refuse what an objective may not return."""
     if value is None or isinstance(value, tuple | dict | str):
-        raise TypeError(f"the objective must return one number, got {type(value).__name__}")
+        hint = "; for (value, aux), pass has_aux=True" * isinstance(value, tuple)
+        raise TypeError(f"the objective must return one number, got {type(value).__name__}{hint}")
     if value.size != 1:
         raise ValueError(f"the objective must return one number, got shape {value.shape}")
     if value.dtype.kind in "cOUS":
         raise TypeError(f"the objective must return a real number, got {value.dtype}")
+
+
+def checked_pair(returned: Any) -> tuple[Any, Any]:
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        raise TypeError(
+            f"with has_aux, the objective must return (value, aux), got {reprlib.repr(returned)}"
+        )
+    return returned[0], returned[1]
 
 
 def noise_keys(key: Array, n: int) -> Array:
@@ -61,6 +59,7 @@ class Evaluated(NamedTuple):
     violations: Any  # None without constraints.
     called: Any = None  # With guards, where the objective was called; elsewhere the value is +inf.
     constraints: Any = None  # As in `Feedback`, if the domain has room for them.
+    aux: Any = None  # With the points on the last axis of each leaf.
 
 
 class Statement(NamedTuple):
@@ -71,13 +70,31 @@ class Statement(NamedTuple):
     constraints: tuple[Any, ...]
     noisy: bool
     maximize: bool
+    has_aux: bool
+    readers: tuple[bool, ...]  # For each constraint, whether it reads the objective's aux.
 
     @classmethod
-    def of(cls, fun: Any, args: Any, constraints: Any, maximize: bool = False) -> Self:
+    def of(
+        cls, fun: Any, args: Any, constraints: Any, maximize: bool = False, has_aux: bool = False
+    ) -> Self:
         if not callable(fun):
             raise TypeError(f"fun must be a function of one point, got {fun!r}")
         args = _constraints.as_arguments(args)
-        return cls(fun, args, _constraints.normalize(constraints), takes_key(fun, args), maximize)
+        constraints, noisy = _constraints.normalize(constraints), leaves_unfilled(fun, args, "key")
+        readers = tuple(leaves_unfilled(item.fun, item.args, "aux") for item in constraints)
+        statement = cls(fun, args, constraints, noisy, maximize, has_aux, readers)
+        if any(readers) and not has_aux:
+            raise TypeError("a constraint has a parameter aux, which needs has_aux=True")
+        if any(itertools.compress(statement.guards, readers)):
+            raise ValueError(
+                "a constraint with keep_feasible comes before the objective, so it cannot read aux"
+            )
+        return statement
+
+    def measure(self, place: int, constraints: Any, x: Any, aux: Any, xp: Any, dtype: Any) -> Any:
+        """`constraints` are the statement's own, as one run sees them."""
+        extra = {"aux": aux} if self.readers[place] else {}
+        return _constraints.measure(constraints[place], x, xp, dtype, **extra)
 
     @property
     def per_run(self) -> list[Any]:
@@ -92,10 +109,11 @@ class Statement(NamedTuple):
 class Objective(Struct, eq=False):
     """The traced objective and constraints. Values are signed so that less is better."""
 
-    value: Traced  # (x, key) -> value
-    constraints: Traced | None  # x -> a `Measured` for each
+    value: Traced  # (x, key) -> the value and the aux, which may be None
+    constraints: Traced | None  # (x, aux) -> a `Measured` for each
     gradient: Traced | None  # x -> the value and its gradient in each float leaf, for polishing
     guards: tuple[bool, ...] = static()
+    readers: tuple[bool, ...] = static()
     noisy: bool = static()
     lanes: bool = static()  # Whether a CPU evaluates it by lanes.
 
@@ -112,35 +130,40 @@ class Objective(Struct, eq=False):
         """`reusable` says that a compiled program is to serve calls with other numbers."""
         dtype, shapes = domain.dtype, domain.leaf_shapes()
 
-        def value(data: Any, leaves: list[Array], key: Array | None) -> Array:
+        def value(data: Any, leaves: list[Array], key: Array | None) -> tuple[Array, Any]:
             (fun, args), x = data, domain.point_of(leaves)
             noise = {} if key is None else {"key": _typed(key)}
             found = _trace("the objective", lambda: fun(x, *args, **noise), bool(args))
+            found, aux = checked_pair(found) if statement.has_aux else (found, None)
             if found is not None and not isinstance(found, tuple | dict | str):
                 found = jnp.asarray(found)
             check_scalar(found)
             found = found.reshape(()) if found.ndim else found
             found = found if found.dtype == dtype and not found.weak_type else found.astype(dtype)
-            return -found if statement.maximize else found
+            return -found if statement.maximize else found, jax.tree.map(_aux_array, aux)
 
-        def measure(constraints: Any, leaves: list[Array]) -> Any:
-            x = domain.point_of(leaves)
+        def measure(constraints: Any, leaves: list[Array], aux: Any) -> Any:
+            x, places = domain.point_of(leaves), range(len(constraints))
             return _trace(
                 "a constraint",
-                lambda: [_constraints.measure(c, x, jnp, dtype) for c in constraints],
+                lambda: [statement.measure(i, constraints, x, aux, jnp, dtype) for i in places],
             )
 
         def value_and_gradient(data: Any, leaves: list[Array]) -> tuple[Array, list[Array | None]]:
-            found, slopes = jax.value_and_grad(value, 1, allow_int=True)(data, leaves, None)
+            differentiated = jax.value_and_grad(value, 1, has_aux=True, allow_int=True)
+            (found, _), slopes = differentiated(data, leaves, None)
             return found, [None if s.dtype == jax.dtypes.float0 else s for s in slopes]
 
         data, constraints = (statement.fun, statement.args), statement.constraints
         key = jax.ShapeDtypeStruct((2,), np.uint32) if statement.noisy else None
+        traced = Traced.of(value, data, (shapes, key), reusable)
+        inputs = shapes, traced.output_shapes()[1]
         return cls(
-            Traced.of(value, data, (shapes, key), reusable),
-            Traced.of(measure, constraints, (shapes,), reusable) if constraints else None,
+            traced,
+            Traced.of(measure, constraints, inputs, reusable) if constraints else None,
             Traced.of(value_and_gradient, data, (shapes,), reusable) if gradient else None,
             statement.guards,
+            statement.readers,
             statement.noisy,
             lanes and lanes_are_on(),
         )
@@ -171,27 +194,39 @@ class Objective(Struct, eq=False):
         """The numbers of inequalities and of equalities."""
         if self.constraints is None:
             return 0, 0
-        program = self.constraints.program
-        shapes = [atom.aval for atom in body_of(program.jaxpr).outvars]
-        return _constraints.entries(program.outputs.unflatten(shapes))
+        return _constraints.entries(self.constraints.output_shapes())
 
-    def measure(self, x: Any) -> tuple[list[Measured], Array | None]:
+    @property
+    def aux_shapes(self) -> Any:
+        return self.value.output_shapes()[1]
+
+    def measure(self, x: Any, aux: Any = None) -> tuple[list[Measured], Array | None]:
         """The constraints at one point and, with guards, whether the objective may be called."""
-        each = [] if self.constraints is None else self.constraints(x)
+        aux = jax.tree.map(jnp.zeros_like, self.aux_shapes) if aux is None else aux
+        each = [] if self.constraints is None else self.constraints(x, aux)
         guarding = list(itertools.compress(each, self.guards))
         return each, jnp.equal(summed(guarding), 0) if guarding else None
 
-    def one(self, x: Any, key: Array | None) -> tuple[Array, list[Measured], Array | None]:
-        """One point's value and constraints and, with guards, whether the objective was called."""
+    def one(self, x: Any, key: Array | None) -> tuple[Array, list[Measured], Array | None, Any]:
+        """One point's value and constraints, whether guards let it be evaluated, and its aux."""
 
-        def value(traced: Traced, x: list[Array], key: Array | None) -> Array:
+        def call(traced: Traced, x: list[Array], key: Array | None) -> tuple[Array, Any]:
             return traced(x, key)
 
         inputs = self.value, jax.tree.leaves(x), key if self.noisy else None
+        if not any(self.guards):
+            value, aux = call(*inputs)
+            return value, self.measure(x, aux)[0], None, aux
         each, allowed = self.measure(x)
-        if allowed is None:
-            return value(*inputs), each, None
-        return jnp.where(allowed, only_where(allowed, value, *inputs), jnp.inf), each, allowed
+        assert allowed is not None
+        value, aux = only_where(allowed, call, *inputs)
+        if any(self.readers):  # Without an aux, a constraint that reads it counts as met.
+            known = zip(self.readers, each, self.measure(x, aux)[0], strict=True)
+            each = [
+                choose(allowed, new, jax.tree.map(jnp.zeros_like, old)) if reads else old
+                for reads, old, new in known
+            ]
+        return jnp.where(allowed, value, jnp.inf), each, allowed, aux
 
     def keys(self, key: Array, n: int) -> Array | None:
         """(2, n) keys for a batch, if the objective takes one."""
@@ -201,16 +236,23 @@ class Objective(Struct, eq=False):
         """Evaluate (dim, n) points."""
         if any(self.guards):  # The guards and the objective must see the very same numbers.
             x = jax.tree.leaves(domain.decode(pinned(points), axis=-1))
-            values, each, called = jax.vmap(self.one, -1, -1)(x, keys)
+            values, each, called, aux = jax.vmap(self.one, -1, -1)(x, keys)
         else:
             x = jax.tree.leaves(domain.decode(points, axis=-1))
             evaluate, called = by_platform if self.lanes else by_vmap, None
-            values = evaluate(self.value, x, keys)
-            each = [] if self.constraints is None else evaluate(self.constraints, x)
+            values, aux = evaluate(self.value, x, keys)
+            each = [] if self.constraints is None else evaluate(self.constraints, x, aux)
         apart = None
         if each and domain.constraint_rows:
             apart = pinned(_constraints.arrange(each, domain.inequalities, domain.equalities, jnp))
-        return Evaluated(pinned(values), jax.tree.map(pinned, summed(each)), called, apart)
+        return Evaluated(pinned(values), jax.tree.map(pinned, summed(each)), called, apart, aux)
+
+
+def _aux_array(leaf: Any) -> Array:
+    if not (is_numeric(leaf) or isinstance(leaf, bool)):
+        raise TypeError(f"a JAX objective's aux must hold numbers and arrays, got {leaf!r}")
+    array = jnp.asarray(leaf)
+    return array.astype(array.dtype)  # A loop cannot carry a weak type.
 
 
 def _typed(key: Array) -> Array:

@@ -78,6 +78,10 @@ class Traced(Struct, eq=False):
         )
         return cls(program, constants, numbers)
 
+    def output_shapes(self) -> Any:
+        types = (atom.aval for atom in body_of(self.program.jaxpr).outvars)
+        return self.program.outputs.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
+
     def __call__(self, *inputs: Any) -> Any:
         jaxpr, arguments = self.program.jaxpr, jax.tree.leaves((self.numbers, inputs))
         with full_precision_products():  # For rules that JAX traces only now.

@@ -27,7 +27,7 @@ def _probe(objective: Objective, domain: Domain) -> jax.Array:
 
     def values(x: Any) -> Any:
         # The violation is 0 wherever the constraints hold, so it alone would hide a change.
-        value, each, _ = objective.one(x, key)
+        value, each, *_ = objective.one(x, key)
         return value, summed(each), [item.size for item in each]
 
     leaves = jax.tree.leaves(domain.decode(points))

@@ -39,7 +39,9 @@ class _ForChoices(Staged):
 
     def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
         mutation = min(0.3, 1 / domain.dim)
-        first = self.population_size or max(16, 2 * domain.levels, 4 * round(domain.dim**0.5))
+        first = self.population_size or domain.fitted(
+            max(16, 2 * domain.levels, 4 * round(domain.dim**0.5))
+        )
         quick = UMDA(first, selection=Truncation(0.25), mutation=mutation, elites=1)
         if self.with_network and domain.dim <= _LARGEST_NETWORK and domain.levels <= 16:
             return quick, K2BOA()
@@ -51,7 +53,7 @@ class _ForNoise(Staged):
 
     def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
         usual = CMAES().default_population(domain.dim)
-        return (CMAES(self.population_size or 6 * usual),)
+        return (CMAES(self.population_size or domain.fitted(6 * usual)),)
 
 
 class Auto(Wrapper, kw_only=True):
@@ -107,21 +109,18 @@ class Auto(Wrapper, kw_only=True):
             checks.MAX_COUNT if self.budget is None else self.budget,
         )
         links = domain.auto_version > 1 and 1 < domain.dim <= _LARGEST_PYRAMID and not self.noisy
+        pyramid = LinkagePyramid(size or domain.fitted(LinkagePyramid().population(domain.dim)))
         if domain.of_kind("categorical").all():
             if not links:
                 return _ForChoices(size)
             marginals = _ForChoices(size, with_network=False)
-            return Alternating(
-                first=LinkagePyramid(size), second=marginals, share=0.6, opening=60 * domain.dim
-            )
+            return Alternating(first=pyramid, second=marginals, share=0.6, opening=60 * domain.dim)
         if self.noisy:
             return _ForNoise(size, patience=200)
         if not (links and domain.discrete.all()):
             return Portfolio(size, budget=budget)
         gaussians = Portfolio(size, budget=jax.tree.map(lambda all: all - all // 3, budget))
-        return Alternating(
-            first=gaussians, second=LinkagePyramid(size), share=2 / 3, opening=200 * domain.dim
-        )
+        return Alternating(first=gaussians, second=pyramid, share=2 / 3, opening=200 * domain.dim)
 
     def default_population(self, dim: int) -> int:
         return CMAES().default_population(dim)

@@ -125,8 +125,9 @@ class Portfolio(Algorithm[Search], kw_only=True):
 
     def batch_widths(self, domain: Domain) -> tuple[int, ...]:
         first = _gaussian_for(domain, self.population_size).population(domain.dim)
+        first = self.population_size or domain.fitted(first)
         # A population that the user chose is as wide as their workers or their device.
-        line = max(1, (self.population_size or 0) // 8)
+        line = max(domain.workers, (self.population_size or 0) // 8)
         descent = (line, domain.dim + 1) if _descends(domain) else ()
         return *(first * multiple for multiple in MULTIPLES), 2 * first, *descent
 

@@ -12,6 +12,7 @@ from .._spaces import Box
 from ._catalog import CATALOG, MAX_DIM, Problem
 
 PRECISION = 1e-8
+HOST_OPTIONS = {"workers": 1, "on_error": "raise", "timeout": None, "cache": False}
 
 
 class Posed(NamedTuple):
@@ -38,11 +39,12 @@ def implied_dim(vectors: Iterable[Any]) -> int | None:
     return next((len(vector) for vector in vectors if np.ndim(vector) == 1), None)
 
 
-def hosted(fun: Any, on_host: bool, workers: int) -> Any:
-    """The function as `minimize` takes it. One that is wrapped already keeps its settings."""
+def hosted(fun: Any, on_host: bool, **options: Any) -> Any:
+    """The function as `minimize` takes it. One that is wrapped already keeps its other settings."""
+    given = {name: value for name, value in options.items() if value != HOST_OPTIONS[name]}
     if isinstance(fun, Host):
-        return host(fun.fun, fun.workers if workers == 1 else workers, fun.vectorized)
-    return host(fun, workers) if on_host or workers != 1 else fun
+        return host(**(vars(fun) | given))
+    return host(fun, **given) if on_host or given else fun
 
 
 def pose(

@@ -5,6 +5,7 @@ from .._base.extras import require as _require
 _require("sweep", "pandas", "pyarrow", "matplotlib", "filelock")
 
 from . import plots  # noqa: E402
+from ._overall import mean_ranks  # noqa: E402
 from ._report import report  # noqa: E402
 from ._runner import plan, run  # noqa: E402
 from ._statistics import compare, summarize  # noqa: E402
@@ -13,6 +14,7 @@ from ._tables import to_csv, to_latex, to_markdown  # noqa: E402
 
 __all__ = [
     "compare",
+    "mean_ranks",
     "plan",
     "plots",
     "read",

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.numeric import host_devices, key_words, precision
-from .._base.struct import PerRun
+from .._base.struct import Hashed, PerRun
 from .._driver import Job, PartSize, default_budget, make_job, part_size
 from .._objective.host import unwrapped
 from .._objective.objective import UntraceableError
@@ -92,6 +92,7 @@ class CellBatch:
             tol=None if settings["tol"] is None else setting("tol", lambda _: None),
             tile_size=self.size.tile,
             only_first=count,
+            workers_per_run=1,  # Rows must not depend on the workers.
             auto_version=self.cells[0].method.auto_version,
             **{name: settings[name] for name in (*_SHAPE_SETTINGS, "x0", "scale")},
         )
@@ -108,7 +109,7 @@ def make_batches(cells: Sequence[Cell]) -> list[CellBatch]:
         given = tuple(settings[name] is None for name in ("target", "tol", "x0", "scale"))
         shapes = (
             task.dim,
-            (task.fun.workers, task.fun.vectorized) if task.on_host else None,
+            Hashed(dataclasses.replace(task.fun, fun=abs)) if task.on_host else None,
             task.tile_size,
             *(settings[name] for name in _SHAPE_SETTINGS),
         )

@@ -14,11 +14,16 @@ from matplotlib.figure import Figure
 
 from .._storage.files import atomic_write
 from . import plots
+from ._overall import mean_ranks
 from ._statistics import by_problem, compare, summarize
 from ._store import read
 from ._tables import to_html, to_latex, to_markdown
 
-_MOST_PLOTTED = 60
+_MOST_PLOTTED, _MOST_RANKED = 60, 30
+_OVERALL_GUIDE = """
+<p>Only the problems on which every setting ran count here. On each, the settings rank by their
+median final value, and then by their expected running time. In the plot, a problem's goal is its
+target or, if no run reached one, the best setting's median final value.</p>"""
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222 }
 body { max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
@@ -41,7 +46,7 @@ The p-values are two-sided, and Holm-corrected over the whole report;
 def report(
     folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None
 ) -> pd.DataFrame:
-    """Write `report.html`, and the summary and the tests as `.md` and `.tex` files.
+    """Write `report.html`, and the mean ranks, the summary and the tests as `.md` and `.tex` files.
 
     Args:
         folder: the folder that `run` wrote.
@@ -62,7 +67,7 @@ def report(
         raise ValueError(f"{folder} has no results yet")
     summary, tests = summarize(table), compare(table)
     files = {"report.html": _page(Path(folder).resolve().name, table, summary, tests)}
-    for name, content in ("summary", summary), ("tests", tests):
+    for name, content in ("ranks", mean_ranks(table)), ("summary", summary), ("tests", tests):
         files |= {f"{name}.md": to_markdown(content), f"{name}.tex": to_latex(content)}
     for name, text in files.items():
         with atomic_write(Path(folder if out is None else out) / name) as file:
@@ -100,8 +105,28 @@ def _page(title: str, table: pd.DataFrame, summary: pd.DataFrame, tests: pd.Data
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
-        f"<p>{len(table):,} runs in {table['cell'].nunique():,} cells.</p>{_GUIDE}"
+        f"<p>{len(table):,} runs in {table['cell'].nunique():,} cells.</p>{_overall(table)}"
+        f"<h2>The problems</h2>{_GUIDE}"
         f"<nav>{' '.join(links)}</nav>\n" + "\n".join(sections) + "</body></html>\n"
+    )
+
+
+def _overall(table: pd.DataFrame) -> str:
+    heading, ranks = "<h2>Which is best overall</h2>", mean_ranks(table)
+    if ranks.empty:
+        return f"{heading}<p>There is no problem on which every setting ran.</p>"
+    with warnings.catch_warnings(action="ignore"):
+        plot = _image(plots.runtimes(table).figure, "Runtimes over all problems")
+    shown = to_html(ranks[:_MOST_RANKED])
+    return f"{heading}<p>{html.escape(verdict(ranks))}</p>{shown}{plot}{_OVERALL_GUIDE}"
+
+
+def verdict(ranks: pd.DataFrame) -> str:
+    least, problems = ranks["mean_rank"].iloc[0], ranks["problems"].iloc[0]
+    best = ranks["algorithm"][ranks["mean_rank"] == least].tolist()
+    names = ", ".join(best[:5]) + f" and {len(best) - 5} more" * (len(best) > 5)
+    return (
+        f"The best mean rank over {problems} problem{'s' * (problems > 1)} is {least:.3g}: {names}."
     )
 
 

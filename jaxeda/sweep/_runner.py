@@ -237,7 +237,9 @@ def _parts(
     while start < len(run):
         part = slice(start, start + min(size, batch.size.most))
         began, count = time.monotonic(), len(run[part])
-        result = run_job(batch.job(cell[part], run[part]), _after(start, show))
+        job = batch.job(cell[part], run[part])
+        result = run_job(job, _after(start, show))
+        result = result.replace(x=job.users_domain.as_numbers(jax.tree.leaves(result.x)))
         yield _columns(
             batch.cells,
             cell[part],

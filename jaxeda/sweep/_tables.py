@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._storage.files import atomic_write
 
-_HEADINGS = {"success_rate": "success", "ert": "ERT", "std": "deviation"}
+_HEADINGS = {"success_rate": "success", "ert": "ERT", "std": "deviation", "mean_rank": "mean rank"}
 _LATEX = {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",

@@ -10,9 +10,9 @@ from .. import _names, problems
 from .._base import checks
 from .._base.numeric import precision
 from .._domain.flatten import flatten
-from .._objective.host import Host, unwrapped
+from .._objective.host import Host, host, unwrapped
 from ..problems._catalog import CATALOG
-from ..problems._posing import PRECISION, default_dtype, hosted, implied_dim, pose
+from ..problems._posing import HOST_OPTIONS, PRECISION, default_dtype, hosted, implied_dim, pose
 from ._code import file_code, function_code
 from ._fields import at, checked_text, listed, optional, scalar
 from ._source import Source
@@ -50,7 +50,7 @@ PROBLEM_KEYS = (
     "scale",
     "maximize",
     "host",
-    "workers",
+    *HOST_OPTIONS,
     *SETTINGS,
 )
 
@@ -75,7 +75,16 @@ class Task(NamedTuple):
 
     @property
     def stored_settings(self) -> dict[str, Any]:
-        return self.settings | {"name": "your function" if self.own else self.name}
+        stored = self.settings | {"name": "your function" if self.own else self.name}
+        # A cache changes what counts as an evaluation, and a timeout which ones fail.
+        return stored | {
+            name: getattr(self.fun, name) or None for name in ("cache", "timeout") if self.on_host
+        }
+
+
+def _host_option(name: str, value: Any) -> Any:
+    checked = host(abs, **{name: scalar(name, value) if name == "timeout" and value else value})
+    return getattr(checked, name)
 
 
 def changed_setting(old: dict[str, Any], new: dict[str, Any], same_instance: bool) -> str | None:
@@ -118,8 +127,8 @@ def read_tasks(
     vectors = {name: checked(name, None, vector) for name in ("lower", "upper", "x0", "scale")}
     settings |= vectors
     settings["maximize"] = checked("maximize", False, checks.switch)
-    workers = checked("workers", 1, checks.whole)
-    host = checked("host", False, checks.switch)
+    options = {name: checked(name, usual, _host_option) for name, usual in HOST_OPTIONS.items()}
+    on_host = checked("host", False, checks.switch)
     runs, tile = settings.pop("runs"), settings.pop("tile_size")
     given, label = (
         keys["name"],
@@ -129,7 +138,7 @@ def read_tasks(
     own = space = None
     with at(source, "problems", index, given):
         if callable(given):
-            own, plain = hosted(given, host, workers), unwrapped(given)
+            own, plain = hosted(given, on_host, **options), unwrapped(given)
             name = getattr(plain, "__name__", getattr(plain, "name", "function"))
             space = getattr(plain, "space", None)
             code = function_code(plain, with_data=isinstance(own, Host))
@@ -137,7 +146,7 @@ def read_tasks(
             # Arrays that the file makes as it loads must have the sweep's precision.
             with precision(np.dtype(settings["dtype"])):
                 loaded, space, found = _names.load_function(name, source.folder)
-            own = hosted(loaded, host, workers)
+            own = hosted(loaded, on_host, **options)
             code = file_code(_names.split_reference(name, source.folder)[0], found)
         else:
             name, code = checks.one_of("problem", name, problems.NAMES), ""
@@ -151,7 +160,7 @@ def read_tasks(
             if own is None:
                 assert dim is not None
                 named = problems.get(name, dim, instance=instance)
-                fun, usual = hosted(named, host, workers), named.space
+                fun, usual = hosted(named, on_host, **options), named.space
             posed = pose(
                 fun, usual, dim, *(settings[key] for key in ("lower", "upper", "x0", "maximize"))
             )

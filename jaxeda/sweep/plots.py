@@ -17,9 +17,10 @@ from matplotlib.figure import Figure
 from .._base.numeric import precision
 from .._core.algorithm import Algorithm
 from .._spaces import Box
-from ._statistics import by_configuration, measure, ranking, worst
+from ._overall import evaluations_to_goal, mean_ranks, shared_problems
+from ._statistics import by_configuration, by_problem, measure, ranking, worst
 
-__all__ = ["convergence", "ecdf", "heatmap", "population", "violins"]
+__all__ = ["convergence", "ecdf", "heatmap", "population", "runtimes", "violins"]
 
 _MOST_CURVES = 10
 _ZERO = 1e-16  # Where a logarithmic axis draws 0, unless smaller values occur.
@@ -199,6 +200,49 @@ def ecdf(rows: pd.DataFrame, ax: Any = None) -> Any:
     if ax.get_xscale() == "linear":
         ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     _legend(ax, lines, groups)
+    return ax
+
+
+def runtimes(table: pd.DataFrame, ax: Any = None) -> Any:
+    """Plot the fraction of runs that have reached their goal, over all problems together.
+
+    A problem's goal is its target or, if no run reached one, the best setting's median final value.
+    Each problem on which every setting ran has the same weight.
+
+    Args:
+        table: rows from `read(folder, details=True)`.
+        ax: the Matplotlib axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> spec = dict(runs=4, dims=2, max_evals=500, problems="sphere")
+        >>> spec["algorithms"] = [dict(name="cem", population_size=32, smoothing=[0.5, 1])]
+        >>> table = jaxeda.sweep.run(spec, "study", progress=False)
+        >>> len(jaxeda.sweep.plots.runtimes(jaxeda.sweep.read("study", details=True)).lines)
+        2
+    """
+    parts = [
+        rows.assign(
+            _cost=np.maximum(evaluations_to_goal(rows), 1) / dim,
+            _weight=1 / rows.groupby("_name")["nfev"].transform("size"),
+        )
+        for _, dim, rows in by_problem(shared_problems(table))
+    ]
+    if not parts:
+        raise ValueError("there is no problem on which every setting ran; filter the table first")
+    rows, best = pd.concat(parts), set(mean_ranks(table)["algorithm"][:_MOST_CURVES])
+    last = (rows["nfev"].clip(lower=1) / rows["dim"]).max()
+    ax, first, lines = _axes(ax), min(rows["_cost"].min(), last) / 1.5, {}
+    for name, own in rows[rows["_name"].isin(best)].groupby("_name", sort=False):
+        hits = own[own["_cost"] < np.inf].sort_values("_cost")
+        shares = np.r_[0, np.cumsum(hits["_weight"]) / len(parts)]
+        steps = [first, *hits["_cost"], last], [*shares, shares[-1]]
+        (lines[_literal(name)],) = ax.step(*steps, where="post")
+    ax.set(xscale="log", ylim=(-0.02, 1.02), xlabel="evaluations per variable")
+    ax.set_ylabel(f"share at the goal, over {len(parts)} problem{'s' * (len(parts) > 1)}")
+    _legend(ax, list(lines.values()), lines)
     return ax
 
 

@@ -13,7 +13,7 @@ from helpers import python
 import jaxeda
 from experiments.sweeps import kill_and_resume
 from jaxeda import sweep
-from jaxeda._objective.host import HostObjective
+from jaxeda._objective.host_batches import VALUE, Answers, Asked, HostObjective
 from jaxeda.sweep import _runner, _store
 from jaxeda.sweep._batches import make_batches
 from jaxeda.sweep._source import read_source
@@ -89,8 +89,11 @@ def host_values(batch, points):
     """What a batch's host objective gives for point i in the first run of cell i."""
     rows = np.arange(len(points))
     call = batch.job(rows, 0 * rows)
-    found = HostObjective(call.statement, call.users_domain).evaluate([points], rows, None, rows)
-    return np.hstack([value for _, value, _ in found]).tolist()
+    answers = Answers(Asked([points[:, None]], None, np.ones((len(rows), 1), bool), rows, rows), 0)
+    objective = HostObjective(call.statement, call.users_domain)
+    objective.begin(answers)
+    objective.wait()
+    return answers.table[VALUE].tolist()
 
 
 def test_named_problems_on_the_host_keep_their_instances_and_precision():

@@ -1,0 +1,166 @@
+"""Variables that are searched by a number of their own, which a code turns into their value."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.numeric import arrays_for
+from .._base.struct import Hashed
+from .._spaces import Choice, Integer
+
+_FINEST = 17  # Bits within a doubling. With 31 doublings, the numbers still fit float32.
+
+
+class Choices(NamedTuple):
+    """A value's number is its place in the list."""
+
+    values: tuple[Hashed, ...]
+
+    def value_of(self, number: Any) -> Any:
+        values = [item.value for item in self.values]
+        if isinstance(number, jax.core.Tracer):
+            return jnp.asarray(self._table())[number]
+        if np.ndim(number) == 0:
+            return values[int(number)]
+        return stacked(values)[np.asarray(number)]
+
+    def number_of(self, value: Any, rows: int) -> Any:
+        """With so many leading axes. It is -1 for a value that is not on the list."""
+        if isinstance(value, jax.core.Tracer):
+            table = jnp.asarray(self._table(), value.dtype)
+            is_same = jnp.expand_dims(value, rows) == jnp.expand_dims(table, range(rows))
+            is_same = is_same.reshape(*is_same.shape[: rows + 1], -1).all(axis=-1)
+            return jnp.where(is_same.any(axis=-1), is_same.argmax(axis=-1), -1)
+        if rows:
+            return np.array([self.number_of(item, rows - 1) for item in value])
+        places = list(enumerate(item.value for item in self.values))
+        # 1 and True are equal, so a value of the same type goes first.
+        places.sort(key=lambda item: type(item[1]) is not type(plain(value)))
+        return next((place for place, own in places if _same(own, value)), -1)
+
+    def _table(self) -> np.ndarray:
+        values = [item.value for item in self.values]
+        if not (all(map(_is_numbers, values)) and len(set(map(np.shape, values))) == 1):
+            raise ValueError(
+                f"JAX can choose only among numbers, or arrays of one shape, and not {values}; "
+                "wrap the objective in jaxeda.host, or choose a number that stands for each"
+            )
+        return np.array(values)
+
+
+class Steps(NamedTuple):
+    """Number k is the value `low + k * step`."""
+
+    low: Any  # Nested tuples, so that the code has a hash.
+    step: int
+
+    def value_of(self, number: Any) -> Any:
+        return _like(self.low, number) + _like(self.step, number) * number
+
+    def number_of(self, value: Any, rows: int = 0) -> Any:
+        value = arrays_for(value).asarray(value)
+        number, rest = divmod(value - _like(self.low, value), self.step)
+        return arrays_for(value).where(rest == 0, number, -1)
+
+
+class Doublings(NamedTuple):
+    """The numbers count like floats: a doubling, and one of `2**bits` places within it.
+
+    Whole-number arithmetic gives the same value on every device and in every precision.
+    """
+
+    low: Any
+    high: Any
+    bits: int
+
+    def value_of(self, number: Any) -> Any:
+        xp, size = arrays_for(number), np.int32(2**self.bits)
+        shift, digits = number // size - self.bits, size + number % size
+        value = (digits << xp.maximum(shift, 0)) >> xp.maximum(-shift, 0)
+        value = xp.where(number >= _like(self.ends[1], number), _like(self.high, number), value)
+        return xp.maximum(value, _like(self.low, number))
+
+    def number_of(self, value: Any, rows: int = 0) -> Any:
+        """The first that stands for the value, or -1."""
+        xp = arrays_for(value)
+        value = xp.asarray(value)
+        whole = xp.clip(value, 1, 2**31 - 1).astype(np.int32)
+        doubling = sum((whole >> power > 0).astype(np.int32) for power in range(1, 31))
+        shift, size = doubling - self.bits, 2**self.bits
+        digits = (whole >> xp.maximum(shift, 0)) << xp.maximum(-shift, 0)
+        is_inside = (_like(self.low, whole) <= whole) & (whole <= _like(self.high, whole))
+        is_inside &= whole.astype(value.dtype) == value
+        return xp.where(is_inside, (doubling - 1) * size + digits, -1)
+
+    @property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first number, and the last that stands for `high`."""
+        low, high = (np.array(end) for end in (self.low, self.high))
+        shared = 2 ** np.maximum(self.bits + 1 - np.frexp(high)[1], 0)
+        return self.number_of(low), self.number_of(high) + shared - 1
+
+
+Code = Choices | Steps | Doublings
+
+
+class Coded(NamedTuple):
+    code: Code
+    lower: np.ndarray  # Of the numbers.
+    upper: np.ndarray
+    unit: float  # How many numbers a `scale` of 1 spans.
+
+
+def coded(space: Any) -> Coded | None:
+    """None for a space whose variables are searched as they are."""
+    if isinstance(space, Choice):
+        code = Choices(tuple(map(Hashed, space.values)))
+        return Coded(code, np.zeros(()), np.array(len(space.values) - 1.0), 1)
+    if not isinstance(space, Integer) or not (space.log or space.step > 1):
+        return None
+    low, high = np.asarray(space.low), np.asarray(space.high)
+    if not space.log:
+        steps = np.asarray((high - low) // space.step)
+        return Coded(Steps(_frozen(low), space.step), np.zeros_like(steps), steps, 1 / space.step)
+    bits = min(int(high.max()).bit_length() - 1, _FINEST)
+    doublings = Doublings(_frozen(low), _frozen(high), bits)
+    first, last = (np.asarray(end, float) for end in doublings.ends)
+    return Coded(doublings, first, last, 2**bits / math.log(2))
+
+
+def stacked(values: list[Any]) -> np.ndarray:
+    """One array, which holds objects unless the values are numbers of one type and shape."""
+    if all(map(_is_numbers, values)) and len({(type(v), np.shape(v)) for v in values}) == 1:
+        return np.array(values)
+    return np.fromiter(values, object, len(values))
+
+
+def plain(leaf: Any) -> Any:
+    """An array without axes as a Python value."""
+    is_array = isinstance(leaf, np.generic | np.ndarray | jax.Array)
+    return leaf.item() if is_array and leaf.ndim == 0 else leaf
+
+
+def _is_numbers(value: Any) -> bool:
+    if isinstance(value, np.generic | np.ndarray | jax.Array):
+        return value.dtype.kind in "biuf"
+    return isinstance(value, int | float)
+
+
+def _same(own: Any, value: Any) -> bool:
+    if not (_is_numbers(own) and (_is_numbers(value) or isinstance(value, list))):
+        return own is value or (own == value) is True or (own == value) is np.True_
+    own, value = np.asarray(own), np.asarray(value)
+    # A float32 run has rounded its choices.
+    return np.array_equal(own.astype(value.dtype) if value.dtype.kind == "f" else own, value)
+
+
+def _frozen(array: np.ndarray) -> Any:
+    return tuple(map(_frozen, array)) if array.ndim else int(array)
+
+
+def _like(constant: Any, array: Any) -> np.ndarray:
+    """The constant with the array's dtype and number of axes."""
+    return np.array(constant, array.dtype, ndmin=array.ndim)

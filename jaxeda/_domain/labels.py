@@ -1,0 +1,126 @@
+"""Points of a space that has constants, or variables with a code, as the user sees them."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.checks import is_traced
+from .._base.numeric import arrays_for
+from .._base.struct import Hashed, Struct, static
+from .._spaces import Space
+from .codes import Choices, Code, Doublings, coded, plain
+from .held import Held
+
+
+class Labels(Struct, eq=False):
+    """Like `Held`. The searched point has None for a constant, and a number for a coded value."""
+
+    held: Held | None
+    searched_structure: Any = static()
+    structure: Any = static()  # Of the space, down to its spaces and constants.
+    roles: tuple[Code | Hashed | None, ...] = static()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a point's scalars are Python's own, as in a dict of settings."""
+        return any(isinstance(role, Choices | Hashed) for role in self.roles)
+
+    def fill(self, searched: list[Any], rows: tuple[int, ...] = ()) -> Any:
+        if self.is_plain and not is_traced(searched):
+            searched = jax.device_get(searched)
+        point = self.searched_structure.unflatten(searched)
+        point = point if self.held is None else self.held.fill(searched, rows)
+        is_plain = self.is_plain and not rows and not is_traced(searched)
+
+        def repeated(leaf: Any) -> Any:
+            is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
+            return arrays_for(leaf).broadcast_to(leaf, (*rows, *leaf.shape)) if is_array else leaf
+
+        def shown(role: Code | Hashed | None, part: Any) -> Any:
+            if isinstance(role, Hashed):
+                return jax.tree.map(repeated, role.value) if rows else role.value
+            if isinstance(role, Choices):
+                return role.value_of(part)
+            part = part if role is None else role.value_of(part)
+            return jax.tree.map(plain, part) if is_plain else part
+
+        return self.structure.unflatten(map(shown, self.roles, self.structure.flatten_up_to(point)))
+
+    def numbered(self, x: Any, rows: int) -> Any:
+        """A point, or so many axes of them, with numbers for values and None for constants."""
+        parts = self.structure.flatten_up_to(x)
+        return self.structure.unflatten(
+            part
+            if role is None
+            else None
+            if isinstance(role, Hashed)
+            else role.number_of(part, rows)
+            for role, part in zip(self.roles, parts, strict=True)
+        )
+
+    def searched(self, x: Any) -> list[Any]:
+        x = self.numbered(x, 1)
+        return self.held.searched(x) if self.held else self.searched_structure.flatten_up_to(x)
+
+    def fixed_leaves(self) -> list[Any]:
+        def listed(role: Any) -> Any:
+            if isinstance(role, Choices):
+                return [item.value for item in role.values]
+            return role.value if isinstance(role, Hashed) else role
+
+        return [*map(listed, self.roles), *(self.held.fixed_leaves() if self.held else ())]
+
+    def as_numbers(self, searched: list[Any]) -> list[Any]:
+        """The searched leaves with each whole number's own value. A choice keeps its number."""
+        parts = self.structure.flatten_up_to(self.searched_structure.unflatten(searched))
+        return jax.tree.leaves(
+            [
+                part if isinstance(role, Choices | Hashed | None) else role.value_of(part)
+                for role, part in zip(self.roles, parts, strict=True)
+            ]
+        )
+
+    def repeats(self) -> tuple[int, int]:
+        """How many numbers the variables have that repeat values, and how many values."""
+        codes = [role for role in self.roles if isinstance(role, Doublings)]
+        numbers = [np.subtract(*code.ends[::-1]) for code in codes]
+        values = [np.subtract(code.high, code.low) for code in codes]
+        return _combinations(numbers), _combinations(values)
+
+
+def _combinations(widths: list[np.ndarray]) -> int:
+    return math.prod(width + 1 for array in widths for width in array.ravel().tolist())
+
+
+def split_labels(space: Any) -> tuple[Any, Labels | None]:
+    """The space with None for its constants, and its labels if it needs any."""
+    structure: Any
+    parts, structure = jax.tree.flatten(space, is_leaf=_is_part)
+    if not any(isinstance(part, Space) for part in parts):
+        return space, None
+    roles = tuple(
+        Hashed(part) if not isinstance(part, Space) else (own := coded(part)) and own.code
+        for part in parts
+    )
+    if all(role is None for role in roles):
+        return space, None
+    searched = structure.unflatten(part if isinstance(part, Space) else None for part in parts)
+    return searched, Labels(None, None, structure, roles)
+
+
+def _is_part(node: Any) -> bool:
+    """A space, or a constant: anything else that holds no space. None is structure, as ever."""
+    inner = jax.tree.leaves(node, is_leaf=lambda leaf: isinstance(leaf, Space))
+    has_space = any(isinstance(leaf, Space) for leaf in inner)
+    return isinstance(node, Space) or (bool(inner) and not has_space)
+
+
+def with_constants(space: Any, x: Any) -> Any:
+    """A point may leave out the constants of a dict. This gives it a place for each."""
+    if not (isinstance(space, dict) and isinstance(x, dict)):
+        return x
+    constants = (key for key, part in space.items() if _is_part(part) or part is None)
+    absent = {key: None for key in constants if not isinstance(space[key], Space)}
+    return absent | {key: with_constants(space.get(key), part) for key, part in x.items()}

@@ -1,0 +1,340 @@
+"""A host objective's batches: which points need a call, and what the calls gave."""
+
+import collections
+import contextlib
+import functools
+import math
+import time
+import traceback
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import _constraints
+from .._base import checks
+from .._base.struct import of_run
+from .._constraints import Measured
+from .._domain.domain import Domain
+from . import remote, workers
+from .host import Host
+from .ledger import Entry, Ledger
+from .objective import Evaluated, Statement, check_scalar, checked_pair
+from .workers import Call, Pool
+
+# The rows of a table of answers. Those of `Feedback.constraints` follow.
+SEEN, CALLED, VALUE, VIOLATION = FIELDS = range(4)
+NO_NUMBER = -1
+
+
+class Asked(NamedTuple):
+    """One batch for each slot. Every array has a leading axis of slots."""
+
+    x: list[np.ndarray]
+    keys: Any
+    mask: Any
+    runs: np.ndarray
+    nfev: np.ndarray
+    left: Any = None  # The budget, if the mask is not yet cut to it.
+    known: Any = None  # The values that `initial_values` gave, and NaN elsewhere.
+    best: Any = None  # The number of each run's best evaluation, with `has_aux`.
+
+
+class Answers:
+    """The answers so far. A row counts through the points of all slots."""
+
+    def __init__(self, asked: Asked, constraint_rows: int) -> None:
+        self.asked, (slots, self.width) = asked, asked.mask.shape
+        self.x = [leaf.reshape(asked.mask.size, *leaf.shape[2:]) for leaf in asked.x]
+        self.keys = None if asked.keys is None else asked.keys.reshape(-1, 2)
+        self.by_slot = np.zeros((len(FIELDS) + constraint_rows, slots, self.width))
+        self.table = self.by_slot.reshape(len(self.by_slot), -1)
+        self.open = np.zeros(slots, int)  # The rows of each slot that still lack an answer.
+        self.guards: dict[int, dict[int, Measured]] = {}
+
+    @functools.cached_property
+    def numbers(self) -> np.ndarray:
+        """Each row's number among the evaluations of its run."""
+        before = np.cumsum(self.asked.mask, axis=1, dtype=np.int32) - 1
+        return (self.asked.nfev[:, None] + before).ravel()
+
+    def run_of(self, row: Any) -> int:
+        return int(self.asked.runs[row // self.width])
+
+
+class HostObjective:
+    """`begin` starts the batches of some slots, and `wait` fills in their answers."""
+
+    def __init__(self, statement: Statement, domain: Domain, ledger: Ledger | None = None) -> None:
+        assert isinstance(statement.fun, Host)
+        self.host, self.statement, self._domain = statement.fun, statement, domain
+        self.ledger = Ledger() if ledger is None else ledger
+        self.pool = _pool(self.host, statement.args)
+        self._per_run, self._sign = bool(statement.per_run), -1.0 if statement.maximize else 1.0
+        self._remembers = self.host.cache or statement.has_aux or self.ledger.on_entry is not None
+        self._waiting: collections.deque[tuple[Answers, Any]] = collections.deque()
+        # By point, the rows that wait for a call that is under way, and whether they count.
+        self._twins: dict[Any, list[tuple[Answers, int, bool]]] = {}
+
+    def close(self) -> None:
+        if self.pool is not None:
+            self.pool.close()
+
+    def begin(self, answers: Answers, slots: Iterable[int] | None = None) -> None:
+        """By default those of all slots."""
+        asked = answers.asked
+        if slots is None and not self._remembers and asked.left is None:
+            rows = np.flatnonzero(asked.mask)
+        else:
+            slots = np.flatnonzero(asked.mask.any(axis=1)).tolist() if slots is None else slots
+            rows = np.array([row for slot in slots for row in self._sift(answers, slot)], int)
+        if self.pool is None:
+            answers.open += 1  # For all rows at once, which keeps this path quick.
+            self._waiting.append((answers, rows))
+            return
+        answers.open += np.bincount(rows // answers.width, minlength=len(answers.open))
+        self.pool.submit(self._call(answers, index) for index in self._grouped(answers, rows))
+
+    def wait(self, deadline: float = math.inf) -> None:
+        """Take in what the workers have finished. Without any, make the calls here."""
+        if self.pool is not None:
+            for call, outcome in self.pool.wait(max(0, deadline - time.monotonic())):
+                answers, index = call.purpose
+                self._finish(answers, index, outcome)
+        while self._waiting:
+            answers, rows = self._waiting.popleft()
+            if self._evaluate_here(answers, rows, deadline):
+                answers.open -= 1
+
+    def _evaluate_here(self, answers: Answers, rows: np.ndarray, deadline: float) -> bool:
+        (fun, args, constraints, noisy, *_), host = self.statement, self.host
+        is_special = host.vectorized or noisy or self._per_run or constraints or self._remembers
+        is_array = self._domain.held is None and answers.x[0] is self._domain.point_of(answers.x)
+        if is_array and not is_special and host.on_error == "raise":  # At a third of the overhead.
+            seen, called, values, fun = *answers.table[:VIOLATION], host.fun
+            for row, point in zip(rows.tolist(), answers.x[0][rows], strict=True):
+                values[row] = self._sign * _scalar(fun(point, *args))
+                seen[row] = called[row] = 1
+                if time.monotonic() > deadline:
+                    return row == rows[-1]
+            return True
+        groups = self._grouped(answers, rows)
+        for done, index in enumerate(groups, 1):
+            run, x, keywords, _ = self._call(answers, index)
+            own = of_run(args, run) if self._per_run else args
+            outcome = remote.attempt(functools.partial(host.fun, x, *own, **keywords))
+            self._finish(answers, index, outcome)
+            if time.monotonic() > deadline:
+                return done == len(groups)
+        return True
+
+    def _sift(self, answers: Answers, slot: int) -> Iterator[int]:
+        """Answer what guards, known values and the ledger can, and yield the rows to call."""
+        asked, ledger, run = answers.asked, self.ledger, int(answers.asked.runs[slot])
+        number = first = int(asked.nfev[slot])
+        ledger.forget(run, first, NO_NUMBER if asked.best is None else int(asked.best[slot]))
+        in_batch: dict[bytes, int] = {}
+        for row in (slot * answers.width + np.flatnonzero(asked.mask[slot])).tolist():
+            answers.numbers[row] = NO_NUMBER
+            if self._is_barred(answers, row):
+                self._answer(answers, row, Entry(b"", self._sign * math.inf), False)
+                continue
+            if asked.known is not None and not np.isnan(value := asked.known.flat[row]):
+                self._answer(answers, row, Entry(b"", self._sign * value), False)
+                continue
+            point, earlier = self._key(answers, row), None
+            if ledger.caches:
+                earlier = in_batch.get(point, ledger.earlier_number(run, point, first))
+            counts = earlier is None
+            if counts and asked.left is not None and number - first >= asked.left[slot]:
+                return
+            answers.numbers[row] = in_batch[point] = number if earlier is None else earlier
+            number += counts
+            if entry := ledger.known(run, int(answers.numbers[row]), point):
+                self._answer(answers, row, entry, counts)
+            elif (twins := self._twins.get(ledger.cache_key(run, point))) is not None:
+                twins.append((answers, row, counts))
+                answers.open[slot] += self.pool is not None
+            else:
+                if ledger.caches:
+                    self._twins[ledger.cache_key(run, point)] = []
+                yield row
+
+    def _key(self, answers: Answers, row: int) -> bytes:
+        if not self._remembers:
+            return b""
+        leaves = self._domain.as_numbers([leaf[row] for leaf in answers.x])
+        noise = b"" if answers.keys is None else answers.keys[row].tobytes()
+        return b"".join(np.add(leaf, 0).tobytes() for leaf in leaves) + noise  # -0.0 is 0.0.
+
+    def _grouped(self, answers: Answers, rows: np.ndarray) -> list[Any]:
+        """The row of each call or, if it is vectorized, its rows. Runs with own data share none."""
+        if not self.host.vectorized:
+            return rows.tolist()
+        cuts: Any = np.flatnonzero(np.diff(rows // answers.width)) + 1 if self._per_run else []
+        groups = (np.array_split(group, self.host.worker_count) for group in np.split(rows, cuts))
+        return [part for parts in groups for part in parts if len(part)]
+
+    def _call(self, answers: Answers, index: Any) -> Call:
+        run = answers.run_of(index if isinstance(index, int) else index[0])
+        noise = {} if answers.keys is None else {"key": answers.keys[index]}
+        return Call(run, self._points(answers, index), noise, (answers, index))
+
+    def _points(self, answers: Answers, index: Any) -> Any:
+        # Copies, since an objective may write to its argument.
+        return self._domain.point_of([leaf[index].copy() for leaf in answers.x], np.shape(index))
+
+    def _finish(self, answers: Answers, index: Any, outcome: remote.Outcome) -> None:
+        (kind, content), rows = outcome, [index] if isinstance(index, int) else index.tolist()
+        if kind == remote.RETURNED:
+            (values, auxes), failure = self._unpacked(content, np.shape(index)), None
+        elif kind == remote.RAISED and self.host.on_error == "nan":
+            values, auxes = [math.nan] * len(rows), [None] * len(rows)
+            failure = self._failure(content, self._points(answers, index))
+        else:
+            raise content
+        if not (self._remembers or failure or self.statement.constraints):
+            answers.table[SEEN : CALLED + 1, index] = 1
+            answers.table[VALUE, rows] = np.multiply(values, self._sign)
+        else:
+            for row, value, aux in zip(rows, values, auxes, strict=True):
+                self._enter(answers, row, Entry(self._key(answers, row), value, aux, failure))
+        if self.pool is not None:
+            np.subtract.at(answers.open, np.floor_divide(rows, answers.width), 1)
+
+    def _unpacked(self, returned: Any, shape: tuple[int, ...]) -> tuple[list[float], list[Any]]:
+        values, aux = checked_pair(returned) if self.statement.has_aux else (returned, None)
+        if not shape:
+            return [_scalar(values)], [jax.tree.map(_own_copy, aux)]
+        if any(np.shape(leaf)[:1] != shape for leaf in jax.tree.leaves(aux)):
+            raise ValueError(f"a vectorized objective's aux needs a leading axis of {shape[0]}")
+        rows = (
+            jax.tree.map(lambda leaf: _own_copy(leaf[row]), aux)  # noqa: B023
+            for row in range(shape[0])
+        )
+        return _vector(values, *shape).tolist(), [None] * shape[0] if aux is None else list(rows)
+
+    def _failure(self, error: BaseException, x: Any) -> str:
+        text = f"{type(error).__name__}: {error}"
+        if self.ledger.first_failure is not None:
+            return text[:200]
+        checks.warn(
+            f"the objective failed at x = {x}. Such points rank last, and the result counts them "
+            f"in `failures`. This was the first:\n{''.join(traceback.format_exception(error))}"
+        )
+        return f"{text} (at x = {x})"
+
+    def _enter(self, answers: Answers, row: int, entry: Entry) -> None:
+        twins = self._twins.pop(self.ledger.cache_key(answers.run_of(row), entry.point), [])
+        self._answer(answers, row, entry, True)
+        for other, own_row, counts in twins:
+            self._answer(other, own_row, entry, counts)
+            other.open[own_row // other.width] -= self.pool is not None
+
+    def _answer(self, answers: Answers, row: int, entry: Entry, counts: bool) -> None:
+        if counts and (self._remembers or entry.failure):
+            self.ledger.add(answers.run_of(row), int(answers.numbers[row]), entry)
+        if self.statement.constraints:
+            has_aux = answers.numbers[row] != NO_NUMBER and entry.failure is None
+            answers.table[VIOLATION:, row] = self._missed(answers, row, entry, has_aux)
+        answers.table[:VIOLATION, row] = 1, counts, self._sign * entry.value
+
+    def _is_barred(self, answers: Answers, row: int) -> bool:
+        places = [place for place, guards in enumerate(self.statement.guards) if guards]
+        each = answers.guards[row] = self._measure(answers, row, places, None)
+        return bool(each) and _constraints.summed(list(each.values())) != 0
+
+    def _measure(self, answers: Answers, row: int, places: Any, aux: Any) -> dict[int, Measured]:
+        own = self.statement.constraints
+        own = of_run(own, answers.run_of(row)) if self._per_run and places else own
+        return {
+            place: self.statement.measure(place, own, self._points(answers, row), aux, np, float)
+            for place in places
+        }
+
+    def _missed(self, answers: Answers, row: int, entry: Entry, has_aux: bool) -> np.ndarray:
+        """The summed violation, followed by the point's column of `Feedback.constraints`."""
+        found, readers, domain = answers.guards.get(row, {}), self.statement.readers, self._domain
+        places = [i for i, reads in enumerate(readers) if i not in found and has_aux >= reads]
+        found = found | self._measure(answers, row, places, entry.aux)
+        each, missed = (
+            [found[i] for i in sorted(found)],
+            np.full(1 + domain.constraint_rows, np.inf),
+        )
+        if len(each) < len(readers):
+            # A barred point ranks by what is known of it, and a failed one after all others.
+            missed[0] = np.inf if entry.failure else _constraints.summed(each)
+            return missed
+        missed[0] = _constraints.summed(each)
+        if domain.constraint_rows:
+            missed[1:] = _constraints.arrange(each, domain.inequalities, domain.equalities, np)
+        return missed
+
+
+def one_batch(statement: Statement, domain: Domain, x: Any, mask: Any, keys: Any) -> Evaluated:
+    """Evaluate the batch of one `step`."""
+    if checks.is_traced((x, mask)):
+        raise TypeError("a host objective cannot run inside jit, vmap or scan; use ask and tell")
+    statement = statement._replace(fun=_for_steps(statement.fun))
+    x, mask, keys = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (x, mask, keys))
+    zero, guarded = np.zeros(1, np.int32), any(statement.guards)
+    asked = Asked(x, keys, mask, zero, zero, zero + mask.size if guarded else None)
+    answers = Answers(asked, domain.constraint_rows)
+    with contextlib.closing(HostObjective(statement, domain)) as objective:
+        objective.begin(answers)
+        while answers.open.any():
+            objective.wait()
+    with np.errstate(over="ignore"):
+        table = answers.table.astype(domain.dtype)
+    return Evaluated(
+        table[VALUE],
+        table[VIOLATION] if statement.constraints else None,
+        table[CALLED] > 0 if guarded else None,
+        table[len(FIELDS) :] if statement.constraints and domain.constraint_rows else None,
+    )
+
+
+def _for_steps(host: Any) -> Host:
+    """Steps are many, so they share loky's lasting processes unless one may have to be killed."""
+    if host.cache:
+        raise ValueError("a cache lasts for one call of minimize, so `step` cannot use it")
+    has_processes = isinstance(host.workers, int) and host.workers > 1
+    if not has_processes or host.timeout or host.on_error != "raise":
+        return host
+    import loky
+
+    executor = loky.get_reusable_executor(max_workers=host.workers, env=workers.environment())
+    return Host(host.fun, executor, host.vectorized)
+
+
+def _pool(host: Host, args: tuple[Any, ...]) -> Pool | None:
+    objective = host.fun, args, host.timeout
+    if not isinstance(host.workers, int):
+        kind = workers.OnExecutor if hasattr(host.workers, "submit") else workers.ThroughMap
+        return kind(host.workers, *objective)
+    return workers.Processes(host.workers, *objective) if host.workers > 1 or host.timeout else None
+
+
+def _own_copy(leaf: Any) -> Any:
+    """A simulator may fill the same array again."""
+    return np.array(leaf) if isinstance(leaf, np.ndarray | jax.Array) else leaf
+
+
+def _scalar(value: Any) -> float:
+    if isinstance(value, float):
+        return value
+    if value is not None and not isinstance(value, tuple | dict | str):
+        value = np.asarray(value)
+    check_scalar(value)
+    return float(value.reshape(()))
+
+
+def _vector(values: Any, size: int) -> np.ndarray:
+    values = np.asarray(values)
+    if values.shape not in ((size,), (size, 1)) or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"a vectorized objective must return a real number for each of its {size} points, "
+            f"got {values.dtype} of shape {values.shape}"
+        )
+    return values.reshape(size).astype(float)

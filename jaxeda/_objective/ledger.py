@@ -1,0 +1,73 @@
+"""What Python remembers of a host objective's evaluations."""
+
+import collections
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+
+class Entry(NamedTuple):
+    point: bytes  # With its key, if the objective takes one.
+    value: float
+    aux: Any = None
+    failure: str | None = None
+
+
+class Ledger:
+    """The entries of each run, by their number among its evaluations.
+
+    A resumed call finds here the evaluations that it would otherwise repeat, since it asks for the
+    same points under the same numbers.
+    """
+
+    def __init__(self, caches: bool = False, keeps_all: bool = False, by_run: bool = False) -> None:
+        """`by_run` says that the runs have arguments of their own, and so share no values."""
+        self.caches, self._keeps_all, self._by_run = caches, keeps_all or caches, by_run
+        self.on_entry: Callable[[int, int, Entry], None] | None = None
+        self.first_failure: str | None = None
+        self._entries: dict[int, dict[int, Entry]] = collections.defaultdict(dict)
+        self._failures: dict[int, dict[int, Entry]] = collections.defaultdict(dict)
+        self._cache: dict[tuple[int, bytes], Entry] = {}
+        self._numbers: dict[tuple[int, bytes], int] = {}
+
+    def add(self, run: int, number: int, entry: Entry) -> None:
+        if self.on_entry is not None:
+            self.on_entry(run, number, entry)
+        self._entries[run][number] = entry
+        self._failures[run].pop(number, None)
+        if entry.failure is not None:
+            self._failures[run][number] = entry
+            self.first_failure = self.first_failure or entry.failure
+        if self.caches:
+            self._cache[self.cache_key(run, entry.point)] = entry
+            self._numbers[run, entry.point] = number
+
+    def get(self, run: int, number: int) -> Entry | None:
+        return self._entries[run].get(number)
+
+    def cache_key(self, run: int, point: bytes) -> tuple[int, bytes]:
+        return run if self._by_run else 0, point
+
+    def known(self, run: int, number: int, point: bytes) -> Entry | None:
+        """What this evaluation gave before an interruption, or what the cache has for it."""
+        entry = self.get(run, number)
+        if entry is not None and entry.point == point:
+            return entry
+        return self._cache.get(self.cache_key(run, point))
+
+    def earlier_number(self, run: int, point: bytes, before: int) -> int | None:
+        """That under which this run has counted the point already."""
+        number = self._numbers.get((run, point), before)
+        return number if number < before and self._entries[run][number].point == point else None
+
+    def forget(self, run: int, before: int, best: int) -> None:
+        if not self._keeps_all:
+            own = self._entries[run].items()
+            self._entries[run] = {n: entry for n, entry in own if n >= before or n == best}
+
+    def failures(self, run: int, nfev: int) -> int:
+        return sum(number < nfev for number in self._failures.get(run, ()))
+
+    def __iter__(self) -> Iterator[tuple[int, int, Entry]]:
+        for run in self._entries:
+            for number, entry in (self._failures[run] | self._entries[run]).items():
+                yield run, number, entry

@@ -1,0 +1,120 @@
+"""What a worker runs. It travels by value and imports little, so that a worker starts quickly.
+
+A parcel is a part of the objective's data, which a worker keeps under a token. An outcome is a kind
+and a content.
+"""
+
+import contextlib
+import functools
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+import types
+from collections.abc import Callable
+from typing import Any
+
+import cloudpickle
+
+Token = tuple[str, int]  # A call of `minimize`, and a run or SHARED.
+Outcome = tuple[str, Any]
+SHARED = -1
+RETURNED, RAISED, MISSING, UNUSABLE, STARTED = (
+    "returned",
+    "raised",
+    "missing",
+    "unusable",
+    "started",
+)
+_CALLS_KEPT = 4
+
+
+def shelf() -> dict[str, dict[int, Any]]:
+    """This process's parcels. Each copy of this module that arrives has globals of its own."""
+    holder = sys.modules.setdefault("_jaxeda_parcels", types.ModuleType("_jaxeda_parcels"))
+    return vars(holder).setdefault("parcels", {})
+
+
+def attempt(call: Callable[[], Any]) -> Outcome:
+    try:
+        return RETURNED, call()
+    except (Exception, SystemExit) as error:
+        return RAISED, error
+
+
+def evaluate(
+    task: tuple[Any, ...], timeout: float | None = None, on_start: Callable[[], Any] = tuple
+) -> Outcome:
+    """A task is its tokens, any parcels that come with it, a point, and keywords."""
+    tokens, parcels, x, keywords = task
+    kept = shelf()
+    for (call, part), data in parcels.items():
+        if part not in kept.setdefault(call, {}):
+            kind, content = attempt(functools.partial(cloudpickle.loads, data))
+            if kind == RAISED:
+                return UNUSABLE, _portable(content)
+            kept.setdefault(call, {})[part] = content
+    for call in list(kept)[:-_CALLS_KEPT] if parcels else ():
+        kept.pop(call, None)
+    try:
+        (fun, args), *own = (kept[call][part] for call, part in tokens)
+    except KeyError:
+        return MISSING, None
+    args = [own[0].get(place, arg) for place, arg in enumerate(args)] if own else args
+    on_start()
+    kind, content = _within(timeout, lambda: fun(x, *args, **keywords))
+    return kind, _portable(content) if kind == RAISED else content
+
+
+def _within(timeout: float | None, call: Callable[[], Any]) -> Outcome:
+    """A worker that is not ours cannot be killed, so a late call is left behind in a thread."""
+    if timeout is None:
+        return attempt(call)
+    outcomes: list[Outcome] = []
+    thread = threading.Thread(target=lambda: outcomes.append(attempt(call)), daemon=True)
+    thread.start()
+    thread.join(timeout)
+    return outcomes[0] if outcomes else (RAISED, too_late(timeout))
+
+
+def too_late(timeout: float) -> TimeoutError:
+    return TimeoutError(f"an evaluation took longer than the timeout of {timeout:g} s")
+
+
+def _portable(error: BaseException) -> BaseException:
+    """An error that survives the way back, with its traceback as a note."""
+    frames = "".join(traceback.format_tb(error.__traceback__)[2:])
+    if attempt(lambda: cloudpickle.loads(cloudpickle.dumps(error)))[0] == RAISED:
+        error = RuntimeError(f"{type(error).__name__}: {error}")
+    if frames:
+        error.add_note(f"In a worker:\n{frames.rstrip()}")
+    return error
+
+
+def serve(pipe: Any, parent: int) -> None:
+    """The life of one of our own processes."""
+    if hasattr(os, "setsid"):
+        os.setsid()  # Ctrl-C does not reach it, and one signal ends all that it has started.
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+    def send(outcome: Outcome) -> None:
+        kind, data = attempt(lambda: cloudpickle.dumps(outcome))
+        for stream in sys.stdout, sys.stderr:  # It may be killed at any moment.
+            attempt(stream.flush if stream else tuple)
+        pipe.send_bytes(data if kind == RETURNED else cloudpickle.dumps((UNUSABLE, data)))
+
+    with contextlib.suppress(EOFError, OSError, KeyboardInterrupt):
+        while True:
+            kind, task = attempt(functools.partial(cloudpickle.loads, pipe.recv_bytes()))
+            if kind == RAISED:
+                send((UNUSABLE, _portable(task)))
+            else:  # Loading a parcel does not count against the timeout.
+                send(evaluate(task, None, (lambda: send((STARTED, None))) if task[1] else tuple))
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    os.killpg(0, signal.SIGKILL)

@@ -1,0 +1,84 @@
+"""A host objective's ledger as lines of text: in a checkpoint, and beside it since the last save.
+
+A line is a CRC-32 and a JSON list. One that a crash has torn is left out, and evaluated again.
+"""
+
+import json
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .._objective.ledger import Entry
+
+_HEADER = b"jaxeda journal 1\n"
+
+
+def line_of(run: int, number: int, entry: Entry) -> bytes:
+    fields = [run, number, entry.point.hex(), entry.value, _encoded(entry.aux), entry.failure]
+    text = json.dumps(fields).encode()
+    return b"%08x %s\n" % (zlib.crc32(text), text)
+
+
+def entries_in(lines: bytes) -> Iterator[tuple[int, int, Entry]]:
+    for line in lines.splitlines():
+        checksum, _, text = line.partition(b" ")
+        if text and checksum == b"%08x" % zlib.crc32(text):
+            run, number, point, value, aux, failure = json.loads(text)
+            yield run, number, Entry(bytes.fromhex(point), value, _decoded(aux), failure)
+
+
+def _encoded(aux: Any) -> Any:
+    """Containers and arrays become dicts with one key, which names their kind."""
+    if isinstance(aux, np.ndarray | np.generic) and aux.dtype.kind in "biufcU":
+        kind = "array" if isinstance(aux, np.ndarray) else "scalar"
+        return {kind: [aux.dtype.str, aux.shape, aux.tobytes().hex()]}
+    if isinstance(aux, str | int | float | None):
+        return aux
+    if type(aux) in (list, tuple, dict):
+        return {type(aux).__name__: list(map(_encoded, aux.items() if type(aux) is dict else aux))}
+    raise TypeError(
+        "with a checkpoint, aux may hold only numbers, text, None and arrays, in plain lists, "
+        f"tuples and dicts; got {type(aux).__name__}"
+    )
+
+
+def _decoded(data: Any) -> Any:
+    if not isinstance(data, dict):
+        return data
+    ((kind, content),) = data.items()
+    if kind in ("array", "scalar"):
+        array = np.frombuffer(bytearray.fromhex(content[2]), content[0]).reshape(content[1])
+        return array if kind == "array" else array[()]
+    return {"list": list, "tuple": tuple, "dict": dict}[kind](map(_decoded, content))
+
+
+class Journal:
+    """Each line reaches the system before the next call starts, so it outlives a killed process."""
+
+    def __init__(self, checkpoint: Path) -> None:
+        self._path = checkpoint.with_name(f"{checkpoint.name}.journal")
+        self._file: BinaryIO | None = None
+
+    def read(self) -> bytes:
+        data = self._path.read_bytes() if self._path.exists() else b""
+        if not (data.startswith(_HEADER) or _HEADER.startswith(data)):
+            raise ValueError(f"{self._path} is damaged, or needs a newer jaxeda")
+        return data
+
+    def append(self, run: int, number: int, entry: Entry) -> None:
+        line = line_of(run, number, entry)
+        if self._file is None:
+            self._file, line = self._path.open("wb", buffering=0), _HEADER + line
+        self._file.write(line)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+            self._file = None
+
+    def clear(self) -> None:
+        self.close()
+        self._path.unlink(missing_ok=True)

@@ -1,0 +1,156 @@
+"""Processes, executors and maps, and objectives that fail."""
+
+import concurrent.futures
+import multiprocessing
+import os
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+import psutil
+import pytest
+
+import jaxeda
+from jaxeda import Box, host, minimize
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+BOX, CEM = Box(-2, 2, shape=2), jaxeda.CEM(16)
+
+
+def children():
+    """Without the trackers of semaphores, which last as long as Python does."""
+    alive = (p for p in psutil.Process().children(True) if p.status() != psutil.STATUS_ZOMBIE)
+    return {process.pid for process in alive if "tracker" not in " ".join(process.cmdline())}
+
+
+def data_that_logs(path):
+    """It leaves a line in the file whenever a worker loads it."""
+
+    def arrive():
+        with path.open("a") as file:
+            print(os.getpid(), file=file)
+        return 1.0
+
+    return type("Data", (), {"__reduce__": lambda _: (arrive, ())})()
+
+
+def solve(fun, args=1.0, **settings):
+    shifts = jaxeda.per_run([0.0, 0.5])
+    return minimize(fun, BOX, CEM, args=(args, shifts), runs=2, max_evals=160, **settings)
+
+
+def shifted():
+    return lambda x, weight, shift: weight * ((x - shift) @ (x - shift))
+
+
+@pytest.mark.parametrize("kind", ["processes", "executor", "map"])
+def test_data_reaches_each_worker_once(kind, tmp_path):
+    before, context = children(), multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(2, context) as executor:
+        workers = {"processes": 2, "executor": executor, "map": executor.map}[kind]
+        result = solve(host(shifted(), workers), data_that_logs(tmp_path / "log"))
+    loads = (tmp_path / "log").read_text().split()
+    assert 1 <= len(loads) == len(set(loads)) and children() <= before
+    np.testing.assert_array_equal(result.x, solve(host(shifted())).x)
+
+
+def test_a_slow_point_stalls_no_other_run(tmp_path):
+    def fun(x, weight, shift):
+        calls.append(shift)
+        if len(calls) == 1:
+            end = time.monotonic() + 60
+            while calls.count(0.5) < 160 and time.monotonic() < end:
+                time.sleep(0.01)
+            assert calls.count(0.5) == 160
+        return shifted()(x, weight, shift)
+
+    calls = []
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        np.testing.assert_array_equal(solve(host(fun, threads)).x, solve(host(shifted())).x)
+
+
+def test_a_default_population_fits_the_workers_and_a_checkpoint_keeps_it(tmp_path):
+    def sizes(count, generations):
+        with concurrent.futures.ThreadPoolExecutor(count) as threads:
+            fun, settings = host(np.sum, threads), {"checkpoint": tmp_path / "run"}
+            return minimize(fun, BOX, jaxeda.CMAES(), max_generations=generations, **settings).nfev
+
+    assert (sizes(5, 1), sizes(4, 2)) == (10, 20)
+
+
+@pytest.mark.parametrize("failure", ["raises", "exits", "hangs"])
+def test_a_simulator_that_fails_on_a_fifth_of_the_box_is_solved(failure, capfd):
+    def simulate(x):
+        if x[0] > 1.2 and failure == "hangs":
+            subprocess.run([sys.executable, "-c", "import time; time.sleep(600)"])
+        if x[0] > 1.2:
+            os._exit(3) if failure == "exits" else 1 / 0
+        return x @ x, x[0]
+
+    before, settings = children(), {"target": 1e-3, "has_aux": True, "record": True}
+    fun = host(simulate, 2, on_error="nan", timeout=1 if failure == "hangs" else None)
+    words = {"raises": "ZeroDivisionError", "exits": "code 3", "hangs": "timeout of 1 s"}[failure]
+    with pytest.warns(UserWarning, match=words) as caught:
+        result = minimize(fun, BOX, CEM, constraints=lambda x, aux: aux - 1, **settings)
+    log = result.evaluations
+    assert result.success and len(caught) == 1 and words in result.first_failure
+    assert result.failures == np.sum(log.x[:, 0] > 1.2) == np.isnan(log.aux).sum() > 0
+    assert f"{result.failures} of its evaluations failed" in result.message
+    assert children() <= before and not capfd.readouterr().err
+
+
+def test_by_default_a_failure_ends_the_run_and_loses_nothing(tmp_path):
+    def fragile(x):
+        return os._exit(1) if x[0] > 1.2 else x @ x
+
+    before, settings = children(), {"max_evals": 64, "checkpoint": tmp_path / "run"}
+    with pytest.raises(RuntimeError, match="a worker died in an evaluation"):
+        minimize(host(fragile, 2), BOX, CEM, **settings)
+    assert children() <= before
+    with warnings.catch_warnings(action="ignore"):
+        result = minimize(host(fragile, 2, on_error="nan"), BOX, CEM, **settings)
+    assert result.nfev == 64 and result.failures > 0
+
+
+def test_failures_in_this_process_and_on_threads():
+    def fun(x):
+        if x[0] > 1.2:
+            sys.exit() if x[1] > 0 else time.sleep(hang)
+        return np.nan if x[0] > 1.2 else x @ x
+
+    with concurrent.futures.ThreadPoolExecutor(4) as threads:
+        for hang, options in (0, {}), (30, {"workers": threads, "timeout": 0.5}):  # noqa: B007
+            with pytest.warns(UserWarning, match="objective failed"):
+                result = minimize(host(fun, on_error="nan", **options), BOX, CEM, target=1e-3)
+            assert result.success and result.failures > 0
+    with pytest.raises(TypeError, match="one number"):
+        minimize(host(lambda x: None, on_error="nan"), BOX, CEM)
+
+
+def test_max_seconds_ends_workers_that_hang():
+    before = children()
+    result = minimize(host(lambda x: time.sleep(600), 2), BOX, CEM, max_seconds=0.5)
+    assert (result.status, result.success) == (jaxeda.Status.MAX_SECONDS, False)
+    assert children() <= before
+
+
+@pytest.mark.long
+def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+    from distributed import Client, LocalCluster
+
+    def fun(x, weight, shift):
+        if abs(x[0] - shift) < 0.05 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), 9)
+        return weight * ((x - shift) @ (x - shift))
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        result = solve(host(fun, client.get_executor()), data_that_logs(tmp_path / "log"))
+        with pytest.raises(TypeError, match=r"get_executor\(\)"):
+            host(fun, client)
+    assert (tmp_path / "killed").exists() and len((tmp_path / "log").read_text().split()) <= 4
+    np.testing.assert_array_equal(result.x, solve(host(shifted())).x)
