@@ -142,10 +142,10 @@ class Choice(Space, eq=False):
         {'kind': 'relu', 'width': 32}
     """
 
-    values: tuple[Any, ...] = static()
+    values: Any = static()
 
     def __post_init__(self) -> None:
-        given: Any = self.values
+        given = self.values
         if isinstance(given, str | bytes | set | frozenset | dict) or not np.iterable(given):
             raise TypeError(f"Choice takes a list of values, got {given!r}")
         self._set(values=tuple(given))

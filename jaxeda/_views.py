@@ -46,6 +46,12 @@ def _columns(root: str, tree: Any, is_real: np.ndarray) -> Iterator[tuple[str, A
             or leaf.shape[: is_real.ndim] != is_real.shape
         ):
             continue
+        if (
+            isinstance(leaf, np.ndarray)
+            and is_real.size > 1
+            and not any(leaf.strides[: is_real.ndim])
+        ):
+            continue
         name = ".".join([root, *(jax.tree_util.keystr((key,), simple=True) for key in keys)])
         rows = np.asarray(leaf)[is_real]
         for index in np.ndindex(rows.shape[1:]):

@@ -29,7 +29,7 @@ MISTAKES = {
     "log=True needs lower > 0, got 0.0": lambda: Box(0, 1, log=True),
     "low must be a whole number.*0.5": lambda: jaxeda.Integer(0.5, 3),
     "sizes must be a whole number.*got 0": lambda: jaxeda.Categorical([2, 0]),
-    r"write jaxeda.Box\(lower, upper\)": lambda: solve(space=[(-1, 1), (-1, 1)]),
+    r"write jaxeda.Box\(lower, upper\)": lambda: solve(space=(-1, 1)),
     r"not \(low, high\) pairs: write Box\(\[0.0, 2.0\], \[1.0, 3.0\]\)": lambda: solve(
         space=Box([(0, 1), (2, 3)])
     ),

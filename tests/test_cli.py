@@ -113,3 +113,35 @@ def test_a_files_space_may_be_a_list_of_arrays(cli, tmp_path, quick_compiler):
     )
     code, text, _ = cli("run own.py:loss -a umdac --max-evals 100 --json")
     assert code == 0 and [np.shape(x) for x in json.loads(text)["best"]["x"]] == [(3,), (2, 2)]
+
+
+TUNED = """
+import jaxeda
+space = {"kind": jaxeda.Choice(["=a", "b", "broken"]), "n": jaxeda.Integer(10, 40, step=10), "c": 1}
+def loss(x): return {"=a": 0, "b": 1}[x["kind"]] + abs(x["n"] - 30)
+"""
+
+
+@pytest.mark.filterwarnings("ignore:the objective failed", "ignore:the space has only")
+def test_a_costly_function_in_a_run_and_in_a_sweep(cli, tmp_path):
+    (tmp_path / "tuned.py").write_text(TUNED)
+    command = "run tuned.py:loss -a umda -p 32 --set mutation=0.2 --tol 0"
+    command += " --on-error nan --cache --max-seconds 600"
+    code, text, _ = cli(f"{command} --plot out/a.png --record a.csv --checkpoint a.ckpt --json")
+    report, rows = json.loads(text), (tmp_path / "a.csv").read_text().splitlines()
+    assert code == 0 and report["best"]["x"] == {"kind": "=a", "n": 30, "c": 1}
+    assert (report["status"], report["failures"], len(rows)) == ({"EXHAUSTED": 1}, 4, 13)
+    assert sum(",'=a," in row for row in rows) == 4
+    assert (tmp_path / "out/a.png").read_bytes().startswith(b"\x89PNG")
+    assert "--plot needs" in cli(f"{command} --plot a.txt")[2]
+
+    problem = {"name": "tuned.py:loss", "on_error": "nan", "cache": True}
+    spec = {
+        "runs": 2,
+        "algorithms": [{"name": "umda", "population_size": 32}],
+        "problems": [problem],
+    }
+    assert jaxeda.sweep.run(spec, "study", progress=False)["nfev"].max() <= 12
+    assert jaxeda.sweep.read("study", details=True)["x"][0].tolist() == [0, 30]
+    with pytest.raises(ValueError, match="cache was True"):
+        jaxeda.sweep.plan(spec | {"problems": [problem | {"cache": False}]}, "study")

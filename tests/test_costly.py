@@ -207,3 +207,20 @@ def test_what_is_refused(tmp_path):
     ]:
         with pytest.raises((TypeError, ValueError, MemoryError), match=words):
             minimize(fun, BOX, CEM, **settings)
+
+
+def test_no_point_of_initial_is_evaluated_twice():
+    space = {"n": jaxeda.Integer(1, 64, log=True), "data": np.ones(5)}
+    fun, initial = counting(lambda x: abs(x["n"] - 3)), [{"n": 2}, {"n": 3}, {"n": 60}]
+    settings = {"initial_values": [1, None, None], "record": True, "max_evals": 30, "tol": 0}
+    result = minimize(host(fun), space, CEM, initial=initial, **settings)
+    seen = [x["n"] for x in fun.seen]
+    assert seen[:2] == [3, 60] and not {2, 3} & set(seen[2:]) and len(seen) == 30
+    assert list(result.table())[4:] == ["n"]
+
+
+@pytest.mark.parametrize("space", [None, {"a": Box(0, np.inf), "n": 3}])
+def test_initial_serves_as_the_start_of_an_unbounded_space(space):
+    initial = [{"a": 1.0}, {"a": 2.0}] if space is None else {"a": np.array([1.0, 2]), "n": 3}
+    result = minimize(host(lambda x: -x["a"]), space, CEM, initial=initial, max_evals=2)
+    assert result.x["a"] == 2

@@ -26,7 +26,7 @@ def test_examples(page, tmp_path, monkeypatch, lenient, quick_compiler):
     assert "assert " in source
     (tmp_path / "example.py").write_text(source, encoding="utf-8")
     monkeypatch.chdir(tmp_path)
-    runpy.run_path("example.py")
+    runpy.run_path("example.py", run_name="__main__")
 
 
 def test_specs(tmp_path):

@@ -12,6 +12,7 @@ from helpers import ROOT, sphere
 
 import jaxeda
 from jaxeda import sweep
+from jaxeda._storage import journal
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -71,6 +72,32 @@ def test_checkpoint(tmp_path):
     resumed = solve(checkpoint=path, callback=lambda result: seen.append(result.nit.tolist()))
     assert seen == [[4, 4], [5, 5]]
     np.testing.assert_allclose(resumed.history.fun, solve().history.fun, rtol=1e-3)
+
+
+def resume_costly(path, fun):
+    """`checkpoint-2` and its journal are from this call, killed in its 22nd evaluation."""
+    space = {"kind": jaxeda.Choice(["a", None]), "x": jaxeda.Box(-1, 1)}
+    settings = {"has_aux": True, "record": True, "max_evals": 24, "checkpoint": path}
+    return jaxeda.minimize(jaxeda.host(fun, cache=True), space, jaxeda.CEM(16), **settings)
+
+
+def test_a_checkpoint_with_a_ledger_and_a_journal(tmp_path):
+    for name in "checkpoint-2", "checkpoint-2.journal":
+        shutil.copy(FIXTURES / name, tmp_path)
+    seen = []
+
+    def fun(x):
+        seen.append(x)
+        return x["x"] ** 2, {"both": np.full(2, x["x"])}
+
+    log = resume_costly(tmp_path / "checkpoint-2", fun).evaluations
+    # The journal's five serve only where this machine rounds the points as the first one did.
+    assert 3 <= len(seen) <= 8
+    np.testing.assert_allclose(log.aux["both"][:, 0] ** 2, log.fun, rtol=1e-12)
+    np.testing.assert_array_equal(log.aux["both"][:, 1], log.x["x"])
+    entries = journal.entries_in((FIXTURES / "checkpoint-2.journal").read_bytes())
+    found = [(number, entry.value) for _, number, entry in entries]
+    np.testing.assert_allclose(found, list(enumerate(log.fun))[16:21], rtol=1e-6)
 
 
 def test_spec_and_sweep_folder(tmp_path):

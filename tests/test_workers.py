@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 import psutil
 import pytest
+from helpers import long
 
 import jaxeda
 from jaxeda import Box, host, minimize
@@ -46,7 +47,7 @@ def shifted():
     return lambda x, weight, shift: weight * ((x - shift) @ (x - shift))
 
 
-@pytest.mark.parametrize("kind", ["processes", "executor", "map"])
+@pytest.mark.parametrize("kind", ["processes", *long("executor", "map")])
 def test_data_reaches_each_worker_once(kind, tmp_path):
     before, context = children(), multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(2, context) as executor:
@@ -81,7 +82,7 @@ def test_a_default_population_fits_the_workers_and_a_checkpoint_keeps_it(tmp_pat
     assert (sizes(5, 1), sizes(4, 2)) == (10, 20)
 
 
-@pytest.mark.parametrize("failure", ["raises", "exits", "hangs"])
+@pytest.mark.parametrize("failure", ["raises", "exits", *long("hangs")])
 def test_a_simulator_that_fails_on_a_fifth_of_the_box_is_solved(failure, capfd):
     def simulate(x):
         if x[0] > 1.2 and failure == "hangs":
@@ -154,3 +155,35 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
             host(fun, client)
     assert (tmp_path / "killed").exists() and len((tmp_path / "log").read_text().split()) <= 4
     np.testing.assert_array_equal(result.x, solve(host(shifted())).x)
+
+
+def test_a_checkpoint_with_finished_runs_resumes_on_workers(tmp_path):
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        for budgets in [16] * 4, [16, 16, 32, 32], [16, 16, 32, 32]:
+            settings = {"max_evals": jaxeda.per_run(budgets), "checkpoint": tmp_path / "run"}
+            result = minimize(host(np.sum, threads), BOX, CEM, runs=4, tile_size=2, **settings)
+            assert result.nfev.tolist() == budgets
+
+
+@pytest.mark.filterwarnings("ignore:the objective failed")
+def test_the_time_limit_keeps_what_has_come_in():
+    def slow_at_first(x):
+        calls.append(x)
+        return time.sleep(3) if x is calls[0] else 1 / 0
+
+    def blocking(function, tasks):
+        time.sleep(0.3)
+        return list(map(function, tasks))
+
+    calls = []
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        result = minimize(host(slow_at_first, threads, on_error="nan"), BOX, CEM, max_seconds=0.5)
+    assert result.failures == result.nfev > 0
+    assert minimize(host(np.sum, blocking), BOX, CEM, max_seconds=0.2).nfev == 16
+
+
+@pytest.mark.filterwarnings("ignore:the objective failed")
+def test_a_failed_point_ranks_after_an_infeasible_one():
+    fun = host(lambda x: 1 / 0 if x[0] > 0 else 1.0, on_error="nan")
+    result = minimize(fun, BOX, CEM, constraints=lambda x: 3 - x[0], max_evals=64)
+    assert result.fun == 1 and result.worst_constraint == 0

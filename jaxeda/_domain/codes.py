@@ -98,9 +98,11 @@ class Doublings(NamedTuple):
     @property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The first number, and the last that stands for `high`."""
-        low, high = (np.array(end) for end in (self.low, self.high))
-        shared = 2 ** np.maximum(self.bits + 1 - np.frexp(high)[1], 0)
-        return self.number_of(low), self.number_of(high) + shared - 1
+        return self.number_of(self.low), self.last_like(self.number_of(self.high))
+
+    def last_like(self, first: Any) -> Any:
+        """The last number with the same value."""
+        return first + (1 << arrays_for(first).maximum(self.bits - first // 2**self.bits, 0)) - 1
 
 
 Code = Choices | Steps | Doublings

@@ -1,6 +1,7 @@
 """Points of a space that has constants, or variables with a code, as the user sees them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from .._base.checks import is_traced
 from .._base.numeric import arrays_for
 from .._base.struct import Hashed, Struct, static
 from .._spaces import Space
-from .codes import Choices, Code, Doublings, coded, plain
+from .codes import Choices, Code, Doublings, Steps, coded, plain
 from .held import Held
 
 
@@ -74,12 +75,17 @@ class Labels(Struct, eq=False):
 
     def as_numbers(self, searched: list[Any]) -> list[Any]:
         """The searched leaves with each whole number's own value. A choice keeps its number."""
+        return self._changed(searched, Steps | Doublings, lambda code, part: code.value_of(part))
+
+    def last_numbers(self, searched: list[Any]) -> list[Any]:
+        """For numbers that are the first to stand for their values, the last that do."""
+        return self._changed(searched, Doublings, Doublings.last_like)
+
+    def _changed(self, searched: list[Any], kind: Any, change: Callable[..., Any]) -> list[Any]:
         parts = self.structure.flatten_up_to(self.searched_structure.unflatten(searched))
+        pairs = zip(self.roles, parts, strict=True)
         return jax.tree.leaves(
-            [
-                part if isinstance(role, Choices | Hashed | None) else role.value_of(part)
-                for role, part in zip(self.roles, parts, strict=True)
-            ]
+            [change(*pair) if isinstance(pair[0], kind) else pair[1] for pair in pairs]
         )
 
     def repeats(self) -> tuple[int, int]:
@@ -111,16 +117,18 @@ def split_labels(space: Any) -> tuple[Any, Labels | None]:
 
 
 def _is_part(node: Any) -> bool:
-    """A space, or a constant: anything else that holds no space. None is structure, as ever."""
+    return isinstance(node, Space) or is_constant(node)
+
+
+def is_constant(node: Any) -> bool:
+    """Whether a part of a space holds something, but no space. None is structure, as ever."""
     inner = jax.tree.leaves(node, is_leaf=lambda leaf: isinstance(leaf, Space))
-    has_space = any(isinstance(leaf, Space) for leaf in inner)
-    return isinstance(node, Space) or (bool(inner) and not has_space)
+    return bool(inner) and not any(isinstance(leaf, Space) for leaf in inner)
 
 
 def with_constants(space: Any, x: Any) -> Any:
     """A point may leave out the constants of a dict. This gives it a place for each."""
     if not (isinstance(space, dict) and isinstance(x, dict)):
         return x
-    constants = (key for key, part in space.items() if _is_part(part) or part is None)
-    absent = {key: None for key in constants if not isinstance(space[key], Space)}
+    absent = {key: None for key, part in space.items() if is_constant(part) or part is None}
     return absent | {key: with_constants(space.get(key), part) for key, part in x.items()}

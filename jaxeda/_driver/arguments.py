@@ -14,7 +14,6 @@ from .._constraints import Equality
 from .._core.algorithm import Algorithm, domain_for
 from .._domain.domain import AUTO_VERSION, Domain
 from .._domain.held import dtype_of_module
-from .._domain.labels import Labels
 from .._objective.host import Host, unwrapped
 from .._objective.objective import Objective, Statement
 from .._spaces import from_scipy_bounds
@@ -103,7 +102,8 @@ def make_job(
             algorithm = Seeded(
                 algorithm=algorithm, points=known.points, is_scale_guessed=domain.is_scale_guessed
             )
-            known = None if initial_values is None else known
+            needs_calls = statement.noisy or any(statement.readers)
+            known = None if initial_values is None and needs_calls else known
         caches = isinstance(fun, Host) and fun.cache
         if on_host:
             limits = limits._replace(point_count=_point_count(statement, domain, limits, known))
@@ -172,8 +172,6 @@ def _point_count(statement: Statement, domain: Domain, limits: Limits, known: Kn
             )
         return None
     if known is not None:
-        if isinstance(domain.held, Labels) and domain.held.repeats() != (1, 1):
-            return None  # A known point may come again under another number, and count then.
         count -= np.unique(known.points[:, ~np.isnan(known.values)], axis=1).shape[1]
     return np.int32(count) if 0 < count <= checks.MAX_COUNT else None
 

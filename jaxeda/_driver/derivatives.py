@@ -142,7 +142,7 @@ def _tangents(
     if any(map(_moves, jax.tree.leaves(tangents[0]))):
         obstacle = "more than the objective varies: a bound, the start, a constraint or a setting"
     elif traits.noisy_or_guarded:
-        obstacle = "the objective is noisy, guarded by keep_feasible, or has initial_values"
+        obstacle = "the objective is noisy, guarded by keep_feasible, or begins with initial"
     fun = derivative("fun", obstacle, change_of_fun)
     if traits.constrained:
         obstacle = obstacle or "there are constraints"

@@ -90,10 +90,10 @@ class _Programs:
         self.refill = self._jit(self._refill)
         self.group = functools.cache(self._make_group)
 
-    def _refill(self, leaves: list[Any], *packed: Any) -> tuple[Packed, jax.Array]:
+    def _refill(self, leaves: list[Any], *packed: Any) -> tuple[Packed, jax.Array, jax.Array]:
         job = self._structure.unflatten(leaves)
         queue = loop.refill(job, self.layout.unpack(Packed(*packed)))
-        return self.layout.pack(queue, jnp), loop.phases(job, queue)
+        return self.layout.pack(queue, jnp), loop.phases(job, queue), loop.wants_refill(job, queue)
 
     def _make_group(self, phases: tuple[int, ...]) -> _Group:
         def ask(job: Job, queue: RunQueue) -> dict[int, Request]:
@@ -158,9 +158,11 @@ class HostRunner:
             yield from self._run_apart() if apart else self._run_together()
 
     def _refill(self) -> np.ndarray:
-        """Gives each slot's phase."""
-        with precision(self._dtype), uninterrupted():
-            self._packed, phases = self._programs.refill(self._leaves, *self._packed)
+        """Gives each slot's phase. Runs from a checkpoint may have ended, and make way at once."""
+        again = True
+        while again:
+            with precision(self._dtype), uninterrupted():
+                self._packed, phases, again = self._programs.refill(self._leaves, *self._packed)
         return np.asarray(phases)
 
     def _run_together(self) -> Iterator[float]:
@@ -197,6 +199,8 @@ class HostRunner:
             now, refill = self._refill() if refill else now, False
             running = np.flatnonzero(now >= 0).tolist()
             due = [slot for slot in running if not self._is_open(slot)]
+            if not running:
+                return
             if not due:
                 self._wait(lambda: all(map(self._is_open, running)))  # noqa: B023
                 continue
@@ -270,5 +274,7 @@ class HostRunner:
         """Count the points of the batches that an error or the time limit cut short."""
         for phase in {phase for phase, _ in self._under_way.values()}:
             slots = [slot for slot, (own, _) in self._under_way.items() if own == phase]
+            for slot in slots:
+                self.objective.cut_short(self._under_way[slot][1], slot)
             group, packed = self._ask(phase)
             self._tell_some(group, phase, packed, slots)

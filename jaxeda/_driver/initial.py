@@ -10,21 +10,33 @@ from jax import Array
 from .._base import checks
 from .._base.numeric import arrays_for
 from .._base.struct import PerRun, per_run_parts
+from .._core.state import State, has_started
 from .._core.telling import checked_leaves
 from .._domain.domain import Domain
-from .._domain.labels import split_labels, with_constants
+from .._domain.labels import Labels, is_constant, split_labels, with_constants
 from .._objective.objective import Statement
 
 
 class Known(NamedTuple):
     points: Array  # (dim, n)
+    ends: Array  # Likewise, the last coordinates that stand for the same values.
     values: Array  # Signed so that less is better, and NaN where there is none.
 
-    def values_at(self, domain: Domain, points: Array) -> Array:
-        """(dim, n) -> (n,), with NaN for a point that is not among them."""
-        points = jnp.where(domain.discrete[:, None], jnp.round(points), points)
-        is_same = jnp.all(points[:, :, None] == self.points[:, None, :], axis=0)
-        return jnp.nanmin(jnp.where(is_same, self.values[None, :], jnp.nan), axis=1)
+    def values_at(self, state: State, points: Array) -> Array:
+        """(dim, n) -> (n,), with NaN for a point whose value is not known.
+
+        The search starts at the best of the points, so the value that the run found for it counts.
+        """
+
+        def matches(points: Array) -> Array:
+            points = jnp.where(state.domain.discrete[:, None], jnp.round(points), points)[..., None]
+            return jnp.all(
+                (self.points[:, None] <= points) & (points <= self.ends[:, None]), axis=0
+            )
+
+        is_best = matches(state.best_point[:, None]) & has_started(state)
+        values = jnp.where(is_best, state.best_fun, self.values[None, :])
+        return jnp.nanmin(jnp.where(matches(points), values, jnp.nan), axis=1)
 
 
 def by_variable(space: Any, initial: Any) -> Any:
@@ -33,14 +45,15 @@ def by_variable(space: Any, initial: Any) -> Any:
         raise TypeError("initial cannot vary by run; give each run its own x0 instead")
     if hasattr(initial, "to_dict"):  # A table.
         initial = initial.to_dict("records")
-    if isinstance(space, dict) and isinstance(initial, list | tuple):
+    if isinstance(space, dict | None) and isinstance(initial, list | tuple):
         initial = _stacked(space, initial)
     return with_constants(space, initial)
 
 
 def _stacked(space: Any, points: Any) -> Any:
-    if not (isinstance(space, dict) and points and all(isinstance(p, dict) for p in points)):
+    if not (isinstance(space, dict | None) and points and all(isinstance(p, dict) for p in points)):
         return list(points)
+    space = space or {}
     if any(set(point) != set(points[0]) for point in points):
         raise ValueError("the points of initial must all have the same keys")
     return {key: _stacked(space.get(key), [point[key] for point in points]) for key in points[0]}
@@ -53,11 +66,18 @@ def first_point(space: Any, initial: Any) -> Any:
         checks.is_traced(bounds) or all(np.isfinite(b).all() for b in bounds)
     ):
         return None
-    if isinstance(initial, dict):
-        return {key: first_point(None, part) for key, part in initial.items()}
+    return _first_row(space, initial)
+
+
+def _first_row(space: Any, rows: Any) -> Any:
+    if isinstance(rows, dict):
+        parts = space if isinstance(space, dict) else {}
+        return {key: _first_row(parts.get(key), part) for key, part in rows.items()}
+    if space is not None and is_constant(space):
+        return None
     if isinstance(space, list | tuple):
-        return type(space)(first_point(None, part) for part in initial)
-    return None if initial is None else initial[0]
+        return type(space)(map(_first_row, space, rows))
+    return None if rows is None else rows[0]
 
 
 def known_points(
@@ -91,12 +111,19 @@ def known_points(
     values = (-values if statement.maximize else values).astype(domain.dtype)
     if checks.is_traced(inside):  # Nothing can be refused there, so the nearest point is evaluated.
         values = jnp.where(inside, values, jnp.nan)
+    ends = points
+    if isinstance(domain.held, Labels):
+        last = (xp.reshape(leaf, (len(values), -1)).T for leaf in domain.held.last_numbers(leaves))
+        ends = xp.where(
+            domain.discrete[:, None], xp.vstack(list(last)).astype(points.dtype), points
+        )
     if not with_start:
-        return Known(points, values)
+        return Known(points, ends, values)
     if isinstance(domain.start, PerRun):
         raise TypeError("initial cannot be combined with an x0 that varies by run")
     unknown = xp.full(1, np.nan, domain.dtype)
-    return Known(xp.hstack([domain.start[:, None], points]), xp.hstack([unknown, values]))
+    points, ends = (xp.hstack([domain.start[:, None], part]) for part in (points, ends))
+    return Known(points, ends, xp.hstack([unknown, values]))
 
 
 @jax.jit

@@ -47,7 +47,7 @@ class Job(Struct, eq=False, kw_only=True):
     limits: Limits
     key: Any
     count: Any  # The number of runs to do. A sweep's last part has fewer than `runs`.
-    known: Known | None = None  # What `initial_values` gave.
+    known: Known | None = None  # The points of `initial`, and their values.
 
     runs: int = static()
     device_count: int = static(default=1)  # The queues, each on one device or on `sharers`.

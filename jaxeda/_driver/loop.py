@@ -37,7 +37,7 @@ class Offer(NamedTuple):
     mask: Array
     complete: Array  # Whether the mask holds every point that the algorithm asked for.
     left: Any  # With guards, the budget; only the evaluation shows where it cuts the mask.
-    known: Any = None  # The values that `initial_values` has for the points, and NaN elsewhere.
+    known: Any = None  # The values that are known for points of `initial`, and NaN elsewhere.
 
     def seen(self, mask: Array) -> "Offer":
         """The offer with only these of its points evaluated."""
@@ -170,7 +170,7 @@ def offer(job: Job, queue: RunQueue, phase: int) -> Offer:
         points, wanted = generation.propose(algorithm, state, phase)
         left = jnp.where(active, limits.max_evals - state.nfev, 0)
         if job.guarded:
-            known = job.known and job.known.values_at(state.domain, points)
+            known = job.known and job.known.values_at(state, points)
             return Offer(points, wanted & active, active, left, known)
         if is_all_built_in(algorithm):  # Their masks are unbroken, so no running count is needed.
             position = lax.iota(jnp.int32, wanted.shape[0]) - first_true(wanted)

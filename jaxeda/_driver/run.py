@@ -66,7 +66,7 @@ def run_job(
             polishes = job.polish is not None and not stopped and clock.left > 0
             if polishes and isinstance(runner, CompiledRunner):
                 runner.polish()
-        except (Exception, KeyboardInterrupt) as error:
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
             # The device may have failed and taken the queue along, or the disk may be the trouble.
             with contextlib.suppress(RuntimeError, OSError):
                 wind_up()

@@ -13,6 +13,7 @@ from .._base.numeric import host_devices, precision
 from .._core import memory
 from .._core.protocol import usual_width
 from .._objective.host import Host
+from ..algorithms._seeded import Seeded
 from .evaluation import drifts_apart
 from .job import Job, idle_generations
 from .run_queue import queue_shapes
@@ -165,6 +166,7 @@ def _most_generations(job: Job) -> int:
         )
     evals, generations = (int(np.max(leaf)) for leaf in jax.tree.leaves(budgets))
     most = -(-evals // job.algorithm.fewest_evaluations(job.domain))
+    most += isinstance(job.algorithm, Seeded)
     most = min(generations, evals + idle_generations(job.domain) if job.guarded else most)
     return max(_SHORTEST_HISTORY, 2 ** math.ceil(math.log2(most)))
 
@@ -181,7 +183,7 @@ def with_room_for_evaluations(job: Job, record: bool, caches: bool) -> Job:
     # A generation with several phases has no fixed number of batches.
     is_plain = all(job.algorithm.ends_generation(job.domain, i) for i in range(len(widths)))
     most = min(evals, generations * (max(widths) if is_plain else _MOST_BATCHES * sum(widths)))
-    most = min(most, job.limits.point_count or most)
+    most = int(min(most, job.limits.point_count or most))
     needed = int(job.count) * most * (_BYTES_PER_ENTRY + 8 * job.domain.dim) if caches else 0
     if needed > memory.host_bytes():
         raise MemoryError(
@@ -192,7 +194,7 @@ def with_room_for_evaluations(job: Job, record: bool, caches: bool) -> Job:
     if record and not is_plain:  # The record must hold every evaluation, so it limits them.
         limit = jax.tree.map(lambda own: np.minimum(own, np.int32(most)), job.limits.max_evals)
         job = job.replace(limits=job.limits._replace(max_evals=limit))
-    return job.replace(recorded=int(most) if record else 0)
+    return job.replace(recorded=most if record else 0)
 
 
 def _bytes(shapes: Any) -> int:

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import functools
 import math
+import signal
 import time
 import traceback
 from collections.abc import Iterable, Iterator
@@ -20,7 +21,7 @@ from .._domain.domain import Domain
 from . import remote, workers
 from .host import Host
 from .ledger import Entry, Ledger
-from .objective import Evaluated, Statement, check_scalar, checked_pair
+from .objective import UNMEASURED, Evaluated, Statement, check_scalar, checked_pair
 from .workers import Call, Pool
 
 # The rows of a table of answers. Those of `Feedback.constraints` follow.
@@ -99,13 +100,23 @@ class HostObjective:
     def wait(self, deadline: float = math.inf) -> None:
         """Take in what the workers have finished. Without any, make the calls here."""
         if self.pool is not None:
-            for call, outcome in self.pool.wait(max(0, deadline - time.monotonic())):
+            ended = self.pool.wait(max(0, deadline - time.monotonic()))
+            # Values go first, since an error may end the call.
+            for call, outcome in sorted(ended, key=lambda item: item[1][0] != remote.RETURNED):
                 answers, index = call.purpose
                 self._finish(answers, index, outcome)
         while self._waiting:
             answers, rows = self._waiting.popleft()
             if self._evaluate_here(answers, rows, deadline):
                 answers.open -= 1
+
+    def cut_short(self, answers: Answers, slot: int) -> None:
+        """The slot's batch ends with the answers that it has."""
+        numbers = answers.numbers.reshape(-1, answers.width)[slot][
+            answers.by_slot[CALLED, slot] > 0
+        ]
+        run, first = (int(part[slot]) for part in (answers.asked.runs, answers.asked.nfev))
+        self.ledger.last_batches[run] = first, set(numbers.tolist())
 
     def _evaluate_here(self, answers: Answers, rows: np.ndarray, deadline: float) -> bool:
         (fun, args, constraints, noisy, *_), host = self.statement, self.host
@@ -189,7 +200,7 @@ class HostObjective:
         (kind, content), rows = outcome, [index] if isinstance(index, int) else index.tolist()
         if kind == remote.RETURNED:
             (values, auxes), failure = self._unpacked(content, np.shape(index)), None
-        elif kind == remote.RAISED and self.host.on_error == "nan":
+        elif kind == remote.RAISED and self.host.on_error == "nan" and not _is_signal(content):
             values, auxes = [math.nan] * len(rows), [None] * len(rows)
             failure = self._failure(content, self._points(answers, index))
         else:
@@ -236,8 +247,8 @@ class HostObjective:
         if counts and (self._remembers or entry.failure):
             self.ledger.add(answers.run_of(row), int(answers.numbers[row]), entry)
         if self.statement.constraints:
-            has_aux = answers.numbers[row] != NO_NUMBER and entry.failure is None
-            answers.table[VIOLATION:, row] = self._missed(answers, row, entry, has_aux)
+            missed = np.inf if entry.failure else self._missed(answers, row, entry.aux)
+            answers.table[VIOLATION:, row] = missed
         answers.table[:VIOLATION, row] = 1, counts, self._sign * entry.value
 
     def _is_barred(self, answers: Answers, row: int) -> bool:
@@ -253,21 +264,22 @@ class HostObjective:
             for place in places
         }
 
-    def _missed(self, answers: Answers, row: int, entry: Entry, has_aux: bool) -> np.ndarray:
+    def _missed(self, answers: Answers, row: int, aux: Any) -> np.ndarray:
         """The summed violation, followed by the point's column of `Feedback.constraints`."""
         found, readers, domain = answers.guards.get(row, {}), self.statement.readers, self._domain
+        has_aux = answers.numbers[row] != NO_NUMBER
         places = [i for i, reads in enumerate(readers) if i not in found and has_aux >= reads]
-        found = found | self._measure(answers, row, places, entry.aux)
+        found = found | self._measure(answers, row, places, aux)
         each, missed = (
             [found[i] for i in sorted(found)],
             np.full(1 + domain.constraint_rows, np.inf),
         )
-        if len(each) < len(readers):
-            # A barred point ranks by what is known of it, and a failed one after all others.
-            missed[0] = np.inf if entry.failure else _constraints.summed(each)
-            return missed
         missed[0] = _constraints.summed(each)
-        if domain.constraint_rows:
+        if unknown := len(readers) - len(each):
+            missed[0] += (
+                unknown * UNMEASURED * _constraints.summed(list(answers.guards[row].values()))
+            )
+        elif domain.constraint_rows:
             missed[1:] = _constraints.arrange(each, domain.inequalities, domain.equalities, np)
         return missed
 
@@ -314,6 +326,12 @@ def _pool(host: Host, args: tuple[Any, ...]) -> Pool | None:
         kind = workers.OnExecutor if hasattr(host.workers, "submit") else workers.ThroughMap
         return kind(host.workers, *objective)
     return workers.Processes(host.workers, *objective) if host.workers > 1 or host.timeout else None
+
+
+def _is_signal(error: BaseException) -> bool:
+    """Whether a signal's handler raised it, which is no fault of the point."""
+    handler = getattr(signal.getsignal(signal.SIGTERM), "__code__", None)
+    return any(frame.f_code is handler for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 def _own_copy(leaf: Any) -> Any:

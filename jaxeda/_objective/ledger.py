@@ -24,6 +24,8 @@ class Ledger:
         self.caches, self._keeps_all, self._by_run = caches, keeps_all or caches, by_run
         self.on_entry: Callable[[int, int, Entry], None] | None = None
         self.first_failure: str | None = None
+        # For a run that was cut short: where its last batch began, and which numbers it counted.
+        self.last_batches: dict[int, tuple[int, set[int]]] = {}
         self._entries: dict[int, dict[int, Entry]] = collections.defaultdict(dict)
         self._failures: dict[int, dict[int, Entry]] = collections.defaultdict(dict)
         self._cache: dict[tuple[int, bytes], Entry] = {}
@@ -65,7 +67,8 @@ class Ledger:
             self._entries[run] = {n: entry for n, entry in own if n >= before or n == best}
 
     def failures(self, run: int, nfev: int) -> int:
-        return sum(number < nfev for number in self._failures.get(run, ()))
+        whole, others = self.last_batches.get(run, (nfev, ()))
+        return sum(number < whole or number in others for number in self._failures.get(run, ()))
 
     def __iter__(self) -> Iterator[tuple[int, int, Entry]]:
         for run in self._entries:

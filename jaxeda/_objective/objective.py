@@ -23,6 +23,10 @@ from .cost import operations, peak_bytes
 from .jaxprs import body_of
 from .tracing import Traced
 
+# Where a guard bars a point, a constraint that reads aux counts as missed by this multiple of the
+# guard's violation. Counted as met, it would draw the search to just outside the guard.
+UNMEASURED = 1e12
+
 
 class UntraceableError(TypeError):
     """Caught by the commands, which have their own way to say `host`."""
@@ -220,10 +224,15 @@ class Objective(Struct, eq=False):
         each, allowed = self.measure(x)
         assert allowed is not None
         value, aux = only_where(allowed, call, *inputs)
-        if any(self.readers):  # Without an aux, a constraint that reads it counts as met.
+        if any(self.readers):
+            unknown = UNMEASURED * summed(list(itertools.compress(each, self.guards)))
             known = zip(self.readers, each, self.measure(x, aux)[0], strict=True)
             each = [
-                choose(allowed, new, jax.tree.map(jnp.zeros_like, old)) if reads else old
+                choose(
+                    allowed, new, Measured(unknown, old.size, jnp.full_like(old.excess, jnp.inf))
+                )
+                if reads
+                else old
                 for reads, old, new in known
             ]
         return jnp.where(allowed, value, jnp.inf), each, allowed, aux

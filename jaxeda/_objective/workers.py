@@ -11,7 +11,7 @@ import os
 import signal
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -244,11 +244,8 @@ class ThroughMap(Pool):
         self._results: Iterator[tuple[Call, Outcome]] = iter(())
 
     def wait(self, seconds: float) -> list[tuple[Call, Outcome]]:
-        for call, outcome in self._results:
-            if outcome[0] != remote.MISSING:
-                return [(call, outcome)]
-            self._waiting.append(call)
-            self._was_lacking = True
+        for result in self._results:
+            return self._answered([result])
         self._deliveries = 2 * self._deliveries + 1 if self._was_lacking else 0
         calls, self._was_lacking = list(self._waiting), False
         self._waiting.clear()
@@ -259,5 +256,12 @@ class ThroughMap(Pool):
             for place, call in enumerate(calls)
         ]
         function = functools.partial(remote.evaluate, timeout=self._timeout)
-        self._results = zip(calls, self._map(function, tasks), strict=True)
-        return []
+        outcomes = self._map(function, tasks)
+        self._results = zip(calls, outcomes, strict=True)
+        return self._answered(list(self._results)) if isinstance(outcomes, Sized) else []
+
+    def _answered(self, results: list[tuple[Call, Outcome]]) -> list[tuple[Call, Outcome]]:
+        lacking = [call for call, outcome in results if outcome[0] == remote.MISSING]
+        self._waiting.extend(lacking)
+        self._was_lacking |= bool(lacking)
+        return [(call, outcome) for call, outcome in results if outcome[0] != remote.MISSING]

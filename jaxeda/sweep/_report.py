@@ -122,7 +122,7 @@ def _overall(table: pd.DataFrame) -> str:
 
 
 def verdict(ranks: pd.DataFrame) -> str:
-    least, problems = ranks["mean_rank"].iloc[0], ranks["problems"].iloc[0]
+    least, problems = ranks["mean_rank"].iloc[0], int(ranks["problems"].iloc[0])
     best = ranks["algorithm"][ranks["mean_rank"] == least].tolist()
     names = ", ".join(best[:5]) + f" and {len(best) - 5} more" * (len(best) > 5)
     return (

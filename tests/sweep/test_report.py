@@ -130,7 +130,7 @@ def test_from_spec_to_page_with_users_text_kept_as_text(cli, tmp_path):
     files = {path.name: path.read_text(encoding="utf-8") for path in (tmp_path / "out").glob("*.*")}
     page = files["report.html"]
     assert "<b>" not in page and "&lt;b&gt;" in page and "Tests of significance" in page
-    assert re.findall(r'(?:src|href)="(.{4})', page) == ['#p0"', "data", "data"]
+    assert re.findall(r'(?:src|href)="(.{4})', page) == ["data", '#p0"', "data", "data"]
     assert r"=1+1 \<b\>\$a\_{\[\|\&" in files["summary.md"]
     assert r"=1+1 \textless{}b\textgreater{}\$a\_\{{[}\textbar{}\&" in files["tests.tex"]
     assert set(pd.read_csv(tmp_path / "out/results.csv")["problem"]) == {f"'{LABEL}"}
@@ -170,3 +170,27 @@ def test_population_plot_draws_the_points_and_the_model():
     assert [len(line.get_xdata()) for line in ax.lines] == [17, 3]
     np.testing.assert_allclose(ax.patches[0].center, state.search.model["mean"])
     assert ax.patches[1].width == pytest.approx(4 * float(state.search.model["std"].max()))
+
+
+def test_mean_ranks_and_runtimes_over_the_shared_problems():
+    def rows(problem, algorithm, fun, nfev, status="MAX_EVALS"):
+        line = {"problem": problem, "algorithm": algorithm, "fun": fun, "nfev": nfev}
+        usual = {"dim": 2, "options": "", "error": np.nan, "maximize": False, "target": 0.0}
+        return [usual | line | {"status": status}] * 3
+
+    table = pd.DataFrame(
+        rows("solved", "a", -1, 40, "TARGET")
+        + rows("solved", "b", 0, 20, "TARGET")
+        + rows("hard", "a", 3, 100)
+        + rows("hard", "b", np.nan, 100)
+        + rows("tied", "a", 5, 100)
+        + rows("tied", "b", 5, 60)
+        + rows("harder", "a", 7, 100)
+        + rows("harder", "b", 8, 100)
+        + rows("only b", "b", 0, 2, "TARGET")
+    )
+    assert sweep.mean_ranks(table).to_numpy().tolist() == [["a", 1.375, 3, 4], ["b", 1.625, 2, 4]]
+    a, b = sweep.plots.runtimes(table).lines
+    assert (a.get_ydata()[-1], b.get_ydata()[-1]) == pytest.approx((1, 0.5))
+    assert set(b.get_xdata()[1:-1]) == {10, 30}
+    assert sweep.mean_ranks(table[15:21].assign(problem=list("xxxyyy"))).empty
