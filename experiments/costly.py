@@ -18,11 +18,16 @@ _RANGES = {"C": (1e-2, 1e4), "gamma": (1e-4, 1e1), "epsilon": (1e-2, 1e2)}
 Loss = Callable[[dict[str, Any]], float]
 
 
-def _busy(x: np.ndarray, data: np.ndarray) -> float:
-    end = time.process_time() + 0.02
-    while time.process_time() < end:
-        pass
-    return float(np.sum((x - data[: len(x)]) ** 2))
+def _busy(seconds: float) -> Callable[..., float]:
+    """A closure reaches a worker by value, as a script's own function does."""
+
+    def objective(x: np.ndarray, data: np.ndarray) -> float:
+        end = time.thread_time() + seconds
+        while time.thread_time() < end:
+            pass
+        return float(np.sum((x - data[: len(x)]) ** 2))
+
+    return objective
 
 
 def _speed_up(evaluations: int = 1000) -> str:
@@ -32,10 +37,9 @@ def _speed_up(evaluations: int = 1000) -> str:
         for workers in 1, 2:
             settings: dict[str, Any] = {"args": data, "max_evals": evaluations, "tol": 0}
             # The same call without the wait compiles all that the timed one needs.
-            quick = jaxeda.host(lambda x, data: np.sum((x - data[:4]) ** 2), workers)
-            jaxeda.minimize(quick, space, algorithm, **settings)
+            jaxeda.minimize(jaxeda.host(_busy(0), workers), space, algorithm, **settings)
             began = time.perf_counter()
-            jaxeda.minimize(jaxeda.host(_busy, workers), space, algorithm, **settings)
+            jaxeda.minimize(jaxeda.host(_busy(0.02), workers), space, algorithm, **settings)
             seconds.append(time.perf_counter() - began)
         each = (f"{1000 * total / evaluations:.1f}" for total in seconds)
         rows.append([name, *each, f"{seconds[0] / seconds[1]:.2f}"])

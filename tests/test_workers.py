@@ -187,3 +187,13 @@ def test_a_failed_point_ranks_after_an_infeasible_one():
     fun = host(lambda x: 1 / 0 if x[0] > 0 else 1.0, on_error="nan")
     result = minimize(fun, BOX, CEM, constraints=lambda x: 3 - x[0], max_evals=64)
     assert result.fun == 1 and result.worst_constraint == 0
+
+
+@pytest.mark.long
+def test_the_defaults_descent_fills_its_workers():
+    seen = []
+    with concurrent.futures.ThreadPoolExecutor(4) as threads:
+        fun = host(lambda x: (x - 1) @ (x - 1), threads)
+        settings = {"constraints": lambda x: x[0] - 0.5, "target": 0.25 + 1e-8}
+        result = minimize(fun, BOX, callback=lambda now: seen.append(now.nfev % 4), **settings)
+    assert result.success and result.nfev < 100 and seen and not any(seen)

@@ -9,7 +9,12 @@ import jaxeda
 from .batching import devices, rosenbrock
 from .measure import LIMIT, Call, Setting, Workload
 
-ON_BITS = ("umda", "k2boa", "pbil")  # These run on traps, with three bits for each dimension.
+ON_BITS = (
+    "umda",
+    "k2boa",
+    "pbil",
+    "linkage",
+)  # These run on traps, with three bits for each dimension.
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "iamalgam": ("amalgam", {"incremental": True}),
     "cmaes": ("cmaes", {"separable": False}),

@@ -109,9 +109,10 @@ def serve(pipe: Any, parent: int) -> None:
         while True:
             kind, task = attempt(functools.partial(cloudpickle.loads, pipe.recv_bytes()))
             if kind == RAISED:
-                send((UNUSABLE, _portable(task)))
-            else:  # Loading a parcel does not count against the timeout.
-                send(evaluate(task, None, (lambda: send((STARTED, None))) if task[1] else tuple))
+                return send((UNUSABLE, _portable(task)))
+            task = task[0], {token: pipe.recv_bytes() for token in task[1]}, *task[2:]
+            # Loading a parcel does not count against the timeout.
+            send(evaluate(task, None, (lambda: send((STARTED, None))) if task[1] else tuple))
 
 
 def _end_with(parent: int) -> None:

@@ -9,6 +9,7 @@ import math
 import multiprocessing.connection
 import os
 import signal
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sized
@@ -98,14 +99,30 @@ class _Worker:
         self.tokens: set[Token] = set()
         self.call: Call | None = None
         self.began = math.inf  # Until it has its data.
+        self._sender: threading.Thread | None = None
+
+    def send(self, *messages: bytes) -> None:
+        """Parcels go in a thread, so that workers take in theirs at the same time."""
+
+        def write() -> None:
+            with contextlib.suppress(OSError):  # Its death shows when we listen.
+                for message in messages:
+                    self.pipe.send_bytes(message)
+
+        if len(messages) == 1:
+            return write()
+        self._sender = threading.Thread(target=write, daemon=True)
+        self._sender.start()
 
     def kill(self) -> None:
         """With every process that it has started."""
-        self.pipe.close()
         with contextlib.suppress(OSError, AttributeError):
             os.killpg(self.process.pid, signal.SIGKILL)
         self.process.terminate()
         self.process.join()
+        if self._sender is not None:
+            self._sender.join()
+        self.pipe.close()
 
 
 class Processes(Pool):
@@ -139,9 +156,9 @@ class Processes(Pool):
             if worker.call is None and self._waiting:
                 worker.call = self._waiting.popleft()
                 new = set(self._tokens(worker.call)) - worker.tokens
-                data = cloudpickle.dumps(self._task(worker.call, new))
-                with contextlib.suppress(OSError):  # Its death shows when we listen.
-                    worker.pipe.send_bytes(data)
+                tokens, parcels, *rest = self._task(worker.call, new)
+                head = cloudpickle.dumps((tokens, list(parcels), *rest))
+                worker.send(head, *parcels.values())  # Apart, which spares two copies.
                 worker.tokens |= new
                 worker.began = math.inf if new else time.monotonic()
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -104,7 +105,13 @@ class Portfolio(Algorithm[Search], kw_only=True):
             return self._of_level(domain, phase).propose(key, own, search.gaussian)
         assert search.excursion is not None
         descent = search.excursion.descent
-        return _quasi_newton.propose(key, domain, descent, phase - LINE, widths[LINE])
+        points = _quasi_newton.propose(key, domain, descent, phase - LINE, widths[LINE])
+        if points.shape[1] == widths[phase]:
+            return points
+        # Workers that the differences would leave idle look elsewhere meanwhile.
+        around = own.replace(start=descent.x, warm=True)
+        spare = around.first_points(key, 1 + widths[phase] - points.shape[1])[:, 1:]
+        return jnp.concatenate([points, spare], axis=1)
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
         search = search._replace(nfev=search.nfev + len(feedback.cost))
@@ -128,7 +135,7 @@ class Portfolio(Algorithm[Search], kw_only=True):
         first = self.population_size or domain.fitted(first)
         # A population that the user chose is as wide as their workers or their device.
         line = max(domain.workers, (self.population_size or 0) // 8)
-        descent = (line, domain.dim + 1) if _descends(domain) else ()
+        descent = (line, domain.fitted(domain.dim + 1)) if _descends(domain) else ()
         return *(first * multiple for multiple in MULTIPLES), 2 * first, *descent
 
     def phase(self, domain: Domain, search: Search) -> Array:
@@ -263,6 +270,10 @@ def _after_batch(
 def _continue_descent(domain: Domain, search: Search, feedback: Feedback, hurries: Array) -> Search:
     assert search.excursion is not None
     own = feedback.replace(phase=feedback.phase - LINE)
+    if feedback.phase == DIFFERENCES and len(feedback.cost) > domain.dim + 1:
+        batch = "points", "mask", "cost", "values", "violations", "constraints"
+        parts = {name: getattr(own, name) for name in batch}
+        own = own.replace(**jax.tree.map(lambda part: part[..., : domain.dim + 1], parts))
     excursion, ended = _excursion.update(
         domain, search.excursion, own, search.attempt.leads, search.restarts == 0, hurries
     )
