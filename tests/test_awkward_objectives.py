@@ -55,7 +55,8 @@ def beats_chance(algorithm, result):
     fun = dict(zip(OBJECTIVES, result.fun, strict=True))
     if algorithm.discrete:
         return max(fun[name] for name in ("bowl", "half_infinite", "plateaus")) <= 1
-    return fun["bowl"] < 1e-5 and fun["half_infinite"] < 1e-5 and fun["plateaus"] == 0
+    is_local = isinstance(algorithm, jaxeda.QuasiNewton)  # It has no slope to follow on a plateau.
+    return max(fun["bowl"], fun["half_infinite"]) < 1e-5 and (is_local or fun["plateaus"] == 0)
 
 
 @by_chance

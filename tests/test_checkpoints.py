@@ -251,7 +251,7 @@ def test_fuzzed_checkpoints_give_a_result_or_a_clear_error(tmp_path):
     assert outcomes == {True, False}
 
 
-def test_a_host_objective_that_raises_loses_one_batch_at_most(tmp_path):
+def test_a_host_objective_that_raises_repeats_only_that_call(tmp_path):
     calls = []
 
     def fun(x):
@@ -264,5 +264,5 @@ def test_a_host_objective_that_raises_loses_one_batch_at_most(tmp_path):
     with pytest.raises(ZeroDivisionError):
         resume(tmp_path / "file")
     result = resume(tmp_path / "file")
-    assert len(calls) == 310
+    assert len(calls) == 301
     assert_same_bits(result, resume(tmp_path / "other"))

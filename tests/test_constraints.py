@@ -85,6 +85,8 @@ def test_a_target_needs_a_feasible_point_and_nan_is_infeasible():
     with pytest.raises(TypeError, match="returned true or false"):
         minimize(sphere, BOX, jaxeda.CMAES(), constraints=lambda x: jnp.sum(x) <= 1)
     with pytest.raises(TypeError, match="a constraint must be a function"):
+        minimize(sphere, BOX, constraints="x <= 1")
+    with pytest.raises(ValueError, match='needs "fun"'):
         minimize(sphere, BOX, constraints={"type": "eq"})
 
 

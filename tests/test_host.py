@@ -195,9 +195,10 @@ def test_scipy_options_and_success():
     for algorithm in None, CMAES:
         short = through_scipy(options={"maxiter": 2, "algorithm": algorithm})
         assert not short.success and short.status > 0 and "generations" in short.message
-    plain = through_scipy(options={"maxiter": 3})
+    fixed = {"maxiter": 3, "algorithm": jaxeda.CMAES(7)}  # A default would follow the workers.
+    plain = through_scipy(options=fixed)
     for workers in -1, map:
-        assert through_scipy(options={"maxiter": 3, "workers": workers}).fun == plain.fun
+        assert through_scipy(options=fixed | {"workers": workers}).fun == plain.fun
 
 
 def test_workers_get_the_cpu_unless_the_environment_chooses(monkeypatch):

@@ -30,7 +30,8 @@ def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick
     algorithm = CASES[name].replace(population_size=16)
     # More dimensions than are selected; neither 0.1 nor 0.7 is a float32.
     near = jaxeda.Integer(1, 2, shape=2) if algorithm.discrete else jaxeda.Box(0.1, 0.7, shape=22)
-    space = {"near": near, "sign": jaxeda.Integer(-1, 1, shape=2)}
+    is_real = isinstance(algorithm, jaxeda.QuasiNewton)
+    space = {"near": near, "sign": (jaxeda.Box if is_real else jaxeda.Integer)(-1, 1, shape=2)}
 
     def solve(fun, file):
         settings = {
@@ -47,7 +48,7 @@ def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick
     assert result.fun == np.float32(min(log.values)) < log.values[0]
     near = np.array([x["near"] for x in log.points], np.float64)
     assert algorithm.discrete or (near.min() >= 0.1 and near.max() <= 0.7)
-    assert set(np.ravel([x["sign"] for x in log.points]).tolist()) == {-1, 0, 1}
+    assert is_real or set(np.ravel([x["sign"] for x in log.points]).tolist()) == {-1, 0, 1}
     assert all(np.isfinite(value).all() for value in result.model.values())
 
     before = compilations()

@@ -74,7 +74,7 @@ def late():
 def test_rows_in_any_order_fewer_rows_and_late_ones(algorithm):
     expected, found = run(algorithm, in_order, 40), run(algorithm, shuffled, 40)
     assert_same_bits((found.search, found.best_fun), (expected.search, expected.best_fun))
-    if isinstance(algorithm, jaxeda.ScreeningEDA):
+    if isinstance(algorithm, jaxeda.ScreeningEDA | jaxeda.QuasiNewton):  # They need whole designs.
         return
     # Random search gets to about 1.5 in the box, and to 7 on the integers.
     for alter, generations in (first_rows(0.7), 100), (first_rows(0.2), 300), (late(), 200):

@@ -38,9 +38,12 @@ def stored_settings(path: Any) -> dict[str, Any]:
     arrays, notes = archives.read(Path(path), "checkpoint")
     if _is_unused(arrays) and not len(arrays.get(_LEDGER, ())) and not Journal(Path(path)).read():
         return {}
+    workers = notes.get("workers", 1)
+    if type(workers) is not int or not 1 <= workers <= checks.MAX_COUNT:
+        raise ValueError(f"{path} is damaged: its notes cannot be read")
     return {
         "auto_version": archives.checked_auto_version(notes.get("auto_version", 1), path),
-        "workers_per_run": checks.whole("the checkpoint's workers", notes.get("workers", 1)),
+        "workers_per_run": workers,
     }
 
 
@@ -51,7 +54,7 @@ def _is_unused(arrays: dict[str, np.ndarray]) -> bool:
 class Checkpoint:
     """A host objective's `ledger` is saved too, and its newest entries go to a journal at once."""
 
-    def __init__(self, path: Any, job: Job, ledger: Ledger | None) -> None:
+    def __init__(self, path: Any, job: Job, ledger: Ledger | None = None) -> None:
         self._path, self._job, self._due = Path(path), job, 0.0
         self._identity, self._ledger, self._journal = _identity(job), ledger, Journal(Path(path))
 

@@ -201,8 +201,10 @@ def _accept(domain: Domain, search: Search, feedback: Feedback) -> Search:
     x = jnp.where(is_taken, points[:, best], search.x)
 
     gains = (cost < before) & (lax.iota(jnp.int32, len(cost)) != best)
-    # Changes that do no harm are joined too, so a solution wanders for a while on a plateau.
-    wanders = (search.trials < search.mixing.total) | (search.idle < _WALK * _move_ends(domain)[-1])
+    # Changes that do no harm are joined too. Bits then wander on a plateau for a while, which does
+    # not pay where variables have more values.
+    walk = jnp.where(jnp.all(domain.sizes <= 2), _WALK * _move_ends(domain)[-1], 0)
+    wanders = (search.trials < search.mixing.total) | (search.idle < walk)
     drifts = ~is_climbing & wanders & (count(gains) == 0)
     gains = jnp.where(drifts, cost == before, gains)
     moves = (points != search.x[:, None]) & gains[None, :] & (x == search.x)[:, None]

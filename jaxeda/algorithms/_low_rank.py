@@ -21,6 +21,7 @@ _PROBES = 2  # The first points of a batch, which test the step size.
 _SIGNAL_RATE = 0.3
 _CAUTION = 0.05  # Taken from the probes' signal, which alone settles on steps that are too long.
 _DIAGONAL_SPEED = 3  # As a multiple of separable CMA-ES's.
+_FASTEST_DIAGONAL = 0.15  # A higher rate is unstable, in few dimensions or with many points.
 _FREE_STRETCH = 10  # Beyond it, the diagonal slows down.
 _LONGEST_PATH = 30  # Its squared length, as a multiple of that under random selection.
 _DECADES = 6  # Of the step sizes that a start without a scale tries.
@@ -152,13 +153,8 @@ class LowRankES(Algorithm[Search], kw_only=True):
 
         # A diagonal that went on jittering would lose a narrow valley (Akimoto and Hansen, 2020).
         damping = jnp.maximum(low_rank.greatest_stretch(search.paths, gains) / _FREE_STRETCH, 1)
-        growth = (
-            _DIAGONAL_SPEED
-            * (rates.c_1 + rates.c_mu)
-            / 2
-            * linalg.matmul(z * z - 1, drawn)
-            / damping
-        )
+        rate = min(_DIAGONAL_SPEED * (rates.c_1 + rates.c_mu), _FASTEST_DIAGONAL)
+        growth = rate / 2 * linalg.matmul(z * z - 1, drawn) / damping
         diagonal = search.diagonal * jnp.exp(jnp.clip(growth - jnp.mean(growth), -1, 1))
 
         is_tested = is_own[0] & is_own[1] & jnp.any(search.heading != 0)
@@ -170,11 +166,13 @@ class LowRankES(Algorithm[Search], kw_only=True):
         limits = jnp.finfo(domain.dtype)
         widest = jnp.where(domain.scale > 0, (domain.upper - domain.lower) / 3, jnp.inf)
         ceiling = jnp.minimum(jnp.max(widest / domain.unit / diagonal), float(limits.max) ** 0.3)
+        sigma = jnp.clip(sigma, float(limits.tiny) ** 0.6, ceiling)
+        diagonal = jnp.minimum(diagonal, 3 * widest / domain.unit / sigma)  # Within the box.
         learned = Search(
             key,
             search.age + 1,
             jnp.clip(mean, -limits.max / 8, limits.max / 8),
-            jnp.clip(sigma, float(limits.tiny) ** 0.6, ceiling),
+            sigma,
             jnp.clip(diagonal, float(limits.tiny) ** 0.25, float(limits.max) ** 0.25),
             paths / jnp.sqrt(jnp.maximum(excess, 1)),
             jnp.where(length > 0, z_mean / length, 0),
