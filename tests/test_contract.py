@@ -105,7 +105,7 @@ def test_under_jit_scan_and_vmap_over_keys_and_hyperparameters(algorithm):
         assert not np.array_equal(infos.spread[0], infos.spread[2])
 
 
-@algorithms("auto", "umda")
+@algorithms("cmaes", "umda")
 def test_lowers_in_float64_without_the_global_flag(algorithm):
     def solve(seed):
         return jaxeda.minimize(

@@ -117,6 +117,7 @@ def through_scipy(fun=scipy.optimize.rosen, **settings):
     )
 
 
+@pytest.mark.long
 def test_scipy_method_with_the_default_algorithm():
     result = through_scipy(bounds=[(-2, 2), (None, None), (0, None)], options={"algorithm": None})
     assert (

@@ -121,6 +121,7 @@ def test_the_default_trains_a_network_from_its_first_weights(lenient):
     assert minimize(loss, x0=weights, max_evals=3200).fun < loss(weights) / 4
 
 
+@pytest.mark.long
 def test_the_low_rank_model_learns_a_valley_that_no_diagonal_can():
     valley = np.full(120, 120**-0.5, np.float32)
 

@@ -235,6 +235,7 @@ def test_a_start_may_hold_empty_nodes():
 
 
 @pytest.mark.parametrize("devices", [1, 2])
+@pytest.mark.long
 def test_a_program_that_leaves_the_cache_is_freed(devices, quick_compiler):
     def programs():
         gc.collect()

@@ -50,6 +50,7 @@ def test_an_equinox_module_in_a_batch_of_runs():
     assert seen[0].activation is jnp.tanh and result.x.layers[0].weight.shape == (2, 3, 1)
 
 
+@pytest.mark.long
 def test_a_flax_module_with_dropout(tmp_path):
     def loss(net):
         return jnp.mean(jnp.square(net(INPUTS) - 2 * INPUTS))
@@ -97,6 +98,7 @@ def test_half_precision_switches_and_keys_in_a_plain_tree(wrap):
     assert np.float64(result.x["w"]).tolist() == [0.298828125, -0.298828125]
 
 
+@pytest.mark.long
 def test_a_module_on_the_host_keeps_its_dtype():
     result = minimize(jaxeda.host(misfit), None, CMAES, x0=mlp(), max_evals=30)
     assert form(result.x) == form(mlp()) and result.fun < misfit(mlp())

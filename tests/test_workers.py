@@ -116,6 +116,7 @@ def test_by_default_a_failure_ends_the_run_and_loses_nothing(tmp_path):
     assert result.nfev == 64 and result.failures > 0
 
 
+@pytest.mark.long
 def test_failures_in_this_process_and_on_threads():
     def fun(x):
         if x[0] > 1.2:
@@ -166,6 +167,7 @@ def test_a_checkpoint_with_finished_runs_resumes_on_workers(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:the objective failed")
+@pytest.mark.long
 def test_the_time_limit_keeps_what_has_come_in():
     def slow_at_first(x):
         calls.append(x)
