@@ -3,6 +3,7 @@ import typer
 from .bbob import bbob
 from .bench.command import bench
 from .costly import costly
+from .families.command import families
 from .papers.reproduce import reproduce
 from .picture import picture
 from .suites.command import suites
@@ -12,6 +13,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=N
 app.command()(bench)
 app.command()(bbob)
 app.command()(suites)
+app.command()(families)
 app.command()(costly)
 app.command()(sweeps)
 app.command()(reproduce)

@@ -14,10 +14,12 @@ from ._constraints import Equality, Inequality
 from ._core.algorithm import Algorithm
 from ._core.state import Batch, Info, State
 from ._driver.minimize import maximize, minimize
+from ._driver.pareto import pareto
 from ._objective.host import host
+from ._pareto_result import ParetoResult
 from ._result import Evaluations, History, Result, Status
 from ._scipy import scipy_method
-from ._spaces import Binary, Box, Categorical, Choice, Integer
+from ._spaces import Binary, Box, Categorical, Choice, Integer, Permutation
 from ._storage.archives import load, save
 from .algorithms import (
     ALGORITHMS,
@@ -25,9 +27,12 @@ from .algorithms import (
     CMAES,
     EDA,
     EEDA,
+    EGNA,
+    EHBSA,
     EMNA,
     K2BOA,
     LSEDA,
+    NHBSA,
     PBIL,
     SRP,
     UMDA,
@@ -35,10 +40,12 @@ from .algorithms import (
     Auto,
     ChaosElitismEDA,
     ClusteringEDA,
+    CopulaEDA,
     Lagrangian,
     LinkagePyramid,
     LowRankES,
     NichingEDA,
+    ParetoEDA,
     QuasiNewton,
     Restarts,
     ScreeningEDA,
@@ -55,9 +62,12 @@ __all__ = [
     "CMAES",
     "EDA",
     "EEDA",
+    "EGNA",
+    "EHBSA",
     "EMNA",
     "K2BOA",
     "LSEDA",
+    "NHBSA",
     "PBIL",
     "SRP",
     "UMDA",
@@ -71,6 +81,7 @@ __all__ = [
     "ChaosElitismEDA",
     "Choice",
     "ClusteringEDA",
+    "CopulaEDA",
     "Equality",
     "Evaluations",
     "History",
@@ -81,6 +92,9 @@ __all__ = [
     "LinkagePyramid",
     "LowRankES",
     "NichingEDA",
+    "ParetoEDA",
+    "ParetoResult",
+    "Permutation",
     "QuasiNewton",
     "Restarts",
     "Result",
@@ -96,6 +110,7 @@ __all__ = [
     "maximize",
     "minimize",
     "models",
+    "pareto",
     "per_run",
     "problems",
     "save",

@@ -20,7 +20,7 @@ from ._domain.domain import Domain
 from ._driver.minimize import minimize
 from ._objective.objective import Evaluated
 from ._result import Result
-from ._spaces import Box, Integer
+from ._spaces import Box, Integer, Permutation
 
 _RUNS_ON_THE_BOWL = 5
 _LEAST_BUDGET, _GENERATIONS, _STAGES = 5000, 60, 8
@@ -39,8 +39,8 @@ def check_algorithm(algorithm: Algorithm, space: Any = None) -> None:
 
     Args:
         algorithm: the algorithm, with its settings.
-        space: a space of one array with finite bounds. The default is a box in 6 dimensions, or 20
-            integers from -1 to 1 for a discrete algorithm.
+        space: a `Permutation`, or a space of one array with finite bounds. The default is a box in
+            6 dimensions, or 20 integers from -1 to 1 for a discrete algorithm.
 
     Raises:
         AssertionError: if the contract is broken. The message says which part.
@@ -76,8 +76,12 @@ def _clause(algorithm: Algorithm, duty: str) -> Iterator[None]:
         raise AssertionError(f"{type(algorithm).__name__} must {duty}: {error}") from error
 
 
-def _bowl(x: Array) -> Array:
-    return jnp.sum(jnp.square(x.astype(jnp.float32) - _CENTRE))
+def _bowl(x: Any, space: Any) -> Any:
+    """Along the last axis. For a permutation, the minimum is at the falling order."""
+    centre = np.arange(space.n)[::-1] if isinstance(space, Permutation) else _CENTRE
+    return ((x.astype(np.float32) - np.broadcast_to(centre, x.shape).astype(np.float32)) ** 2).sum(
+        -1
+    )
 
 
 def _every_phase(algorithm: Algorithm, state: State) -> list[tuple[State, Summary]]:
@@ -134,7 +138,7 @@ def _run(algorithm: Algorithm, space: Any) -> tuple[Result, int]:
 
     def objective(x: Array, case: Array) -> Array:
         fails = x.ravel()[0].astype(jnp.float32) <= low + case[0] * width
-        return jnp.where(fails & (case[0] > 0), jnp.nan, case[1] * _bowl(x))
+        return jnp.where(fails & (case[0] > 0), jnp.nan, case[1] * _bowl(x.ravel(), space))
 
     result = minimize(
         objective,
@@ -159,7 +163,8 @@ def _check_progress(algorithm: Algorithm, space: Any, result: Result, budget: in
     def by_chance() -> np.ndarray:
         points = rng.uniform(domain.lower, domain.upper, (budget, domain.dim))
         points = np.where(domain.discrete, np.round(points), points)
-        return np.minimum.accumulate(np.sum(np.square(points - _CENTRE), axis=1))
+        x = np.argsort(rng.random(points.shape)) if domain.permutations else points
+        return np.minimum.accumulate(_bowl(x, space))
 
     # At any stage of the budget, since a small population may be ahead at first and then stall.
     assert result.history is not None
@@ -180,7 +185,7 @@ def _check_ask_and_tell(algorithm: Algorithm, space: Any) -> None:
     for _ in range(3):
         batch, state = algorithm.ask(state)
         x = np.asarray(batch.x, float).reshape(len(batch.mask), -1)
-        state = algorithm.tell(state, batch, np.sum(np.square(x - _CENTRE), axis=1))
+        state = algorithm.tell(state, batch, _bowl(x, space))
         told += int(np.sum(np.asarray(batch.mask)))
     chex.assert_trees_all_equal_shapes_and_dtypes(first, state)
     assert state.nfev == told > 0, "its masks leave no point to evaluate"

@@ -9,7 +9,7 @@ import numpy as np
 from . import _views
 from ._base.checks import is_traced
 from ._base.numeric import arrays_for
-from ._base.struct import Struct, static
+from ._base.struct import Struct, is_array, static
 
 
 class Status(enum.IntEnum):
@@ -221,6 +221,7 @@ class Result(Struct, eq=False):
         Returns:
             A table with the columns `run` (with `runs`), `evaluation` (from 1), `fun`, `best`
             (the best feasible value so far), `violation`, and one for each entry of `x` and `aux`.
+            For `pareto` there is a column `fun[i]` for each objective, and no `best`.
 
         Examples:
             >>> space = jaxeda.Box(-5, 5, shape=2)
@@ -255,20 +256,20 @@ class Result(Struct, eq=False):
         if is_traced(self) or not hasattr(self.fun, "ndim"):
             return f"Result(fun={self.fun!r}, ...)"
         if self.fun.ndim == 0:
-            status = Status(int(self.status))
             return (
                 f"Result(fun={float(self.fun):.6g}, x={jax.device_get(self.x)}, "
-                f"nfev={int(self.nfev)}, nit={int(self.nit)}, "
-                f"status={status.name}: {self.message})"
+                f"nfev={int(self.nfev)}, nit={int(self.nit)}, status={self._statuses()})"
             )
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        statuses = ", ".join(
-            f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True)
-        )
         return (
             f"Result(runs={self.fun.size}, best fun={float(self.best().fun):.6g}, "
-            f"successes={np.sum(np.asarray(self.success))}, status: {statuses})"
+            f"successes={np.sum(np.asarray(self.success))}, status: {self._statuses()})"
         )
+
+    def _statuses(self) -> str:
+        if np.ndim(self.status) == 0:
+            return f"{Status(int(self.status)).name}: {self.message}"
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
 
 
 def _with_failures(words: str, failures: int) -> str:
@@ -277,5 +278,4 @@ def _with_failures(words: str, failures: int) -> str:
 
 def _of_arrays(function: Any, tree: Any) -> Any:
     """Other leaves, such as a module's functions or a space's constants, stay as they are."""
-    kinds = np.ndarray, np.generic, jax.Array
-    return jax.tree.map(lambda leaf: function(leaf) if isinstance(leaf, kinds) else leaf, tree)
+    return jax.tree.map(lambda leaf: function(leaf) if is_array(leaf) else leaf, tree)

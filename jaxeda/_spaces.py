@@ -128,6 +128,25 @@ class Categorical(Space):
         self._set(sizes=sizes if np.ndim(self.sizes) else sizes[0])
 
 
+class Permutation(Space):
+    """An order of n items. The objective receives an int32 array that holds each of 0 to n - 1.
+
+    Args:
+        n: the number of items.
+
+    Examples:
+        >>> def misplaced(order):
+        ...     return jnp.sum(order != jnp.array([2, 0, 3, 1]))
+        >>> jaxeda.minimize(misplaced, jaxeda.Permutation(4), jaxeda.NHBSA(), target=0).x.tolist()
+        [2, 0, 3, 1]
+    """
+
+    n: int = static()
+
+    def __post_init__(self) -> None:
+        self._set(n=checks.whole("n", self.n))
+
+
 class Choice(Space, eq=False):
     """One of some values, in no order. The objective and `result.x` get the value itself.
 

@@ -22,12 +22,13 @@ def _best_so_far(result: Any) -> np.ndarray:
 def table(result: Any) -> Any:
     if result.evaluations is None:
         raise ValueError("a table needs the evaluations; pass record=True to minimize")
-    log, shape = result.evaluations, np.shape(result.evaluations.fun)
+    log, shape = result.evaluations, np.shape(result.evaluations.violation)
     is_real = np.arange(shape[-1]) < np.asarray(result.nfev)[..., None]
     *runs, places = np.nonzero(is_real)
     columns = {"run": np.ravel_multi_index(runs, shape[:-1])} if runs else {}
-    columns |= {"evaluation": places + 1, "fun": np.asarray(log.fun)[is_real]}
-    columns |= {"best": _best_so_far(result)[is_real]}
+    columns |= {"evaluation": places + 1, **dict(_columns("fun", log.fun, is_real))}
+    if np.shape(log.fun) == shape:
+        columns |= {"best": _best_so_far(result)[is_real]}
     columns |= {"violation": np.asarray(log.violation)[is_real]}
     for name, column in [*_columns("x", log.x, is_real), *_columns("aux", log.aux, is_real)]:
         short = name.removeprefix("x.")
@@ -58,13 +59,43 @@ def _columns(root: str, tree: Any, is_real: np.ndarray) -> Iterator[tuple[str, A
             yield name + (str(list(index)) if index else ""), rows[(slice(None), *index)]
 
 
+def _new_axes() -> Any:
+    require("sweep", "matplotlib")
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def plot_front(front: np.ndarray, each: np.ndarray, runs: int, ax: Any) -> Any:
+    """`each` holds the fronts of all the runs, and `front` the best of those points."""
+    if not len(front):
+        raise ValueError("there is no front to plot: no point was feasible and had finite values")
+    ax, count = _new_axes() if ax is None else ax, front.shape[1]
+    if count in (2, 3):
+        if runs > 1:
+            ax.plot(*each.T[:2], ".", color="0.75", ms=3, zorder=1, label=f"{runs:,} runs")
+        colour = {"c": front[:, 2]} if count == 3 else {}
+        dots = ax.scatter(*front.T[:2], s=14 if runs == 1 else 6, label="their front", **colour)
+        if count == 3:
+            ax.figure.colorbar(dots, ax=ax, label="objective 3")
+        if runs > 1:
+            ax.legend()
+        ax.set(xlabel="objective 1", ylabel="objective 2")
+    else:
+        low, high = front.min(axis=0), front.max(axis=0)
+        shown = front[:: -(-len(front) // _PLOTTED_POINTS)]
+        scaled = (shown - low) / np.where(high > low, high - low, 1)
+        ax.plot(scaled.T, ".-", color="C0", alpha=max(0.05, len(shown) ** -0.3), linewidth=1)
+        ranges = (f"{i + 1}\n{low[i]:.3g} to {high[i]:.3g}" for i in range(count))
+        ax.set_xticks(range(count), list(ranges), fontsize="small")
+        ax.set(xlabel="objective, and its range", ylabel="fraction of the range")
+    ax.grid(alpha=0.3)
+    return ax
+
+
 def plot(result: Any, ax: Any) -> Any:
     spent, best = _curves(result)
-    if ax is None:
-        require("sweep", "matplotlib")
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(layout="constrained")[1]
+    ax = _new_axes() if ax is None else ax
     grid = np.unique(spent[spent > 0])
     grid = grid[
         np.unique(np.linspace(0, len(grid) - 1, min(len(grid), _PLOTTED_POINTS), dtype=int))

@@ -2,8 +2,9 @@
 
 from ._contract import check_algorithm
 from ._core.algorithm import Algorithm
+from ._core.front import Front
 from ._core.state import Feedback
 from ._core.wrapper import Wrapper
 from ._domain.domain import Domain
 
-__all__ = ["Algorithm", "Domain", "Feedback", "Wrapper", "check_algorithm"]
+__all__ = ["Algorithm", "Domain", "Feedback", "Front", "Wrapper", "check_algorithm"]

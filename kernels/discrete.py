@@ -33,6 +33,11 @@ def invert_cdf(probabilities: Array, chances: Array) -> Array:
     return jnp.searchsorted(steps, chances).astype(jnp.int32)
 
 
+def whole_below(chances: Array, count: Array | int) -> Array:
+    """Chances in (0, 1) as uniform whole numbers from 0 to `count - 1`. -> int32."""
+    return jnp.minimum((chances * jnp.asarray(count, chances.dtype)).astype(jnp.int32), count - 1)
+
+
 def sample_levels(key: Array, probabilities: Array, n: int) -> Array:
     """Independent variables. (D, L) -> (D, n) int32."""
     chances = random.uniform(key, (probabilities.shape[0], n), probabilities.dtype)

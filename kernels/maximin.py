@@ -31,6 +31,7 @@ __all__ = ["maximin_choice", "maximin_ranks", "nearest"]
 _REFERENCES_A_PASS = 8
 _RANKS_A_CHECK = 24
 _WIDE_PASS = 64  # Points that an accelerator takes at once.
+_Measure = Callable[[Array, Array], Array]
 
 
 def squared_distances(points: Array, point: Array) -> Array:
@@ -82,14 +83,20 @@ def maximin_ranks(points: Array, distances: Array, size: int) -> Array:
         >>> rank(points, points[0] ** 2, 2).tolist()
         [0, 2, 0, 1]
     """
+    return maximin_ranks_by(squared_distances, points, distances, size)
+
+
+def maximin_ranks_by(measure: _Measure, points: Array, distances: Array, size: int) -> Array:
+    """`maximin_ranks` with another measure than `squared_distances`. It need not be symmetric."""
 
     def in_waves(slate: Array) -> Array:
-        wanted = min(size, slate.shape[0])
-        return lax.while_loop(
-            lambda slate: count(slate < 0) < wanted, functools.partial(_rank_wave, points), slate
+        wanted, wave = (
+            min(size, slate.shape[0]),
+            functools.partial(_rank_wave, points, measure=measure),
         )
+        return lax.while_loop(lambda slate: count(slate < 0) < wanted, wave, slate)
 
-    in_turn = functools.partial(_rank_more, points, steps=size)
+    in_turn = functools.partial(_rank_more, points, steps=size, measure=measure)
     slate = lax.platform_dependent(order_keys(distances), cpu=in_turn, default=in_waves)
     return jnp.where((slate < 0) & (slate >= -size), -slate, 0).astype(jnp.int32)
 
@@ -162,16 +169,18 @@ def _nearer(best: _Nearest, distance: Array, index: Array) -> _Nearest:
     return jnp.where(nearer, distance, best[0]), jnp.where(nearer, index, best[1])
 
 
-def _all_distances(points: Array, others: Array) -> Array:
+def _all_distances(points: Array, others: Array, measure: _Measure = squared_distances) -> Array:
     """(D, n), (D, m) -> (m, n)."""
-    return jax.vmap(squared_distances, (None, 1))(points, others)
+    return jax.vmap(measure, (None, 1))(points, others)
 
 
 def _as_keys(distances: Array, slate: Array) -> Array:
     return lax.bitcast_convert_type(distances, slate.dtype) & jnp.iinfo(slate.dtype).max
 
 
-def _rank_more(points: Array, slate: Array, steps: int) -> Array:
+def _rank_more(
+    points: Array, slate: Array, steps: int, measure: _Measure = squared_distances
+) -> Array:
     """Rank `steps` more points.
 
     One integer array is all the state: it holds minus the rank of a ranked point, and for the
@@ -187,14 +196,14 @@ def _rank_more(points: Array, slate: Array, steps: int) -> Array:
 
     def rank_next(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         slate, farthest, point = carry
-        bits = jnp.minimum(slate, _as_keys(squared_distances(points, point), slate))
+        bits = jnp.minimum(slate, _as_keys(measure(points, point), slate))
         rank = (first_rank + step).astype(slate.dtype)
         return with_farthest(jnp.where((index == farthest) & (slate >= 0), -rank, bits))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(steps), rank_next, with_farthest(slate))[0]
 
 
-def _rank_wave(points: Array, slate: Array) -> Array:
+def _rank_wave(points: Array, slate: Array, measure: _Measure = squared_distances) -> Array:
     """Rank those of the farthest points whose turn is certain, which is at least one.
 
     A leader that no earlier leader is near keeps its distance, and is next unless an earlier one
@@ -203,7 +212,7 @@ def _rank_wave(points: Array, slate: Array) -> Array:
     width, top = min(_WIDE_PASS, slate.shape[0]), jnp.iinfo(slate.dtype).max
     order = lax.sort((-slate, lax.iota(jnp.int32, slate.shape[0])), num_keys=2)[1][:width]
     keys, place = slate[order], lax.iota(jnp.int32, width)
-    apart = _as_keys(_all_distances(points, points[:, order]), slate)
+    apart = _as_keys(_all_distances(points, points[:, order], measure), slate)
     among, earlier = apart[:, order], place[:, None] < place[None, :]
     clear = ~jnp.any(earlier & (among < keys[None, :]), axis=0)
     left = jnp.min(jnp.where(earlier & clear[:, None], among, top), axis=0)

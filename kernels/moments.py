@@ -76,6 +76,14 @@ def weighted_covariance(points: Array, weights: Array, mean: Array, unit: Array)
     return matmul(scaled, scaled.T)
 
 
+def correlation(covariance: Array) -> Array:
+    """A variable without variance is correlated with none. (D, D) -> (D, D)."""
+    std = jnp.sqrt(jnp.diagonal(covariance))
+    inverse = jnp.where(std > 0, 1 / std, 0)
+    is_diagonal = jnp.eye(len(std), dtype=bool)
+    return jnp.where(is_diagonal, 1, covariance * inverse[:, None] * inverse[None, :])
+
+
 def weighted_offsets(points: Array, weights: Array, mean: Array, unit: Array) -> Array:
     """Columns whose outer products add up to that covariance. -> (D, n)."""
     return _offsets(points, mean, unit) * jnp.sqrt(weights)[None, :]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from . import random
+from . import moments, random
 from .discrete import frequencies, indicators
 from .linalg import matmul, solve_lower
 from .reductions import sum_rows
@@ -107,6 +107,24 @@ def sample_network(key: Array, parents: Array, tables: Array, n: int) -> Array:
     return lax.platform_dependent(jnp.zeros((dim, n), jnp.int32), cpu=in_turn, default=in_layers)
 
 
+def spanning_order(covariance: Array) -> Array:
+    """The order in which Prim's algorithm joins the variables by their strongest correlations.
+
+    In it, each variable of a tree follows exactly one of its neighbours. (D, D) -> (D,) int32.
+    """
+    strengths, index = (
+        jnp.abs(moments.correlation(covariance)),
+        lax.iota(jnp.int32, len(covariance)),
+    )
+
+    def join(pulls: Array, _: None) -> tuple[Array, Array]:
+        newest = arg_least(-pulls)
+        is_joined = (pulls < 0) | (index == newest)
+        return jnp.where(is_joined, -1, jnp.fmax(pulls, strengths[newest])), newest
+
+    return lax.scan(join, jnp.zeros_like(strengths[0]), length=len(index))[1]
+
+
 def learn_gaussian_network(covariance: Array, count: Array, most: int) -> tuple[Array, Array]:
     """A Gaussian network by greedy BGe score, and a square root of its covariance.
 
@@ -116,9 +134,7 @@ def learn_gaussian_network(covariance: Array, count: Array, most: int) -> tuple[
     """
     dim, dtype = covariance.shape[0], covariance.dtype
     index, identity = lax.iota(jnp.int32, dim), jnp.eye(dim, dtype=dtype)
-    std = jnp.sqrt(jnp.diagonal(covariance))
-    inverse = jnp.where(std > 0, 1 / std, 0)
-    correlation = jnp.where(identity > 0, 1, covariance * inverse[:, None] * inverse[None, :])
+    std, correlation = jnp.sqrt(jnp.diagonal(covariance)), moments.correlation(covariance)
     # Parents are chosen on the posterior matrix, and the coefficients fitted on the plain one.
     matrices = jnp.stack([count * correlation + identity / 2, correlation])
     floor = 4 * jnp.finfo(dtype).eps

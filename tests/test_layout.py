@@ -11,7 +11,7 @@ from jaxeda import _driver
 LAYERS = [
     ["kernels"],
     ["_base"],
-    ["_spaces", "_constraints", "_result", "_views", "schedules"],
+    ["_spaces", "_constraints", "_result", "_pareto_result", "_views", "schedules"],
     ["_domain"],
     ["_objective"],
     ["_core", "models", "selection", "problems"],

@@ -1,20 +1,19 @@
 """jaxeda, through `minimize`."""
 
+import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import jaxeda
 
+from ..families.orderings import distances, tour_length
 from .batching import devices, rosenbrock
 from .measure import LIMIT, Call, Setting, Workload
 
-ON_BITS = (
-    "umda",
-    "k2boa",
-    "pbil",
-    "linkage",
-)  # These run on traps, with three bits for each dimension.
+# These run on traps or on tours, with three bits or towns for each dimension.
+ON_BITS, ON_TOURS = ("umda", "k2boa", "pbil", "linkage"), ("ehbsa", "nhbsa")
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "iamalgam": ("amalgam", {"incremental": True}),
     "cmaes": ("cmaes", {"separable": False}),
@@ -35,6 +34,10 @@ def setup(name: str, workload: Workload) -> tuple[Any, Any, Any]:
     if name in ON_BITS:
         fun = jaxeda.problems.get("trap5", 5 * -(-3 * workload.dim // 5))
         space = fun.space
+    if name in ON_TOURS:
+        towns = distances(3 * workload.dim, np.random.default_rng(0)).astype(workload.dtype)
+        fun = functools.partial(tour_length, distances=jnp.asarray(towns))
+        space = jaxeda.Permutation(len(towns))
     return fun, space, algorithm
 
 

@@ -18,7 +18,8 @@ PAIRS = [
 ]
 FLOOR = "floor:sampling"
 # These are timed on a sixteenth of the runs; the cost of a run is the same.
-_SLOW = dict.fromkeys(["plain:srp", "ours:k2boa"], 16)
+_SLOW_OURS = "k2boa", "linkage", "copula", "ehbsa", "nhbsa", "pareto"
+_SLOW = dict.fromkeys(["plain:srp", *(f"ours:{name}" for name in _SLOW_OURS)], 16)
 
 
 def settings_for(contender: str, workload: Workload) -> list[Setting]:

@@ -92,6 +92,10 @@ class Struct:
         vars(self).update(checked)
 
 
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array)
+
+
 def is_numeric(leaf: Any) -> bool:
     """Whether JAX can trace the leaf. A Python bool is taken for a switch, not for a number."""
     if isinstance(leaf, np.ndarray | np.generic):

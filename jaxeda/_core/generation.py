@@ -16,6 +16,7 @@ from ..kernels import random
 from ..kernels.feasibility import feasible_first
 from ..kernels.reductions import choose, count, first_true, fusion_barrier, least
 from ..kernels.selection import order_keys
+from .front import with_batch
 from .protocol import AlgorithmProtocol, is_all_built_in, points_and_mask
 from .state import Feedback, Info, State, has_started
 
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     best_cost: Array  # The best of the run, including this batch.
     improved: Array
     flat: Array  # Whether all points had the same cost, and none was a new best.
+    ranks: Array | None = None  # Those of its points, if the run keeps a front.
 
 
 @jax.jit
@@ -59,9 +61,8 @@ def in_phase(algorithm: AlgorithmProtocol, state: State, act: Callable[[int], _T
 def propose(algorithm: AlgorithmProtocol, state: State, phase: int) -> tuple[Array, Array]:
     """The run's next (dim, n) points, inside the space, and the mask of those to evaluate."""
     domain = state.domain
-    if is_all_built_in(
-        algorithm
-    ):  # The built-in algorithms stay in the space and begin with x0 by themselves.
+    # The built-in algorithms stay in the space and begin with x0 by themselves.
+    if is_all_built_in(algorithm):
         return points_and_mask(algorithm, state.key, domain, state.search, phase)
     # The update before this had the run's key itself, and may have drawn from it.
     key = random.substream(state.key, streams.USERS_PROPOSAL)
@@ -81,7 +82,7 @@ def keep_best(
     state: State, points: Array, mask: Array, evaluated: Evaluated
 ) -> tuple[State, Outcome]:
     """Count a batch's evaluations, and keep its best point if that is the best of the run."""
-    values, violations, called, _, aux = evaluated
+    values, violations, called, _, aux, objectives = evaluated
     cost = _cost(values, violations)
     best_cost = _cost(state.best_fun, None if violations is None else state.best_violation)
     keys, tried = order_keys(cost, mask), count(mask)
@@ -99,9 +100,13 @@ def keep_best(
     if aux is not None:
         found_aux = jax.tree.map(lambda leaf: leaf[..., best], aux)
         state = state.replace(best_aux=choose(improved, found_aux, state.best_aux))
+    ranks = None
+    if state.front is not None:
+        front, ranks = with_batch(state.front, points, mask, objectives, violations, aux)
+        state = state.replace(front=choose(tried > 0, front, state.front))
     return (
         state.replace(best_point=point, best_fun=fun, best_violation=violation, nfev=nfev),
-        Outcome(found[1], best_cost, improved, (count(is_best) == tried) & ~improved),
+        Outcome(found[1], best_cost, improved, (count(is_best) == tried) & ~improved, ranks),
     )
 
 
@@ -111,7 +116,13 @@ def feedback_on(
     def usable(numbers: Array) -> Array:
         return jnp.where(mask & ~jnp.isnan(numbers), numbers, jnp.inf)
 
-    values, violations, _, constraints, _ = evaluated
+    if state.front is not None and outcome.ranks is not None:
+        ranks, front = outcome.ranks, state.front
+        best = front.points[:, 0], front.ranks[0], jnp.any(ranks < 1)
+        objectives = jax.vmap(usable)(evaluated.objectives)
+        feedback = Feedback(points, mask, ranks, ranks, None, state.nit, *best, phase)
+        return feedback.replace(objectives=objectives, front=front)
+    values, violations, _, constraints, *_ = evaluated
     return Feedback(
         points,
         mask,

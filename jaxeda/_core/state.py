@@ -8,6 +8,7 @@ from jax import Array
 from .._base.numeric import precision
 from .._base.struct import Struct, static
 from .._domain.domain import Domain
+from .front import Front
 
 Search = TypeVar("Search")
 
@@ -58,6 +59,7 @@ class State(Struct, Generic[Search], eq=False):
     flat_batches: Array  # Batches in a row in which every point had the same value.
     waiting: Waiting | None = None  # None in the runs of `minimize`, whose batches are whole.
     best_aux: Any = None  # With `has_aux`. For a host objective, the number of that evaluation.
+    front: Front | None = None  # In the runs of `pareto`.
 
     @property
     def best_x(self) -> Any:
@@ -139,6 +141,10 @@ class Feedback(Struct, eq=False):
         constraints: None, unless the algorithm `separates_constraints` and their values are known.
             Then it has a column for each point, and is at most 0 where a constraint holds. The rows
             are the inequalities g, then h - tol for the equalities, and then -h - tol for them.
+        objectives: None, except under `pareto`. Then it holds the (m, n) values, and `cost` and
+            `values` are the points' ranks as in `Front`, which take in the constraints. With a
+            host objective, constant rows follow those of the objectives.
+        front: None, except under `pareto`. Then it is the `Front`, including this batch.
 
     Examples:
         An algorithm that learns from the logarithms of positive costs:
@@ -169,3 +175,5 @@ class Feedback(Struct, eq=False):
     original: Array | None = None
     foreign: Array | None = None
     constraints: Array | None = None
+    objectives: Array | None = None
+    front: Front | None = None

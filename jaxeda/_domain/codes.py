@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.numeric import arrays_for
-from .._base.struct import Hashed
+from .._base.struct import Hashed, is_array
 from .._spaces import Choice, Integer
 
 _FINEST = 17  # Bits within a doubling. With 31 doublings, the numbers still fit float32.
@@ -141,12 +141,11 @@ def stacked(values: list[Any]) -> np.ndarray:
 
 def plain(leaf: Any) -> Any:
     """An array without axes as a Python value."""
-    is_array = isinstance(leaf, np.generic | np.ndarray | jax.Array)
-    return leaf.item() if is_array and leaf.ndim == 0 else leaf
+    return leaf.item() if is_array(leaf) and leaf.ndim == 0 else leaf
 
 
 def _is_numbers(value: Any) -> bool:
-    if isinstance(value, np.generic | np.ndarray | jax.Array):
+    if is_array(value):
         return value.dtype.kind in "biuf"
     return isinstance(value, int | float)
 

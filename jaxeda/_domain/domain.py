@@ -11,7 +11,7 @@ from jax import Array
 
 from .._base import streams
 from .._base.struct import Struct, static
-from ..kernels import bounds, random, sampling
+from ..kernels import bounds, orderings, random, sampling
 from .held import Held
 from .labels import Labels
 
@@ -24,7 +24,7 @@ _REAL = "real", "log"
 class Block(NamedTuple):
     """One array of the user's point."""
 
-    kind: str  # real, log, integer or categorical
+    kind: str  # real, log, integer, categorical or permutation
     shape: tuple[int, ...]
     dtype: np.dtype | None = None  # That of a start of half precision, which points keep.
 
@@ -33,7 +33,9 @@ class Domain(Struct, eq=False):
     """The search space as algorithms and models see it: one flat box of real coordinates.
 
     A log-scaled variable is its logarithm here, and the whole number k is the interval from k - 0.5
-    to k + 0.5. The library makes the domain, and turns coordinates back into the user's points.
+    to k + 0.5. A permutation has a coordinate for each item, and lists the items in the order of
+    their coordinates. So every point of the box is valid. The library makes the domain, and turns
+    coordinates back into the user's points.
 
     The attributes below are public, and so are the methods `first_points`, `repair`, `to_levels`
     and `from_levels`. The other members are for the library alone, and may change.
@@ -46,12 +48,15 @@ class Domain(Struct, eq=False):
         start: the (dim,) mean of the initial distribution.
         scale: the (dim,) initial standard deviations, with 0 for a fixed variable.
         unit: `scale` with 1 in place of 0. Divide by it to remove the coordinates' units.
-        discrete: (dim,) NumPy booleans that mark the integer and categorical variables.
+        discrete: (dim,) NumPy booleans that mark all variables but the real ones.
+        categorical: (dim,) NumPy booleans that mark bits, categories and choices.
+        permutations: for each permutation, the slice of its coordinates.
         sizes: the (dim,) int32 number of values of each discrete variable, with 1 for the others.
         levels: the largest number of values that a table of probabilities must hold, as a Python
             integer. Integer variables count only under a discrete algorithm.
         inequalities: the number of rows that inequalities have in `Feedback.constraints`.
         equalities: the number of equalities there, each of which has two rows.
+        objectives: the number of rows of `Feedback.objectives`, which is 0 outside `pareto`.
         is_scale_guessed: whether `x0` came without a `scale`. It is true only during `start`.
 
     Examples:
@@ -74,6 +79,7 @@ class Domain(Struct, eq=False):
     held: Held | Labels | None = None  # What the user's points have beside the searched leaves.
     inequalities: int = static(default=0)
     equalities: int = static(default=0)
+    objectives: int = static(default=0)
     is_scale_guessed: bool = static(default=False)
     workers: int = static(default=1)  # The evaluations of one run that can go on at once.
     auto_version: int = static(default=AUTO_VERSION)  # Older in a run that an old file continues.
@@ -113,12 +119,31 @@ class Domain(Struct, eq=False):
     @property
     def discrete(self) -> np.ndarray:
         """(dim,) bool."""
-        return self.of_kind("integer", "categorical")
+        return ~self.of_kind(*_REAL)
+
+    @property
+    def categorical(self) -> np.ndarray:
+        """(dim,) bool."""
+        return self.of_kind("categorical")
+
+    @property
+    def permutations(self) -> list[slice]:
+        pairs = zip(self.blocks, self._rows(), strict=True)
+        return [rows for block, rows in pairs if block.kind == "permutation"]
 
     @property
     def sizes(self) -> Array:
         """The number of values of each discrete variable. (dim,) int32."""
         return jnp.where(self.discrete, self.upper - self.lower, 1).astype(jnp.int32)
+
+    def without_permutations(self) -> "Domain":
+        """The other variables alone, for an algorithm that is to search only those."""
+        keep = np.flatnonzero(~self.of_kind("permutation"))
+        names = "lower", "upper", "start", "scale", "edges"
+        blocks = tuple(block for block in self.blocks if block.kind != "permutation")
+        arrays = {name: getattr(self, name)[..., keep] for name in names}
+        structure = jax.tree.structure([0] * len(blocks))
+        return self.replace(**arrays, blocks=blocks, structure=structure, held=None)
 
     def fitted(self, width: int) -> int:
         """A default batch's width, raised to a multiple of the workers where that matters."""
@@ -130,14 +155,23 @@ class Domain(Struct, eq=False):
             return math.inf
         numbers, values = self.held.repeats() if isinstance(self.held, Labels) else (1, 1)
         sizes = (np.asarray(self.upper) - np.asarray(self.lower)).astype(int).tolist()
+        for rows in self.permutations:
+            sizes[rows] = range(1, 1 + rows.stop - rows.start)
         return math.prod(sizes) // numbers * values
 
     def as_numbers(self, leaves: list[Any]) -> list[Any]:
         """The searched leaves, such that equal points have equal numbers."""
         return self.held.as_numbers(leaves) if isinstance(self.held, Labels) else leaves
 
+    def rounded(self, points: Array) -> Array:
+        """The same (dim, n) points, such that equal ones have equal coordinates."""
+        rounded = jnp.where(self.discrete[:, None], jnp.round(points), points)
+        for rows in self.permutations:
+            rounded = rounded.at[rows].set(orderings.places(points[rows]).astype(points.dtype))
+        return rounded
+
     def to_levels(self, points: Array) -> Array:
-        """Find which of its values each discrete variable has.
+        """Find which of its values each discrete variable has, and the place of each item.
 
         Args:
             points: a (dim, n) array of coordinates.
@@ -145,7 +179,7 @@ class Domain(Struct, eq=False):
         Returns:
             A (dim, n) int32 array of indices, counted from 0.
         """
-        levels = (jnp.round(points) - (self.lower + 0.5)[:, None]).astype(jnp.int32)
+        levels = (self.rounded(points) - (self.lower + 0.5)[:, None]).astype(jnp.int32)
         return jnp.clip(levels, 0, self.sizes[:, None] - 1)
 
     def from_levels(self, levels: Array) -> Array:
@@ -185,7 +219,9 @@ class Domain(Struct, eq=False):
         leaves = []
         for (kind, shape, dtype), rows in zip(self.blocks, self._rows(), strict=True):
             values = points[rows]
-            if kind != "real":
+            if kind == "permutation":
+                values = orderings.inverse(orderings.places(values))
+            elif kind != "real":
                 values = jnp.exp(values) if kind == "log" else jnp.round(values)
                 values = bounds.clip(values, self.edges[0, rows], self.edges[1, rows])
                 values = values if kind == "log" else values.astype(jnp.int32)
@@ -211,6 +247,10 @@ class Domain(Struct, eq=False):
         nearest = jnp.where(self.discrete[:, None], jnp.round(nearest), nearest)
         slack = np.where(self.discrete, 0, 2 * np.finfo(np.float32).eps).astype(self.dtype)
         inside = jnp.abs(columns - nearest) <= slack[:, None] * jnp.abs(nearest)
+        for rows in self.permutations:
+            order = orderings.places(nearest[rows])
+            inside = inside.at[rows].min(order.astype(self.dtype) == nearest[rows])
+            nearest = nearest.at[rows].set(orderings.inverse(order).astype(self.dtype))
         if (logs := self.of_kind("log")).any():
             nearest = jnp.where(
                 logs[:, None], jnp.log(jnp.where(logs[:, None], nearest, 1)), nearest
@@ -268,7 +308,7 @@ class Domain(Struct, eq=False):
             )
             anywhere = self.lower[:, None] + value * self.sizes[:, None].astype(self.dtype)
             neighbour = points + jnp.where(value < 0.5, -1, 1).astype(self.dtype)
-            moved = jnp.where(self.of_kind("categorical")[:, None], anywhere, neighbour)
+            moved = jnp.where(self.categorical[:, None], anywhere, neighbour)
             mutates = chance < _MUTATIONS_PER_POINT / int(self.discrete.sum())
             points = jnp.where(mutates & self.discrete[:, None], moved, points)
         return self.confine(key, points, rule)

@@ -16,6 +16,7 @@ from .._spaces import (
     Box,
     Categorical,
     Integer,
+    Permutation,
     Space,
     as_float_arrays,
     from_scipy_bounds,
@@ -150,6 +151,8 @@ def _variables(space: Any, x0: Any, run_axes: int) -> Any:
     def expand(leaf: Any, start: Any = None) -> Any:
         if isinstance(leaf, Binary):
             return _Variable("categorical", np.zeros(leaf.n), np.ones(leaf.n))
+        if isinstance(leaf, Permutation):
+            return _Variable("permutation", np.zeros(leaf.n), np.full(leaf.n, leaf.n - 1.0))
         if isinstance(leaf, Categorical):
             highest = np.asarray(np.subtract(leaf.sizes, 1.0))
             return _Variable("categorical", np.zeros_like(highest), highest)
@@ -162,8 +165,8 @@ def _variables(space: Any, x0: Any, run_axes: int) -> Any:
             kind, lower, upper = "log" if leaf.log else "real", leaf.lower, leaf.upper
         else:
             raise TypeError(
-                "space must be a Box, Integer, Choice, Binary or Categorical, or a dict of them, "
-                f"got {space!r}; for bounds write jaxeda.Box(lower, upper)"
+                "space must be a Box, Integer, Choice, Binary, Categorical or Permutation, or a "
+                f"dict of them, got {space!r}; for bounds write jaxeda.Box(lower, upper)"
             )
         if start is not None and leaf.shape is None and getattr(lower, "ndim", None) == 0:
             lower, upper = (_shaped_like(start, bound, run_axes) for bound in (lower, upper))
@@ -212,7 +215,7 @@ def _check(
             refuse(wrong, "scale must be positive and finite, got {}", scale, path=path)
     if is_traced((lower, upper, start)):
         return
-    whole = variable.kind in ("integer", "categorical")
+    whole = variable.kind not in ("real", "log")
     limit = 2.0 ** (np.finfo(dtype).nmant - 1) if whole else float(np.finfo(dtype).max) / 16
     for bound in lower, upper:
         message = f"the bound {{}} is beyond {limit:.3g}, the limit in {dtype}; use "
@@ -230,6 +233,8 @@ def _check(
     on_edge = (start == near) & ((near == low) | (near == high))
     inside = (np.abs(start) <= limit) & (on_edge | (lower <= start) & (start <= upper))
     refuse(~inside, "x0 is {}, outside the bounds [{}, {}]", start, lower, upper, path=path)
+    if variable.kind == "permutation" and np.any(np.sort(start) != np.arange(shape[0])):
+        raise ValueError(f"x0{path} must hold each of 0 to {shape[0] - 1} once, got {start}")
 
 
 def _coordinates(
@@ -249,6 +254,8 @@ def _coordinates(
         start, usual = lower + width / 2, width / math.sqrt(12)
     else:
         start = start.reshape(*start.shape[: start.ndim - len(shape)], -1).astype(dtype)
+        if variable.kind == "permutation":  # A coordinate is the place of its item.
+            start = xp.argsort(start).astype(dtype)
         lower, upper, width = (xp.broadcast_to(a, start.shape) for a in (lower, upper, width))
         start = xp.clip(xp.log(start) if variable.kind == "log" else start, lower, upper)
         usual = xp.where(xp.isfinite(width), width / 4, xp.maximum(xp.abs(start), 1))

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.numeric import arrays_for, is_key
-from .._base.struct import Hashed, Struct, static
+from .._base.struct import Hashed, Struct, is_array, static
 from .._spaces import is_number_list
 
 _MODULE_LIBRARIES = "equinox.", "flax.nnx."
@@ -79,10 +79,10 @@ def split_start(x0: Any, scale: Any, declared: Collection[str]) -> tuple[Any, An
     roles = tuple(
         _SEARCHED
         if jax.tree_util.keystr(keys) not in fixed
-        else (_ARRAY if _is_array(leaf) else Hashed(leaf))
+        else (_ARRAY if is_array(leaf) else Hashed(leaf))
         for keys, leaf in named
     )
-    return blank(x0), blank(scale), Held(tuple(filter(_is_array, fixed.values())), structure, roles)
+    return blank(x0), blank(scale), Held(tuple(filter(is_array, fixed.values())), structure, roles)
 
 
 def dtype_of_module(x0: Any) -> np.dtype | None:
@@ -105,7 +105,7 @@ def _owners(node: Any, parents: tuple[type, ...]) -> Iterator[tuple[type, ...]]:
 
 
 def _is_fixed(leaf: Any, parents: tuple[type, ...], has_weights: bool) -> bool:
-    is_raw_key = _is_array(leaf) and leaf.shape == (2,) and leaf.dtype == np.uint32
+    is_raw_key = is_array(leaf) and leaf.shape == (2,) and leaf.dtype == np.uint32
     if callable(leaf) or is_key(leaf) or is_raw_key or _kind(leaf) == "b":
         return True
     if isinstance(leaf, float):  # A setting of a library's own layer, such as a dropout rate.
@@ -116,18 +116,14 @@ def _is_fixed(leaf: Any, parents: tuple[type, ...], has_weights: bool) -> bool:
     return in_module and has_weights and _kind(leaf) not in "fc"
 
 
-def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic | jax.Array)
-
-
 def _is_float_array(leaf: Any) -> bool:
-    return _is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    return is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def _kind(leaf: Any) -> str:
     """NumPy's letter for the leaf's kind of number, or "O"."""
     if _is_float_array(leaf):
         return "f"
-    if is_key(leaf) or not (_is_array(leaf) or is_number_list(leaf) or np.isscalar(leaf)):
+    if is_key(leaf) or not (is_array(leaf) or is_number_list(leaf) or np.isscalar(leaf)):
         return "O"
-    return (leaf if _is_array(leaf) else arrays_for(leaf).asarray(leaf)).dtype.kind
+    return (leaf if is_array(leaf) else arrays_for(leaf).asarray(leaf)).dtype.kind

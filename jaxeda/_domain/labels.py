@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.checks import is_traced
 from .._base.numeric import arrays_for
-from .._base.struct import Hashed, Struct, static
+from .._base.struct import Hashed, Struct, is_array, static
 from .._spaces import Space
 from .codes import Choices, Code, Doublings, Steps, coded, plain
 from .held import Held
@@ -36,8 +36,11 @@ class Labels(Struct, eq=False):
         is_plain = self.is_plain and not rows and not is_traced(searched)
 
         def repeated(leaf: Any) -> Any:
-            is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
-            return arrays_for(leaf).broadcast_to(leaf, (*rows, *leaf.shape)) if is_array else leaf
+            return (
+                arrays_for(leaf).broadcast_to(leaf, (*rows, *leaf.shape))
+                if is_array(leaf)
+                else leaf
+            )
 
         def shown(role: Code | Hashed | None, part: Any) -> Any:
             if isinstance(role, Hashed):

@@ -12,8 +12,10 @@ from .._base.numeric import arrays_for, cast, float_dtype, key_words, precision
 from .._base.struct import PerRun, is_built_in, is_numeric, per_run_parts
 from .._constraints import Equality
 from .._core.algorithm import Algorithm, domain_for
+from .._core.front import MOST_POINTS
 from .._domain.domain import AUTO_VERSION, Domain
 from .._domain.held import dtype_of_module
+from .._objective.answers import HOST_OBJECTIVE_ROWS
 from .._objective.host import Host, unwrapped
 from .._objective.objective import Objective, Statement
 from .._spaces import from_scipy_bounds
@@ -59,13 +61,15 @@ def make_job(
     only_first: int | None = None,
     auto_version: int = AUTO_VERSION,
     workers_per_run: int | None = None,
+    front: int = 0,
 ) -> Job:
     """Takes the arguments of `minimize`, and some more.
 
     With `lockstep` the runs advance together, and with `keeps_states` their states can be saved.
     `traced` says that the job is part of the caller's program. `only_first` does just so many of
     the `runs`, which lets calls of different sizes share a program. `auto_version` and
-    `workers_per_run`, to which a default population is fitted, are given for stored runs.
+    `workers_per_run`, to which a default population is fitted, are given for stored runs. `front`
+    is the number of points that a run of `pareto` keeps.
     """
     on_host = isinstance(fun, Host)
     given = _checked_algorithm(Auto() if algorithm is None else algorithm)
@@ -73,6 +77,7 @@ def make_job(
     dtype = float_dtype("float64" if dtype is None and on_host else dtype)
     count = 1 if runs is None else checks.whole("runs", runs, 1, 2**30)
     statement = Statement.of(fun, args, constraints, maximize, checks.switch("has_aux", has_aux))
+    statement = statement._replace(several=front > 0)
     optimizer = checked_optimizer(polish, statement, on_host)
     if space is None:
         space = getattr(unwrapped(fun), "space", None)
@@ -102,7 +107,7 @@ def make_job(
             algorithm = Seeded(
                 algorithm=algorithm, points=known.points, is_scale_guessed=domain.is_scale_guessed
             )
-            needs_calls = statement.noisy or any(statement.readers)
+            needs_calls = statement.noisy or any(statement.readers) or statement.several
             known = None if initial_values is None and needs_calls else known
         caches = isinstance(fun, Host) and fun.cache
         if on_host:
@@ -115,7 +120,12 @@ def make_job(
             objective = Objective.of(
                 statement, domain, reusable=not traced, gradient=optimizer is not None
             )
-        if algorithm.separates_constraints and statement.constraints:
+        if front:
+            rows = HOST_OBJECTIVE_ROWS if objective is None else objective.value_shape[0]
+            domain = domain.replace(objectives=rows)
+            if front + max(algorithm.batch_widths(domain)) > MOST_POINTS:
+                raise ValueError(f"size and a batch together may be at most {MOST_POINTS:,}")
+        elif algorithm.separates_constraints and statement.constraints:
             domain = _with_room_for_constraints(domain, statement, objective)
         job = Job(
             algorithm=algorithm,
@@ -126,6 +136,7 @@ def make_job(
             count=np.int32(count if only_first is None else only_first),
             known=known,
             runs=count,
+            front=front,
             aux=_aux_shapes(objective) if has_aux else None,
             every_generation=history is True,
             guarded=any(statement.guards) or caches or known is not None,

@@ -28,7 +28,7 @@ from .run_queue import RunQueue, Saved, Tally, records_of_saved
 _LEAST_SECONDS = 1.0
 _SHARE_OF_TIME = 0.05
 _NFEV, _LEDGER = "['runs'].state.nfev", "ledger"
-_OPTIONAL = "initial", "record", "has_aux", "cache", "fixed part of the start"
+_OPTIONAL = "initial", "record", "has_aux", "cache", "size", "fixed part of the start"
 
 
 def stored_settings(path: Any) -> dict[str, Any]:
@@ -192,7 +192,7 @@ def _identity(job: Job) -> dict[str, Any]:
         "space": job.domain.describe(),
         "box and start": describe(jax.tree.leaves(job.domain)),
         "seed": describe(job.key),
-        "direction": "maximize" if objective.maximize else "minimize",
+        "direction": "pareto" if job.front else "maximize" if objective.maximize else "minimize",
         "history": job.every_generation or history,
         "list of constraints": describe(objective.constraints),
         "args": describe(objective.args),
@@ -203,6 +203,7 @@ def _identity(job: Job) -> dict[str, Any]:
         "initial": isinstance(job.algorithm, Seeded)
         and describe([job.algorithm.points, job.known]),
         "record": job.recorded > 0,
+        "size": job.front,
         "has_aux": objective.has_aux,
         "cache": isinstance(objective.fun, Host) and objective.fun.cache,
     }

@@ -39,11 +39,12 @@ class _Traits(NamedTuple):
     maximize: bool
     constrained: bool
     noisy_or_guarded: bool
+    several: bool
 
     @classmethod
     def of(cls, job: Job) -> Self:
         _, _, constraints, noisy, maximize, *_ = job.statement
-        return cls(job.batched, maximize, bool(constraints), noisy or job.guarded)
+        return cls(job.batched, maximize, bool(constraints), noisy or job.guarded, job.front > 0)
 
 
 def run_traced(job: Job) -> Result:
@@ -139,7 +140,9 @@ def _tangents(
         return _like(getattr(result, name), lambda leaf: _refused(leaf, given, refusal))
 
     obstacle = None
-    if any(map(_moves, jax.tree.leaves(tangents[0]))):
+    if traits.several:
+        obstacle = "the points of a front are not determined one by one"
+    elif any(map(_moves, jax.tree.leaves(tangents[0]))):
         obstacle = "more than the objective varies: a bound, the start, a constraint or a setting"
     elif traits.noisy_or_guarded:
         obstacle = "the objective is noisy, guarded by keep_feasible, or begins with initial"
@@ -152,11 +155,12 @@ def _tangents(
 
     # An error would be raised by an eager jvp even if these were never used.
     unknown: Any = jnp.nan * sum(jnp.sum(leaf).astype(points.dtype) for leaf in given)
+    names = "model", "history", "aux", "evaluations", *(["mean"] if traits.several else [])
     others = _like(
-        {name: getattr(result, name) for name in ("model", "history", "aux", "evaluations")},
+        {name: getattr(result, name) for name in names},
         lambda leaf: jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape),
     )
-    return _like(result, jnp.zeros_like).replace(x=x, mean=x, fun=fun, **others)
+    return _like(result, jnp.zeros_like).replace(**{"x": x, "mean": x, "fun": fun} | others)
 
 
 def _short_step(domain: Domain, point: Array) -> Array:

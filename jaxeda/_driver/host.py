@@ -12,18 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.numeric import precision
-from .._objective.host_batches import (
-    CALLED,
-    FIELDS,
-    SEEN,
-    VALUE,
-    VIOLATION,
-    Answers,
-    Asked,
-    HostObjective,
-)
+from .._objective.answers import SEEN, Answers, Asked, as_evaluated
+from .._objective.host_batches import HostObjective
 from .._objective.ledger import Ledger
-from .._objective.objective import Evaluated
 from .._objective.workers import Processes
 from . import loop
 from .clock import Clock
@@ -108,13 +99,9 @@ class _Programs:
             job, (requests, told, numbers) = self._structure.unflatten(leaves), rest
             queue = self.layout.unpack(Packed(floats, integers, large))
             offered = layout.unpack(requests)[phase].offered.seen(told[SEEN] > 0)
-            evaluated = Evaluated(
-                told[VALUE],
-                told[VIOLATION] if self._constrained else None,
-                told[CALLED] > 0 if job.guarded else None,
-                told[len(FIELDS) :].swapaxes(0, 1) if job.domain.constraint_rows else None,
-                None if numbers is None else numbers.reshape(offered.mask.shape),
-            )
+            evaluated = as_evaluated(told, job.domain, self._constrained, job.guarded)
+            if numbers is not None:
+                evaluated = evaluated._replace(aux=numbers.reshape(offered.mask.shape))
             queue = loop.update_records(job, loop.accept(job, queue, phase, offered, evaluated))
             return self.layout.pack(queue, jnp), layout.pack(ask(job, queue), jnp)
 
@@ -231,7 +218,7 @@ class HostRunner:
     def _answers(self, request: Request) -> Answers:
         offered, (runs, nfev, best) = request.offered, request.counts
         asked = Asked(request.x, request.keys, offered.mask, runs, nfev, *offered[3:], best)
-        return Answers(asked, self.job.domain.constraint_rows)
+        return Answers(asked, self.job.domain)
 
     def _ask(self, phase: int) -> tuple[_Group, Packed]:
         """The requests of this phase's group. A turn that is told nothing changes no run."""

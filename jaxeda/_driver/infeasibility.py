@@ -15,6 +15,8 @@ from .job import Job
 
 def with_worst_constraints(job: Job, result: Result) -> Result:
     """States keep only the summed violation, so this evaluates the constraints once more."""
+    if job.front:
+        return result
     has_aux = result.fun * (1 - 2 * result.maximized) < np.inf
     has_failed = np.isnan(result.fun) & (result.violation == np.inf)
     can_measure = (has_aux | (not any(job.statement.readers))) & ~has_failed

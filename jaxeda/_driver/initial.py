@@ -29,7 +29,7 @@ class Known(NamedTuple):
         """
 
         def matches(points: Array) -> Array:
-            points = jnp.where(state.domain.discrete[:, None], jnp.round(points), points)[..., None]
+            points = state.domain.rounded(points)[..., None]
             return jnp.all(
                 (self.points[:, None] <= points) & (points <= self.ends[:, None]), axis=0
             )
@@ -115,7 +115,7 @@ def known_points(
     if isinstance(domain.held, Labels):
         last = (xp.reshape(leaf, (len(values), -1)).T for leaf in domain.held.last_numbers(leaves))
         ends = xp.where(
-            domain.discrete[:, None], xp.vstack(list(last)).astype(points.dtype), points
+            domain.of_kind("integer")[:, None], xp.vstack(list(last)).astype(points.dtype), points
         )
     if not with_start:
         return Known(points, ends, values)

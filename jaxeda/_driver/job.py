@@ -10,6 +10,7 @@ from jax import Array
 
 from .._base.struct import PerRun, Struct, of_run, python_only, static
 from .._core.algorithm import Algorithm
+from .._core.front import empty_front
 from .._core.generation import first_state
 from .._core.protocol import is_all_built_in
 from .._core.state import State, has_started
@@ -58,6 +59,7 @@ class Job(Struct, eq=False, kw_only=True):
     history: int = static(default=0)  # The entries kept for each run.
     every_generation: bool = static()  # Whether those are per generation, or per share of budget.
     recorded: int = static(default=0)  # The evaluations that each run has room to record.
+    front: int = static(default=0)  # The points that each run of `pareto` keeps.
     aux: Any = static(default=None)  # The structure and the shapes of a state's `best_aux`.
     guarded: bool = static()  # Whether a constraint, a cache or `known` may spare some calls.
     keeps_states: bool = static()  # Whether every run's state is kept, for a checkpoint.
@@ -92,7 +94,9 @@ class Job(Struct, eq=False, kw_only=True):
     def start(self, run: Array) -> State:
         algorithm, domain, key = of_run((self.algorithm, self.domain, self.key), run)
         key = key if isinstance(self.key, PerRun) else random.fold_in(key, run)
-        return first_state(algorithm, key, domain).replace(best_aux=self.blank_aux())
+        aux = self.blank_aux()
+        front = empty_front(domain, domain.objectives, self.front, aux) if self.front else None
+        return first_state(algorithm, key, domain).replace(best_aux=aux, front=front)
 
     def blank_aux(self) -> Any:
         """That of a point at which the objective was not called."""

@@ -278,7 +278,7 @@ def _write_log(job: Job, queue: RunQueue, offered: Offer, evaluated: Evaluated) 
     values, violations = evaluated.values, evaluated.violations
     batch = Evaluations(
         _each(job, lambda state, points: state.domain.decode(points))(queue.states, offered.points),
-        values,
+        values if evaluated.objectives is None else evaluated.objectives.swapaxes(1, 2),
         jnp.zeros_like(values) if violations is None else violations,
         jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1), evaluated.aux),
     )

@@ -4,19 +4,9 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._base.checks import inside_transformation
-from .._base.numeric import precision
 from .._core.algorithm import Algorithm
-from .._objective.host import Host
 from .._result import Result
-from .arguments import make_job
-from .checkpoint import stored_settings
-from .clock import Clock
-from .derivatives import run_traced
-from .infeasibility import with_worst_constraints
-from .progress import progress_bar
-from .result import as_shown, on_device
-from .run import run_job
+from .solve import solve
 
 
 def _optimizer(maximize: bool) -> Callable[..., Result]:
@@ -57,9 +47,10 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
         Args:
             fun: takes one point and returns a scalar. It is written in JAX, or wrapped by `host`.
                 If it has a parameter named `key`, each evaluation gets a fresh random key.
-            space: a `Box`, `Integer`, `Choice`, `Binary` or `Categorical`, or a pytree of them,
-                which may also hold constants. SciPy's `Bounds` and (low, high) pairs work too. It
-                may be left out with `x0` or `initial`, or if `fun` has a `space` of its own.
+            space: a `Box`, `Integer`, `Choice`, `Binary`, `Categorical` or `Permutation`, or a
+                pytree of them, which may also hold constants. SciPy's `Bounds` and (low, high)
+                pairs work too. It may be left out with `x0` or `initial`, or if `fun` has a `space`
+                of its own.
             algorithm: for example `EMNA(population_size=128)`. The default is `Auto()`.
             runs: the number of independent runs. Every array of the result then has a leading axis.
             seed: an integer or a JAX key. Run i depends only on the seed and on i.
@@ -109,20 +100,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             >>> bool(result.best().fun >= 6)
             True
         """
-        clock, traced = Clock(max_seconds), inside_transformation()
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
-        if traced:
-            _refuse_in_transformation(
-                {
-                    "a host objective": isinstance(fun, Host),
-                    "callback": callback,
-                    "progress": progress,
-                    "checkpoint": checkpoint,
-                    "max_seconds": max_seconds,
-                }
-            )
-        job = make_job(
+        return solve(
             fun,
             space,
             algorithm,
@@ -140,23 +118,17 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             history=history,
             constraints=constraints,
             polish=polish,
+            checkpoint=checkpoint,
+            callback=callback,
+            progress=progress,
+            devices=devices,
+            tile_size=tile_size,
+            max_seconds=max_seconds,
             has_aux=has_aux,
             record=record,
             initial=initial,
             initial_values=initial_values,
-            devices=devices,
-            tile_size=tile_size,
-            lockstep=callback is not None,
-            keeps_states=checkpoint is not None,
-            traced=traced,
-            **stored_settings(checkpoint),
         )
-        if traced:
-            with precision(job.domain.dtype):
-                return as_shown(job, run_traced(job))
-        with progress_bar(progress, type(job.given_algorithm).__name__, job.runs) as show:
-            result = with_worst_constraints(job, run_job(job, show, callback, checkpoint, clock))
-        return as_shown(job, on_device(job, result))
 
     optimize.__name__ = optimize.__qualname__ = "maximize" if maximize else "minimize"
     optimize.__module__ = "jaxeda"
@@ -168,11 +140,3 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
 
 minimize = _optimizer(maximize=False)
 maximize = _optimizer(maximize=True)
-
-
-def _refuse_in_transformation(features: dict[str, Any]) -> None:
-    for name, used in features.items():
-        if used:
-            raise TypeError(
-                f"{name} needs Python between generations, so it cannot be used inside jit or vmap"
-            )

@@ -9,9 +9,11 @@ import jax
 import numpy as np
 
 from .._base.numeric import arrays_for
+from .._core.front import Front
 from .._domain.codes import stacked
 from .._domain.labels import Labels
 from .._objective.ledger import Ledger
+from .._pareto_result import ParetoResult
 from .._result import Evaluations, History, Result, Status
 from .job import Job, blank
 from .run_queue import RunQueue
@@ -71,8 +73,26 @@ def result_of(
         result = result.replace(
             failures=np.array(failures, np.int32), first_failure=ledger.first_failure
         )
+    if job.front:
+        result = _with_front(job, result, record.front, xp)
     result = result if job.batched else jax.tree.map(lambda leaf: leaf[0], result)
     return result if ledger is None or job.aux is None else _with_host_aux(result, ledger)
+
+
+def _with_front(job: Job, result: Result, front: Front, xp: Any) -> ParetoResult:
+    # A run that never started has a record of zeros.
+    has_point = (front.ranks < np.inf) & ((result.nfev > 0) | (result.nit > 0))[:, None]
+    fun, log = xp.where(has_point[..., None], front.objectives, np.inf), result.evaluations
+    if job.objective is None:  # The rows beyond the objectives hold their number.
+        counts = np.r_[fun[..., -1].ravel(), [] if log is None else log.fun[..., -1].ravel()]
+        count = int(counts[np.isfinite(counts)].max(initial=0))
+        fun, log = fun[..., :count], log and log._replace(fun=log.fun[..., :count])
+    violation = xp.where(has_point, front.violations, np.inf)
+    mask = (front.ranks < 1) & (violation == 0)
+    ended_well = _is_one_of(result.status, _CONCLUSIVE + _LIMITS)
+    own = {"x": front.points, "fun": fun, "violation": violation, "mask": mask, "aux": front.aux}
+    own |= {"evaluations": log, "success": ended_well & xp.any(mask, axis=1)}
+    return ParetoResult(**vars(result) | own | {"improved": xp.ones_like(result.improved)})
 
 
 def _is_one_of(status: Any, codes: tuple[Status, ...]) -> Any:
@@ -103,7 +123,7 @@ def _with_host_aux(result: Result, ledger: Ledger) -> Result:
         found = [entry and entry.aux for entry in entries]
         return _joined(found, numbers.shape) if numbers.ndim else found[0]
 
-    batched, log = result.fun.ndim > 0, result.evaluations
+    batched, log = result.nfev.ndim > 0, result.evaluations
     return result.replace(
         aux=auxes(np.asarray(result.aux), batched),
         evaluations=log and log._replace(aux=auxes(log.aux, batched)),
@@ -137,7 +157,9 @@ def on_device(job: Job, result: Result) -> Result:
     kept |= {"aux": result.aux} if job.objective is None else {}
     result = result.replace(**dict.fromkeys(kept))
     # The length of a history varies, and each new shape would compile.
-    small = result.history is None and job.runs * job.domain.dim <= _FEW_COORDINATES
+    small = (
+        result.history is None and not job.front and job.runs * job.domain.dim <= _FEW_COORDINATES
+    )
     with jax.default_device(job.devices[0]) if job.objective is None else nullcontext():
         return (_copy_in(result) if small else jax.device_put(result)).replace(**kept)
 
@@ -158,9 +180,9 @@ def as_shown(job: Job, result: Result) -> Result:
 
     log = result.evaluations
     return result.replace(
-        x=shown(result.x, result.fun),
-        mean=shown(result.mean, result.fun),
-        evaluations=log and log._replace(x=shown(log.x, log.fun)),
+        x=shown(result.x, result.violation),
+        mean=shown(result.mean, result.nfev),
+        evaluations=log and log._replace(x=shown(log.x, log.violation)),
         plain=isinstance(job.held, Labels) and job.held.is_plain,
     )
 

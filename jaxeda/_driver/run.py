@@ -10,6 +10,7 @@ import numpy as np
 from .._base.numeric import precision
 from .._objective.host import Host
 from .._objective.ledger import Ledger
+from .._pareto_result import ParetoResult
 from .._result import Result, Status
 from .checkpoint import Checkpoint
 from .clock import Clock
@@ -80,7 +81,9 @@ def _ledger(job: Job) -> Ledger | None:
     fun, statement = job.statement.fun, job.statement
     if not isinstance(fun, Host):
         return None
-    return Ledger(fun.cache, bool(job.recorded) and statement.has_aux, bool(statement.per_run))
+    return Ledger(
+        fun.cache, bool(job.recorded or job.front) and statement.has_aux, bool(statement.per_run)
+    )
 
 
 def empty_queue(job: Job) -> RunQueue:
@@ -111,5 +114,8 @@ def _attach(error: BaseException, result: Result) -> None:
             else f"an error ({type(error).__name__})"
         )
         vars(error)["result"] = result.replace(stopped_by=cause)
-        best = float(result.best().fun)
-        error.add_note(f"The best value so far is {best:.6g}; this error's `result` holds it.")
+        if isinstance(result, ParetoResult):
+            error.add_note("This error's `result` holds the front so far.")
+        else:
+            best = float(result.best().fun)
+            error.add_note(f"The best value so far is {best:.6g}; this error's `result` holds it.")

@@ -31,6 +31,7 @@ class Record(NamedTuple):
     mean: Any
     model: dict[str, Array]
     aux: Any
+    front: Any  # With the user's points, and the rows on the first axis.
 
 
 class Tally(NamedTuple):
@@ -42,6 +43,7 @@ class Tally(NamedTuple):
     nfev: Any
     nit: Any
     best_aux: Any
+    front: Any
 
     @classmethod
     def of(cls, state: State) -> "Tally":
@@ -88,7 +90,8 @@ def _queue_shapes(signature: Hashable, default_dtype: np.dtype) -> RunQueue:
     state = jax.eval_shape(Job.start, job, index(()))
     record = jax.eval_shape(record_of, job, index(()), state)
     history = stacked(History(record.fun, record.nfev, record.fun), job.rows, job.history)
-    log = Evaluations(record.x, record.fun, record.violation, record.aux)
+    values = index((job.domain.objectives,), record.fun.dtype) if job.front else record.fun
+    log = Evaluations(record.x, values, record.violation, record.aux)
     running = index((job.tile,), bool)
     slots = index((job.tile,)), running, stacked(state, job.tile)
     return RunQueue(
@@ -109,7 +112,11 @@ def record_of(job: Job, run: Array, state: State) -> Record:
     mean = domain.decode_one(jnp.clip(model["mean"], domain.lower, domain.upper))
     best = domain.decode_one(state.best_point), state.best_fun, state.best_violation
     counts = state.nfev, state.nit, job.status(run, state)
-    return Record(state.best_point, *best, *counts, mean, model, state.best_aux)
+    front = state.front and jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf, -1, 0),
+        state.front._replace(points=domain.decode(state.front.points, axis=-1)),
+    )
+    return Record(state.best_point, *best, *counts, mean, model, state.best_aux, front)
 
 
 @jax.jit

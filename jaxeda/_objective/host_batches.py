@@ -8,7 +8,7 @@ import signal
 import time
 import traceback
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,49 +19,26 @@ from .._base.struct import of_run
 from .._constraints import Measured
 from .._domain.domain import Domain
 from . import remote, workers
+from .answers import (
+    CALLED,
+    FIELDS,
+    NO_NUMBER,
+    SEEN,
+    VALUE,
+    VIOLATION,
+    Answers,
+    Asked,
+    as_evaluated,
+    as_objectives,
+    as_scalar,
+    as_vector,
+    own_copy,
+    padded_objectives,
+)
 from .host import Host
 from .ledger import Entry, Ledger
-from .objective import UNMEASURED, Evaluated, Statement, check_scalar, checked_pair
+from .objective import UNMEASURED, Evaluated, Statement, checked_pair
 from .workers import Call, Pool
-
-# The rows of a table of answers. Those of `Feedback.constraints` follow.
-SEEN, CALLED, VALUE, VIOLATION = FIELDS = range(4)
-NO_NUMBER = -1
-
-
-class Asked(NamedTuple):
-    """One batch for each slot. Every array has a leading axis of slots."""
-
-    x: list[np.ndarray]
-    keys: Any
-    mask: Any
-    runs: np.ndarray
-    nfev: np.ndarray
-    left: Any = None  # The budget, if the mask is not yet cut to it.
-    known: Any = None  # The values that `initial_values` gave, and NaN elsewhere.
-    best: Any = None  # The number of each run's best evaluation, with `has_aux`.
-
-
-class Answers:
-    """The answers so far. A row counts through the points of all slots."""
-
-    def __init__(self, asked: Asked, constraint_rows: int) -> None:
-        self.asked, (slots, self.width) = asked, asked.mask.shape
-        self.x = [leaf.reshape(asked.mask.size, *leaf.shape[2:]) for leaf in asked.x]
-        self.keys = None if asked.keys is None else asked.keys.reshape(-1, 2)
-        self.by_slot = np.zeros((len(FIELDS) + constraint_rows, slots, self.width))
-        self.table = self.by_slot.reshape(len(self.by_slot), -1)
-        self.open = np.zeros(slots, int)  # The rows of each slot that still lack an answer.
-        self.guards: dict[int, dict[int, Measured]] = {}
-
-    @functools.cached_property
-    def numbers(self) -> np.ndarray:
-        """Each row's number among the evaluations of its run."""
-        before = np.cumsum(self.asked.mask, axis=1, dtype=np.int32) - 1
-        return (self.asked.nfev[:, None] + before).ravel()
-
-    def run_of(self, row: Any) -> int:
-        return int(self.asked.runs[row // self.width])
 
 
 class HostObjective:
@@ -74,6 +51,7 @@ class HostObjective:
         self.pool = _pool(self.host, statement.args)
         self._per_run, self._sign = bool(statement.per_run), -1.0 if statement.maximize else 1.0
         self._remembers = self.host.cache or statement.has_aux or self.ledger.on_entry is not None
+        self._objectives = 0  # Their number, once a call of `pareto`'s objective has shown it.
         self._waiting: collections.deque[tuple[Answers, Any]] = collections.deque()
         # By point, the rows that wait for a call that is under way, and whether they count.
         self._twins: dict[Any, list[tuple[Answers, int, bool]]] = {}
@@ -119,13 +97,14 @@ class HostObjective:
         self.ledger.last_batches[run] = first, set(numbers.tolist())
 
     def _evaluate_here(self, answers: Answers, rows: np.ndarray, deadline: float) -> bool:
-        (fun, args, constraints, noisy, *_), host = self.statement, self.host
+        (_, args, constraints, noisy, *_), host = self.statement, self.host
         is_special = host.vectorized or noisy or self._per_run or constraints or self._remembers
+        is_special = is_special or self.statement.several
         is_array = self._domain.held is None and answers.x[0] is self._domain.point_of(answers.x)
         if is_array and not is_special and host.on_error == "raise":  # At a third of the overhead.
             seen, called, values, fun = *answers.table[:VIOLATION], host.fun
             for row, point in zip(rows.tolist(), answers.x[0][rows], strict=True):
-                values[row] = self._sign * _scalar(fun(point, *args))
+                values[row] = self._sign * as_scalar(fun(point, *args))
                 seen[row] = called[row] = 1
                 if time.monotonic() > deadline:
                     return row == rows[-1]
@@ -205,7 +184,7 @@ class HostObjective:
             failure = self._failure(content, self._points(answers, index))
         else:
             raise content
-        if not (self._remembers or failure or self.statement.constraints):
+        if not (self._remembers or failure or self.statement.constraints or self.statement.several):
             answers.table[SEEN : CALLED + 1, index] = 1
             answers.table[VALUE, rows] = np.multiply(values, self._sign)
         else:
@@ -214,17 +193,21 @@ class HostObjective:
         if self.pool is not None:
             np.subtract.at(answers.open, np.floor_divide(rows, answers.width), 1)
 
-    def _unpacked(self, returned: Any, shape: tuple[int, ...]) -> tuple[list[float], list[Any]]:
+    def _unpacked(self, returned: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[Any]]:
         values, aux = checked_pair(returned) if self.statement.has_aux else (returned, None)
+        if self.statement.several:
+            values = as_objectives(values, shape)
+        else:
+            values = as_vector(values, *shape).tolist() if shape else [as_scalar(values)]
         if not shape:
-            return [_scalar(values)], [jax.tree.map(_own_copy, aux)]
+            return values, [jax.tree.map(own_copy, aux)]
         if any(np.shape(leaf)[:1] != shape for leaf in jax.tree.leaves(aux)):
             raise ValueError(f"a vectorized objective's aux needs a leading axis of {shape[0]}")
         rows = (
-            jax.tree.map(lambda leaf: _own_copy(leaf[row]), aux)  # noqa: B023
+            jax.tree.map(lambda leaf: own_copy(leaf[row]), aux)  # noqa: B023
             for row in range(shape[0])
         )
-        return _vector(values, *shape).tolist(), [None] * shape[0] if aux is None else list(rows)
+        return values, [None] * shape[0] if aux is None else list(rows)
 
     def _failure(self, error: BaseException, x: Any) -> str:
         text = f"{type(error).__name__}: {error}"
@@ -244,12 +227,29 @@ class HostObjective:
             other.open[own_row // other.width] -= self.pool is not None
 
     def _answer(self, answers: Answers, row: int, entry: Entry, counts: bool) -> None:
+        value = (
+            self._enter_objectives(answers, row, entry) if self.statement.several else entry.value
+        )
         if counts and (self._remembers or entry.failure):
             self.ledger.add(answers.run_of(row), int(answers.numbers[row]), entry)
         if self.statement.constraints:
             missed = np.inf if entry.failure else self._missed(answers, row, entry.aux)
-            answers.table[VIOLATION:, row] = missed
-        answers.table[:VIOLATION, row] = 1, counts, self._sign * entry.value
+            answers.table[VIOLATION : len(FIELDS) + self._domain.constraint_rows, row] = missed
+        answers.table[:VIOLATION, row] = 1, counts, self._sign * value
+
+    def _enter_objectives(self, answers: Answers, row: int, entry: Entry) -> float:
+        """Gives the greatest. A point that failed or was barred has one number for them all."""
+        values = entry.value
+        if isinstance(values, list):
+            self._objectives = self._objectives or len(values)
+            if len(values) != self._objectives:
+                raise ValueError(
+                    f"the objective returned {len(values)} values, and earlier {self._objectives}"
+                )
+        answers.table[len(FIELDS) :, row] = (
+            padded_objectives(values) if isinstance(values, list) else values
+        )
+        return float(np.max(values))
 
     def _is_barred(self, answers: Answers, row: int) -> bool:
         places = [place for place, guards in enumerate(self.statement.guards) if guards]
@@ -292,19 +292,14 @@ def one_batch(statement: Statement, domain: Domain, x: Any, mask: Any, keys: Any
     x, mask, keys = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (x, mask, keys))
     zero, guarded = np.zeros(1, np.int32), any(statement.guards)
     asked = Asked(x, keys, mask, zero, zero, zero + mask.size if guarded else None)
-    answers = Answers(asked, domain.constraint_rows)
+    answers = Answers(asked, domain)
     with contextlib.closing(HostObjective(statement, domain)) as objective:
         objective.begin(answers)
         while answers.open.any():
             objective.wait()
     with np.errstate(over="ignore"):
         table = answers.table.astype(domain.dtype)
-    return Evaluated(
-        table[VALUE],
-        table[VIOLATION] if statement.constraints else None,
-        table[CALLED] > 0 if guarded else None,
-        table[len(FIELDS) :] if statement.constraints and domain.constraint_rows else None,
-    )
+    return as_evaluated(table, domain, bool(statement.constraints), guarded)
 
 
 def _for_steps(host: Any) -> Host:
@@ -332,27 +327,3 @@ def _is_signal(error: BaseException) -> bool:
     """Whether a signal's handler raised it, which is no fault of the point."""
     handler = getattr(signal.getsignal(signal.SIGTERM), "__code__", None)
     return any(frame.f_code is handler for frame, _ in traceback.walk_tb(error.__traceback__))
-
-
-def _own_copy(leaf: Any) -> Any:
-    """A simulator may fill the same array again."""
-    return np.array(leaf) if isinstance(leaf, np.ndarray | jax.Array) else leaf
-
-
-def _scalar(value: Any) -> float:
-    if isinstance(value, float):
-        return value
-    if value is not None and not isinstance(value, tuple | dict | str):
-        value = np.asarray(value)
-    check_scalar(value)
-    return float(value.reshape(()))
-
-
-def _vector(values: Any, size: int) -> np.ndarray:
-    values = np.asarray(values)
-    if values.shape not in ((size,), (size, 1)) or values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"a vectorized objective must return a real number for each of its {size} points, "
-            f"got {values.dtype} of shape {values.shape}"
-        )
-    return values.reshape(size).astype(float)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 class Entry(NamedTuple):
     point: bytes  # With its key, if the objective takes one.
-    value: float
+    value: Any  # A float or, for `pareto`, a list of them.
     aux: Any = None
     failure: str | None = None
 

@@ -38,9 +38,32 @@ def check_scalar(value: Any) -> None:
         hint = "; for (value, aux), pass has_aux=True" * isinstance(value, tuple)
         raise TypeError(f"the objective must return one number, got {type(value).__name__}{hint}")
     if value.size != 1:
-        raise ValueError(f"the objective must return one number, got shape {value.shape}")
+        hint = "; for several objectives, use jaxeda.pareto" * (value.ndim == 1)
+        raise ValueError(f"the objective must return one number, got shape {value.shape}{hint}")
     if value.dtype.kind in "cOUS":
         raise TypeError(f"the objective must return a real number, got {value.dtype}")
+
+
+def checked_objectives(values: Any, xp: Any) -> Any:
+    """What the objective of `pareto` returned, as a vector."""
+    is_list = isinstance(values, tuple | list)
+    parts = list(values) if is_list else [values]
+    if not parts or any(part is None or isinstance(part, tuple | dict | str) for part in parts):
+        raise TypeError(
+            f"the objective must return a vector of numbers, got {reprlib.repr(values)}"
+        )
+    parts = [xp.asarray(part) for part in parts]
+    if any(part.dtype.kind in "cOUS" for part in parts):
+        raise TypeError(f"the objective must return real numbers, got {reprlib.repr(values)}")
+    if any(part.size != 1 for part in parts) if is_list else parts[0].ndim != 1:
+        shapes = ", ".join(str(part.shape) for part in parts)
+        hint = "for (values, aux), pass has_aux=True" if is_list else "for one, use minimize"
+        raise ValueError(
+            f"the objective must return a number for each objective, got shape {shapes}; {hint}"
+        )
+    if not parts[0].size:
+        raise ValueError("the objective must return a number for each objective, got none")
+    return xp.concatenate([part.ravel().astype(float) for part in parts])
 
 
 def checked_pair(returned: Any) -> tuple[Any, Any]:
@@ -64,6 +87,7 @@ class Evaluated(NamedTuple):
     called: Any = None  # With guards, where the objective was called; elsewhere the value is +inf.
     constraints: Any = None  # As in `Feedback`, if the domain has room for them.
     aux: Any = None  # With the points on the last axis of each leaf.
+    objectives: Any = None  # (m, n), for `pareto`. Then `values` holds the greatest of each point.
 
 
 class Statement(NamedTuple):
@@ -76,6 +100,7 @@ class Statement(NamedTuple):
     maximize: bool
     has_aux: bool
     readers: tuple[bool, ...]  # For each constraint, whether it reads the objective's aux.
+    several: bool = False  # Whether it returns a vector of objectives.
 
     @classmethod
     def of(
@@ -139,6 +164,8 @@ class Objective(Struct, eq=False):
             noise = {} if key is None else {"key": _typed(key)}
             found = _trace("the objective", lambda: fun(x, *args, **noise), bool(args))
             found, aux = checked_pair(found) if statement.has_aux else (found, None)
+            if statement.several:
+                return checked_objectives(found, jnp).astype(dtype), jax.tree.map(_aux_array, aux)
             if found is not None and not isinstance(found, tuple | dict | str):
                 found = jnp.asarray(found)
             check_scalar(found)
@@ -201,6 +228,10 @@ class Objective(Struct, eq=False):
         return _constraints.entries(self.constraints.output_shapes())
 
     @property
+    def value_shape(self) -> tuple[int, ...]:
+        return self.value.output_shapes()[0].shape
+
+    @property
     def aux_shapes(self) -> Any:
         return self.value.output_shapes()[1]
 
@@ -254,7 +285,10 @@ class Objective(Struct, eq=False):
         apart = None
         if each and domain.constraint_rows:
             apart = pinned(_constraints.arrange(each, domain.inequalities, domain.equalities, jnp))
-        return Evaluated(pinned(values), jax.tree.map(pinned, summed(each)), called, apart, aux)
+        found = Evaluated(pinned(values), jax.tree.map(pinned, summed(each)), called, apart, aux)
+        if values.ndim == 1:
+            return found
+        return found._replace(values=jnp.max(found.values, axis=0), objectives=found.values)
 
 
 def _aux_array(leaf: Any) -> Array:

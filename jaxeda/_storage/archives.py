@@ -157,6 +157,9 @@ def named_arrays(tree: Any) -> dict[str, np.ndarray]:
 def fill(like: Any, arrays: dict[str, np.ndarray], complaint: str) -> Any:
     """The arrays in the structure of `like`, whose names, shapes and dtypes they must have."""
     expected = named_arrays(like)
+    # Release 0.1 did not keep CEGNA's networks. The next generation learns them anew.
+    added = (name for name in expected if name.endswith(".model['networks']"))
+    arrays = {name: np.zeros_like(expected[name]) for name in added} | arrays
 
     def form(array: np.ndarray | None) -> str:
         return "nothing" if array is None else f"{array.dtype}{list(array.shape)}"

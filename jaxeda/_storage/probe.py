@@ -31,7 +31,7 @@ def _probe(objective: Objective, domain: Domain) -> jax.Array:
         return value, summed(each), [item.size for item in each]
 
     leaves = jax.tree.leaves(domain.decode(points))
-    return jnp.concatenate(jax.tree.leaves(jax.vmap(values)(leaves)))
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(jax.vmap(values)(leaves))])
 
 
 def values_agree(old: Any, new: list[str]) -> bool:

@@ -9,15 +9,19 @@ from ._cem import CEM
 from ._chaos_elitism import ChaosElitismEDA
 from ._clustering import ClusteringEDA
 from ._cmaes import CMAES
+from ._copula import CopulaEDA
 from ._eda import EDA
 from ._eeda import EEDA
+from ._egna import EGNA
 from ._emna import EMNA
+from ._histograms import EHBSA, NHBSA
 from ._k2boa import K2BOA
 from ._lagrangian import Lagrangian
 from ._linkage import LinkagePyramid
 from ._low_rank import LowRankES
 from ._lseda import LSEDA
 from ._niching import NichingEDA
+from ._pareto import ParetoEDA
 from ._pbil import PBIL
 from ._quasi_newton import QuasiNewton
 from ._restarts import Restarts
@@ -33,9 +37,12 @@ __all__ = [
     "CMAES",
     "EDA",
     "EEDA",
+    "EGNA",
+    "EHBSA",
     "EMNA",
     "K2BOA",
     "LSEDA",
+    "NHBSA",
     "PBIL",
     "SRP",
     "UMDA",
@@ -43,10 +50,12 @@ __all__ = [
     "Auto",
     "ChaosElitismEDA",
     "ClusteringEDA",
+    "CopulaEDA",
     "Lagrangian",
     "LinkagePyramid",
     "LowRankES",
     "NichingEDA",
+    "ParetoEDA",
     "QuasiNewton",
     "Restarts",
     "ScreeningEDA",
@@ -79,6 +88,11 @@ ALGORITHMS: MappingProxyType[str, type[Algorithm]] = MappingProxyType(
         "lagrangian": Lagrangian,
         "low_rank": LowRankES,
         "linkage": LinkagePyramid,
+        "egna": EGNA,
+        "copula": CopulaEDA,
+        "ehbsa": EHBSA,
+        "nhbsa": NHBSA,
+        "pareto": ParetoEDA,
     }
 )
 """The algorithm classes, by the names that the command line and sweeps use.

@@ -17,6 +17,8 @@ from ._alternating import Alternating
 from ._cmaes import CMAES
 from ._k2boa import K2BOA
 from ._linkage import LinkagePyramid
+from ._mixed_orderings import SMALLEST_BATCH, MixedOrderings
+from ._orderings import Orderings
 from ._portfolio import Portfolio
 from ._restarts import Staged
 from ._umda import UMDA
@@ -64,7 +66,9 @@ class Auto(Wrapper, kw_only=True):
     and further descents, started from random points and from the best one, and it searches along
     the coordinates from each new best point. The Gaussian is `CMAES`, or `LowRankES` above 100
     dimensions, with a `Lagrangian` for any constraints. On bits and categories, `LinkagePyramid`
-    and `UMDA` take turns. On integers, the Gaussian attempts and the pyramid do.
+    and `UMDA` take turns. On integers, the Gaussian attempts and the pyramid do. With a
+    `Permutation`, it draws from the histograms of `EHBSA` and `NHBSA` and makes small moves, each
+    as often as it has lately gained.
 
     It uses only the order of values and the ratios of their differences, and it measures lengths as
     fractions of the box. So shifting or scaling the values changes nothing but the rounding, and
@@ -108,9 +112,16 @@ class Auto(Wrapper, kw_only=True):
             self.population_size,
             checks.MAX_COUNT if self.budget is None else self.budget,
         )
+        if domain.permutations and not self.noisy:
+            has_numbers = domain.of_kind("real", "log", "integer").any()
+            is_wide = size is None or size >= SMALLEST_BATCH
+            chosen = (MixedOrderings if has_numbers and is_wide else Orderings)(budget=budget)
+            return chosen.replace(
+                population_size=size or domain.fitted(chosen.population(domain.dim))
+            )
         links = domain.auto_version > 1 and 1 < domain.dim <= _LARGEST_PYRAMID and not self.noisy
         pyramid = LinkagePyramid(size or domain.fitted(LinkagePyramid().population(domain.dim)))
-        if domain.of_kind("categorical").all():
+        if domain.categorical.all():
             if not links:
                 return _ForChoices(size)
             marginals = _ForChoices(size, with_network=False)

@@ -1,5 +1,3 @@
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,11 +6,11 @@ from .._base import checks
 from .._base.struct import static
 from .._core.state import Feedback
 from .._domain.domain import Domain
-from ..kernels import clustering, discrete, linalg, networks, random
+from ..kernels import clustering, discrete, linalg, random
 from ..kernels.feasibility import as_penalties
 from ..kernels.selection import arg_least, best_mask, take_columns, true_indices
+from ..models import FullGaussian, GaussianNetwork
 from ..models._base import Model, Params
-from ..models._gaussian import estimate, parameters
 from ..selection import Proportional, Selection, Truncation
 from ._eda import ModelBased, round_population, usable_weights
 
@@ -21,14 +19,20 @@ _CLUSTER_STREAM = 1
 
 class _Mixture(Model):
     clusters: int = static()
+    has_networks: bool = static()
 
     def start(self, domain: Domain) -> Params:
         shape = self.clusters, domain.dim
-        return super().start(domain) | {
-            "shares": jnp.zeros(self.clusters, domain.dtype).at[0].set(1),
-            "centres": jnp.broadcast_to(domain.start, shape),
-            "factors": jnp.broadcast_to(jnp.diag(domain.scale), (*shape, domain.dim)),
-        }
+        networks = {"networks": jnp.zeros((*shape, domain.dim), bool)} if self.has_networks else {}
+        return (
+            super().start(domain)
+            | networks
+            | {
+                "shares": jnp.zeros(self.clusters, domain.dtype).at[0].set(1),
+                "centres": jnp.broadcast_to(domain.start, shape),
+                "factors": jnp.broadcast_to(jnp.diag(domain.scale), (*shape, domain.dim)),
+            }
+        )
 
     def sample(self, params: Params, key: Array, n: int, domain: Domain) -> Array:
         owner = discrete.sample_levels(
@@ -51,12 +55,13 @@ class ClusteringEDA(ModelBased, kw_only=True):
     """A Gaussian for each cluster of the selected points, for problems with several basins.
 
     `result.model` has `shares`, `centres` and `factors`. Its `mean` is the centre of the cluster
-    with the most offspring.
+    with the most offspring. In the form "cegna", `networks[c, i, j]` says that j is a parent of i
+    in cluster c.
 
     Our choices: rival-penalized learning sees 64 points at a time, in units of each coordinate's
     initial standard deviation. A cluster's offspring are in proportion to its mean fitness,
-    measured from the worst selected value. Networks are learned greedily, in the order of the
-    variables.
+    measured from the worst selected value. The networks are those of
+    `jaxeda.models.GaussianNetwork`.
 
     Args:
         population_size: the number of points per generation, at least 4. In D dimensions the
@@ -98,7 +103,7 @@ class ClusteringEDA(ModelBased, kw_only=True):
         super().__post_init__()
 
     def _parts(self) -> tuple[Selection, Model]:
-        return Truncation(self.selection_ratio), _Mixture(self.max_clusters)
+        return Truncation(self.selection_ratio), _Mixture(self.max_clusters, self.form == "cegna")
 
     def _learn(
         self, key: Array, domain: Domain, params: Params, cost: Array, feedback: Feedback
@@ -120,7 +125,8 @@ class ClusteringEDA(ModelBased, kw_only=True):
         merit = linalg.matmul(members, Proportional().weights(values, key, feedback.generation))
         merit = jnp.where(jnp.sum(merit) > 0, merit, mass)
         shares = merit / jnp.sum(merit)
-        return {
+        networks = {"networks": fitted["edges"]} if "edges" in fitted else {}
+        return networks | {
             "mean": fitted["mean"][arg_least(-shares)],
             "std": jnp.max(jnp.where(shares[:, None] > 0, fitted["std"], 0), axis=0),
             "shares": shares,
@@ -129,15 +135,9 @@ class ClusteringEDA(ModelBased, kw_only=True):
         }
 
     def _fit_cluster(self, params: Params, points: Array, weights: Array, domain: Domain) -> Params:
-        mean, covariance = estimate(params, points, weights, domain)
-        if self.form == "cegda":
-            root: Any = linalg.cholesky(covariance)
-        else:
-            count = jnp.sum((weights > 0).astype(domain.dtype))
-            _, root = networks.learn_gaussian_network(
-                covariance, count, min(self.max_parents, domain.dim)
-            )
-        return parameters(mean, covariance, root, domain)
+        model = FullGaussian() if self.form == "cegda" else GaussianNetwork(self.max_parents)
+        near = model.start(domain) | {"mean": params["mean"]}
+        return model.fit(near, points, weights, domain, jnp.int32(0))
 
     def default_population(self, dim: int) -> int:
         return round_population(200 * dim, 512, 2000)

@@ -133,7 +133,7 @@ class CMAES(Algorithm[Search], kw_only=True):
             path=zeros,
             sigma_path=zeros,
             penalty=zeros[0],
-            table=uniform_table(domain)[domain.of_kind("categorical")],
+            table=uniform_table(domain)[domain.categorical],
         )
 
     def propose(self, key: Array, domain: Domain, search: Search) -> Array:
@@ -143,7 +143,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         points = domain.confine(key, points, "clip")
         points = points if points.shape[1] == n else fusion_barrier(points)[:, :n]
         if search.table.size:
-            rows = np.flatnonzero(domain.of_kind("categorical"))
+            rows = np.flatnonzero(domain.categorical)
             own_key = random.substream(search.key, _CATEGORY_STREAM)
             levels = discrete.sample_levels(own_key, search.table, n)
             points = points.at[rows].set(levels.astype(domain.dtype))
@@ -261,7 +261,7 @@ class CMAES(Algorithm[Search], kw_only=True):
     def _learn_table(self, domain: Domain, table: Array, points: Array, weights: Array) -> Array:
         if not table.size:
             return table
-        rows = np.flatnonzero(domain.of_kind("categorical"))
+        rows = np.flatnonzero(domain.categorical)
         seen = discrete.frequencies(domain.to_levels(points)[rows], weights, domain.levels)
         rate = min(0.3, 0.5 * math.sqrt(self._rates(domain).mu_eff / (table.size + domain.dim)))
         # About a third of the points keep trying some other category.
@@ -291,7 +291,7 @@ class CMAES(Algorithm[Search], kw_only=True):
             points, search.mean, domain.lower, domain.upper, bend_margin(domain)
         )
         # The Gaussian does not place a fixed variable or a category, so their draws stand.
-        placed = (lengths > 0) & ~domain.of_kind("categorical")[:, None]
+        placed = (lengths > 0) & ~domain.categorical[:, None]
         # Far points are shortened before they are divided, so that nothing overflows.
         reach = jnp.max(jnp.where(placed, jnp.abs(offsets) / domain.unit[:, None], 0), axis=0)
         shrink = jnp.minimum(1, _FARTHEST * jnp.max(lengths[:, 0] / domain.unit) / reach)
@@ -320,7 +320,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         lengths = search.sigma * domain.scale
         model = {"mean": mean, "std": lengths * jnp.sqrt(_diagonal(search.covariance))}
         if search.table.size:
-            rows = np.flatnonzero(domain.of_kind("categorical"))
+            rows = np.flatnonzero(domain.categorical)
             model["mean"] = mean.at[rows].set(arg_least(-search.table, 1).astype(domain.dtype))
             model["std"] = model["std"].at[rows].set(0 if len(rows) < domain.dim else 1)
         return (

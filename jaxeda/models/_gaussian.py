@@ -110,10 +110,12 @@ def estimate(
     """The mean, and the covariance in the domain's units."""
     mean = moments.weighted_mean(points, weights, params["mean"])
     covariance = moments.weighted_covariance(points, weights, mean, domain.unit)
-    if repair != "shrink":
-        return mean, covariance
-    shrinkage = jnp.where(jnp.eye(domain.dim, dtype=bool), 1, _spanned(weights, domain))
-    return mean, covariance * shrinkage
+    return mean, shrunk(covariance, weights, domain) if repair == "shrink" else covariance
+
+
+def shrunk(covariance: Array, weights: Array, domain: Domain) -> Array:
+    """Its correlations, less the fraction of directions that the points are too few to span."""
+    return covariance * jnp.where(jnp.eye(domain.dim, dtype=bool), 1, _spanned(weights, domain))
 
 
 def parameters(mean: Array, covariance: Array, root: Array, domain: Domain) -> Params:

@@ -1,0 +1,1 @@
+"""Orderings, several objectives and the richer continuous models, beside their peers."""

@@ -1,0 +1,66 @@
+"""`EGNA` and `CopulaEDA` beside `EMNA`, and beside EDAspy's EGNA and KEDA."""
+
+import functools
+import json
+import subprocess
+import time
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxeda
+
+from ..common import markdown_table
+from . import with_edaspy
+from .with_edaspy import PROBLEMS
+
+_PEERS = "EGNA", "UnivariateKEDA", "MultivariateKEDA"
+_PEER_RUNS, _PEER_SECONDS = 3, 60
+
+
+def _ours(kind: type, name: str, generations: int, runs: int) -> str:
+    fun, dim, limit, population = PROBLEMS[name]
+    solve = functools.partial(
+        jaxeda.minimize,
+        functools.partial(fun, xp=jnp),
+        jaxeda.Box(-limit, limit, shape=dim),
+        kind(population),
+        runs=runs,
+        dtype="float64",
+        tol=0,
+    )
+    solve(max_generations=1)
+    began = time.perf_counter()
+    values = solve(max_generations=generations).fun
+    return _cell(values, (time.perf_counter() - began) / runs)
+
+
+def _peer(kind: str, name: str, generations: int, python: str) -> str:
+    """Of the runs that end within the time limit."""
+    command = [python, with_edaspy.__file__, json.dumps([kind, name, generations, _PEER_RUNS])]
+    try:
+        done = subprocess.run(command, capture_output=True, timeout=_PEER_SECONDS)
+        output, reason = done.stdout, done.stderr.decode().strip().rpartition("\n")[2]
+    except subprocess.TimeoutExpired as late:
+        output, reason = late.stdout or b"", f"over {_PEER_SECONDS} s"
+    runs = np.array([json.loads(line) for line in output.splitlines() if line.startswith(b"[")])
+    return _cell(runs[:, 0], runs[:, 1].mean()) if len(runs) else reason[:60]
+
+
+def _cell(values: np.ndarray, seconds: float) -> str:
+    return f"{np.median(values):.1e}, {seconds:.3g} s"
+
+
+def table(quick: bool, python: str) -> str:
+    """The median of the best values, and the time of one run without compiling."""
+    names, generations, runs = (list(PROBLEMS)[:1], 2, 2) if quick else (list(PROBLEMS), 100, 15)
+    kinds = [jaxeda.EGNA] if quick else [jaxeda.EMNA, jaxeda.EGNA, jaxeda.CopulaEDA]
+    lines = [
+        [f"`{kind.__name__}`", *(_ours(kind, name, generations, runs) for name in names)]
+        for kind in kinds
+    ]
+    lines += [
+        [f"EDAspy's {kind}", *(_peer(kind, name, generations, python) for name in names)]
+        for kind in _PEERS[: 1 if quick else None]
+    ]
+    return markdown_table(["", *names], lines)

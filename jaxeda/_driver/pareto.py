@@ -1,0 +1,117 @@
+"""`pareto`."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._base import checks
+from .._core.algorithm import Algorithm
+from .._pareto_result import ParetoResult
+from ..algorithms import Auto, ParetoEDA
+from .solve import solve
+
+_LARGEST_FRONT = 10_000
+
+
+def pareto(
+    fun: Callable[..., Any],
+    space: Any = None,
+    algorithm: Algorithm | None = None,
+    *,
+    size: int = 100,
+    runs: int | None = None,
+    seed: Any = 0,
+    x0: Any = None,
+    scale: Any = None,
+    args: Any = (),
+    dtype: Any = None,
+    max_evals: Any = None,
+    max_generations: Any = None,
+    constraints: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    callback: Callable[[ParetoResult], Any] | None = None,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+    tile_size: int | None = None,
+    max_seconds: float | None = None,
+    has_aux: bool = False,
+    record: bool = False,
+    initial: Any = None,
+) -> ParetoResult:
+    """Search `space` for the best trade-offs among several objectives, which are all minimized.
+
+    A point dominates another if it is better in one objective and worse in none. Each run keeps the
+    `size` points that the fewest others dominate. If more than that are not dominated at all, it
+    keeps the best in each objective, and spreads the rest between them by maximin. A run goes on
+    until its budget is spent.
+
+    It works inside `jit` and `vmap`, except with a host objective, `callback`, `progress`,
+    `checkpoint` or `max_seconds`.
+
+    Args:
+        fun: takes one point and returns a vector or a tuple of numbers. It is written in JAX, or
+            wrapped by `host`, and may then return up to 16. A point with NaN or +inf in any of
+            them counts as failed.
+        space: as for `minimize`.
+        algorithm: the default is `ParetoEDA()`, which is also what `Auto()` stands for. Any other
+            gets the Pareto ranks as its values, and usually covers less of the front.
+        size: the number of points that each run keeps, from 2 to 10,000.
+        runs: the number of independent runs. Every array of the result then has a leading axis.
+        seed: an integer or a JAX key. Run i depends only on the seed and on i.
+        x0: a start, which is evaluated first.
+        scale: the initial standard deviation around the start.
+        args: further arguments of `fun`. New numbers in them need no compilation.
+        dtype: float32 or float64. The default is JAX's, or float64 for a host objective.
+        max_evals: the largest number of evaluations per run, with the default of `minimize`.
+        max_generations: the largest number of generations per run.
+        constraints: as for `minimize`. Of two points, that with less violation dominates.
+        checkpoint: a file to save to during the runs, and to resume from if it exists.
+        callback: gets the result so far after each generation. Returning True stops all runs.
+        progress: whether to show a progress bar on standard error.
+        devices: as for `minimize`.
+        tile_size: as for `minimize`.
+        max_seconds: the wall time for the whole call, compiling included.
+        has_aux: whether `fun` returns `(values, aux)`. `result.aux` then has a row for each point.
+        record: whether `result.evaluations` holds every evaluation, in order.
+        initial: points along a leading axis, or a list of dicts. They are the first batch.
+
+    Returns:
+        A `ParetoResult`. Its `x` and `fun` have `size` rows, and `mask` marks those on the front.
+
+    Examples:
+        >>> def fun(x):
+        ...     return x[0] ** 2, (x[0] - 1) ** 2
+        >>> result = jaxeda.pareto(fun, jaxeda.Box(-5, 5, shape=1), max_evals=2000)
+        >>> result.fun.shape, int(result.mask.sum())
+        ((100, 2), 100)
+    """
+    if algorithm is None or isinstance(algorithm, Auto):
+        algorithm = ParetoEDA(None if algorithm is None else algorithm.population_size)
+    result = solve(
+        fun,
+        space,
+        algorithm,
+        maximize=False,
+        tol=0,
+        front=checks.whole("size", size, 2, _LARGEST_FRONT),
+        runs=runs,
+        seed=seed,
+        x0=x0,
+        scale=scale,
+        args=args,
+        dtype=dtype,
+        max_evals=max_evals,
+        max_generations=max_generations,
+        constraints=constraints,
+        checkpoint=checkpoint,
+        callback=callback,
+        progress=progress,
+        devices=devices,
+        tile_size=tile_size,
+        max_seconds=max_seconds,
+        has_aux=has_aux,
+        record=record,
+        initial=initial,
+    )
+    assert isinstance(result, ParetoResult)
+    return result

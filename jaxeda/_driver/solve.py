@@ -1,0 +1,69 @@
+"""The way of one call, which `minimize`, `maximize` and `pareto` share."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._base.checks import inside_transformation
+from .._base.numeric import precision
+from .._core.algorithm import Algorithm
+from .._objective.host import Host
+from .._result import Result
+from .arguments import make_job
+from .checkpoint import stored_settings
+from .clock import Clock
+from .derivatives import run_traced
+from .infeasibility import with_worst_constraints
+from .progress import progress_bar
+from .result import as_shown, on_device
+from .run import run_job
+
+
+def solve(
+    fun: Callable[..., Any],
+    space: Any,
+    algorithm: Algorithm | None,
+    *,
+    checkpoint: Any,
+    callback: Callable[[Any], Any] | None,
+    progress: bool,
+    max_seconds: float | None,
+    **settings: Any,
+) -> Result:
+    """The `settings` are those of `make_job`."""
+    clock, traced = Clock(max_seconds), inside_transformation()
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+    if traced:
+        _refuse_in_transformation(
+            {
+                "a host objective": isinstance(fun, Host),
+                "callback": callback,
+                "progress": progress,
+                "checkpoint": checkpoint,
+                "max_seconds": max_seconds,
+            }
+        )
+    job = make_job(
+        fun,
+        space,
+        algorithm,
+        lockstep=callback is not None,
+        keeps_states=checkpoint is not None,
+        traced=traced,
+        **settings,
+        **stored_settings(checkpoint),
+    )
+    if traced:
+        with precision(job.domain.dtype):
+            return as_shown(job, run_traced(job))
+    with progress_bar(progress, type(job.given_algorithm).__name__, job.runs) as show:
+        result = with_worst_constraints(job, run_job(job, show, callback, checkpoint, clock))
+    return as_shown(job, on_device(job, result))
+
+
+def _refuse_in_transformation(features: dict[str, Any]) -> None:
+    for name, used in features.items():
+        if used:
+            raise TypeError(
+                f"{name} needs Python between generations, so it cannot be used inside jit or vmap"
+            )

@@ -1,0 +1,111 @@
+"""What Python is asked to evaluate, and the table in which its answers go back to the devices."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._constraints import Measured
+from .._domain.domain import Domain
+from .objective import Evaluated, check_scalar, checked_objectives
+
+# The rows of a table of answers. Those of `Feedback.constraints` or `.objectives` follow.
+SEEN, CALLED, VALUE, VIOLATION = FIELDS = range(4)
+NO_NUMBER = -1
+# A Python function shows the number of its objectives only once it is called, so there is room for
+# many. The rows left over hold that number, and being constant they change no rank.
+HOST_OBJECTIVE_ROWS = 17
+
+
+class Asked(NamedTuple):
+    """One batch for each slot. Every array has a leading axis of slots."""
+
+    x: list[np.ndarray]
+    keys: Any
+    mask: Any
+    runs: np.ndarray
+    nfev: np.ndarray
+    left: Any = None  # The budget, if the mask is not yet cut to it.
+    known: Any = None  # The values that `initial_values` gave, and NaN elsewhere.
+    best: Any = None  # The number of each run's best evaluation, with `has_aux`.
+
+
+class Answers:
+    """The answers so far. A row counts through the points of all slots."""
+
+    def __init__(self, asked: Asked, domain: Domain) -> None:
+        self.asked, (slots, self.width) = asked, asked.mask.shape
+        self.x = [leaf.reshape(asked.mask.size, *leaf.shape[2:]) for leaf in asked.x]
+        self.keys = None if asked.keys is None else asked.keys.reshape(-1, 2)
+        rows = len(FIELDS) + domain.constraint_rows + domain.objectives
+        self.by_slot = np.zeros((rows, slots, self.width))
+        self.table = self.by_slot.reshape(len(self.by_slot), -1)
+        self.open = np.zeros(slots, int)  # The rows of each slot that still lack an answer.
+        self.guards: dict[int, dict[int, Measured]] = {}
+
+    @functools.cached_property
+    def numbers(self) -> np.ndarray:
+        """Each row's number among the evaluations of its run."""
+        before = np.cumsum(self.asked.mask, axis=1, dtype=np.int32) - 1
+        return (self.asked.nfev[:, None] + before).ravel()
+
+    def run_of(self, row: Any) -> int:
+        return int(self.asked.runs[row // self.width])
+
+
+def as_evaluated(table: Any, domain: Domain, constrained: bool, guarded: bool) -> Evaluated:
+    """The table may have an axis of slots before that of the points."""
+    further = table[len(FIELDS) :].swapaxes(0, -2)
+    return Evaluated(
+        table[VALUE],
+        table[VIOLATION] if constrained else None,
+        table[CALLED] > 0 if guarded else None,
+        further if constrained and domain.constraint_rows else None,
+        objectives=further if domain.objectives else None,
+    )
+
+
+def padded_objectives(values: list[float]) -> list[float]:
+    return [*values, *[len(values)] * (HOST_OBJECTIVE_ROWS - len(values))]
+
+
+def own_copy(leaf: Any) -> Any:
+    """A simulator may fill the same array again."""
+    return np.array(leaf) if isinstance(leaf, np.ndarray | jax.Array) else leaf
+
+
+def as_scalar(value: Any) -> float:
+    if isinstance(value, float):
+        return value
+    if value is not None and not isinstance(value, tuple | dict | str):
+        value = np.asarray(value)
+    check_scalar(value)
+    return float(value.reshape(()))
+
+
+def as_vector(values: Any, size: int) -> np.ndarray:
+    values = np.asarray(values)
+    if values.shape not in ((size,), (size, 1)) or values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"a vectorized objective must return a real number for each of its {size} points, "
+            f"got {values.dtype} of shape {values.shape}"
+        )
+    return values.reshape(size).astype(float)
+
+
+def as_objectives(returned: Any, shape: tuple[int, ...]) -> list[list[float]]:
+    """The objectives of each point of a call. A vectorized call has the `shape` (n,)."""
+    if shape and isinstance(returned, tuple):  # An array for each objective.
+        returned = np.stack(returned, axis=-1)
+    if shape and (np.ndim(returned) != 2 or len(returned) != shape[0]):
+        raise ValueError(
+            f"a vectorized objective must return a row of values for each of its {shape[0]} "
+            f"points, got shape {np.shape(returned)}"
+        )
+    rows = [checked_objectives(row, np).tolist() for row in (returned if shape else [returned])]
+    if len(rows[0]) >= HOST_OBJECTIVE_ROWS:
+        raise ValueError(
+            f"a host objective may return {HOST_OBJECTIVE_ROWS - 1} values, got {len(rows[0])}"
+        )
+    return rows

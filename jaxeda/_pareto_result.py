@@ -1,0 +1,111 @@
+"""What `pareto` returns."""
+
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from . import _views
+from ._base.checks import is_traced
+from ._base.struct import is_array
+from ._result import Result
+
+
+class ParetoResult(Result, eq=False):
+    """What `pareto` returns. With `runs=n`, every array has a further leading axis of n.
+
+    Its other fields are those of `Result`. It has no `history`.
+
+    Attributes:
+        x: the points that the run kept, in the structure of the space with a leading axis of
+            `size` rows. Those on the front come first, and any first few of them are well spread.
+        fun: their values, with a column for each objective. Points with the same values share one
+            row, and a row that no point has filled holds +inf.
+        mask: booleans that mark the front: the feasible rows that no other row dominates.
+        violation: each row's summed constraint violation.
+        aux: with `has_aux`, what the objective returned beside each row's values.
+        success: whether the run ended by itself with a point on its front.
+
+    Examples:
+        >>> def fun(x):
+        ...     return x[0] ** 2, (x[0] - 1) ** 2
+        >>> result = jaxeda.pareto(fun, jaxeda.Box(-5, 5, shape=1), max_evals=2000)
+        >>> x, values = result.front()
+        >>> x.shape, values[[0, -1]].round(1).tolist()
+        ((100, 1), [[0.0, 1.0], [1.0, 0.0]])
+        >>> result.plot().get_xlabel()
+        'objective 1'
+    """
+
+    mask: Any = None
+
+    def front(self, run: int | None = None) -> tuple[Any, np.ndarray]:
+        """Take the rows that are on the front. Their number varies, so this cannot be under `jit`.
+
+        Args:
+            run: which run's front to take. By default the fronts of all runs are joined, and points
+                that another run's dominate are left out.
+
+        Returns:
+            The points and their values as NumPy arrays, in the order of the first objective.
+        """
+        mask, fun = np.asarray(self.mask), np.asarray(self.fun)
+        if run is not None:
+            if mask.ndim == 1:
+                raise ValueError("this result is of one run, so front takes no number of a run")
+            own = np.zeros_like(mask)
+            own[run] = mask[run]
+            mask = own
+        rows = np.argwhere(mask)
+        at = tuple(rows[_undominated(fun[mask])].T)
+        return jax.tree.map(lambda x: np.asarray(x)[at] if is_array(x) else x, self.x), fun[at]
+
+    def best(self) -> NoReturn:
+        """Refuse, since several objectives have no one best point."""
+        raise TypeError("several objectives have no one best point; use result.front()")
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot the front. Several runs are drawn in grey, behind the front of them all.
+
+        Two objectives give a scatter plot, and with three the colour shows the third. More give a
+        line for each point, across the objectives scaled to their ranges.
+
+        Args:
+            ax: the Matplotlib axes to draw on. By default pyplot makes a new figure.
+
+        Returns:
+            The axes. Their `figure.savefig` writes a file.
+        """
+        each = np.asarray(self.fun)[np.asarray(self.mask)]
+        return _views.plot_front(self.front()[1], each, np.size(self.nfev), ax)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.mask, "ndim"):
+            return f"ParetoResult(fun={self.fun!r}, ...)"
+        counts, objectives = np.sum(np.asarray(self.mask), axis=-1), self.fun.shape[-1]
+        if counts.ndim == 0:
+            return (
+                f"ParetoResult({counts} points on a front of {objectives} objectives, "
+                f"nfev={int(self.nfev)}, nit={int(self.nit)}, status={self._statuses()})"
+            )
+        return (
+            f"ParetoResult(runs={counts.size}, {counts.min()} to {counts.max()} points on fronts "
+            f"of {objectives} objectives, status: {self._statuses()})"
+        )
+
+
+def _undominated(values: np.ndarray) -> np.ndarray:
+    """The indices of the rows that no other dominates or repeats, in lexical order."""
+    if not len(values):
+        return np.zeros(0, int)
+    order = np.lexsort(values.T[::-1])
+    if values.shape[1] == 2:
+        second = values[order, 1]
+        return order[np.r_[True, second[1:] < np.minimum.accumulate(second)[:-1]]]
+    # Only an earlier row can dominate, and then one that was kept does too.
+    kept, count, columns = np.empty_like(order), 0, np.empty_like(values.T, order="C")
+    for row in order:
+        if not np.any(np.all(columns[:, :count] <= values[row][:, None], axis=0)):
+            kept[count], columns[:, count] = row, values[row]
+            count += 1
+    return kept[:count]

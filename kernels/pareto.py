@@ -1,0 +1,85 @@
+"""Pareto ranks of n points with m objectives, which are the columns of an (m, n) array."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .maximin import maximin_ranks_by
+from .reductions import fold_blocks, sum_rows
+from .selection import arg_least
+
+_RIVALS_A_PASS = 16
+
+
+def dominators(objectives: Array, violations: Array) -> tuple[Array, Array]:
+    """How many points dominate each, and whether it repeats the values of an earlier point.
+
+    The count is the rank of Fonseca and Fleming (1993). Less violation dominates, whatever the
+    objectives are (Deb, 2000). No number may be NaN. (m, n), (n,) -> (n,) int32, (n,) bool.
+    """
+    n = len(violations)
+    block, rows = min(n, _RIVALS_A_PASS), jnp.concatenate([violations[None], objectives])
+    rivals = jnp.pad(rows, [(0, 0), (0, -n % block)], constant_values=jnp.nan)
+    lead = lax.iota(jnp.int32, n)[None, :] - lax.iota(jnp.int32, block)[:, None]
+
+    def add_block(start: Array, group: Array, found: Array) -> Array:
+        pairs = [(theirs[:, None], own[None, :]) for theirs, own in zip(group, rows, strict=True)]
+        no_worse = functools.reduce(operator.and_, (a <= b for a, b in pairs))
+        same = functools.reduce(operator.and_, (a == b for a, b in pairs))
+        beats = (pairs[0][0] < pairs[0][1]) | (no_worse & ~same)
+        # One array holds both answers, so that they take one pass.
+        marks = jnp.where(same & (lead > start), jnp.int32(1 << 16), beats.astype(jnp.int32))
+        return found + sum_rows(marks)
+
+    found = fold_blocks(add_block, rivals, block, jnp.zeros(n, jnp.int32))
+    return found & 0xFFFF, found >> 16 != 0
+
+
+def normalized(objectives: Array, mask: Array) -> Array:
+    """Each objective as a fraction of its finite range over the marked points. -> (m, n)."""
+    counts = mask[None, :] & jnp.isfinite(objectives)
+    low = jnp.min(jnp.where(counts, objectives / 2, jnp.inf), axis=1, keepdims=True)
+    width = jnp.max(jnp.where(counts, objectives / 2, -jnp.inf), axis=1, keepdims=True) - low
+    return jnp.where(width > 0, jnp.clip((objectives / 2 - low) / width, -1, 1e3), 0)
+
+
+def _squared_gains(points: Array, point: Array) -> Array:
+    """A squared distance that counts only the objectives in which each of the points is better.
+
+    By plain distance, a point that lags behind the front would be kept for being far from the rest.
+    This follows the shift-based density of Li, Yang and Liu (2014). (m, n), (m,) -> (n,).
+    """
+    return sum_rows(jnp.square(jnp.minimum(points - point[:, None], 0)))
+
+
+def spread_order(objectives: Array, mask: Array, size: int) -> Array:
+    """Number the marked points so that any first few of them are well spread.
+
+    The best point in each objective gets 0. The maximin ranks from 1 to `size` follow, and the
+    other points get `size + 1`. (m, n), (n,) -> (n,) int32.
+    """
+    scaled = normalized(objectives, mask)
+    ends = arg_least(jnp.where(mask[None, :], scaled, jnp.inf), 1)
+    # An objective that is constant has no end of its own.
+    varies = jnp.any(mask[None, :] & (scaled != 0), axis=1)
+    ends = jnp.where(varies, ends, ends[arg_least(-varies.astype(scaled.dtype))])
+    distances = functools.reduce(
+        jnp.minimum, (_squared_gains(scaled, scaled[:, end]) for end in ends)
+    )
+    order = maximin_ranks_by(_squared_gains, scaled, jnp.where(mask, distances, 0), size)
+    return jnp.where(order > 0, order, size + 1).at[ends].set(0)
+
+
+def pareto_ranks(objectives: Array, violations: Array, size: int) -> Array:
+    """The number of points that dominate each point, with its spread as a fraction if none does.
+
+    A point whose violation is infinite, or that repeats an earlier one, gets +inf. The `size` least
+    ranks are the points to keep. (m, n), (n,) -> (n,).
+    """
+    dtype = objectives.dtype
+    counts, repeats = dominators(objectives, violations)
+    is_usable = ~repeats & (violations < jnp.inf)
+    spread = spread_order(objectives, is_usable & (counts == 0), size).astype(dtype) / (size + 2)
+    return jnp.where(is_usable, jnp.where(counts == 0, spread, counts.astype(dtype)), jnp.inf)
