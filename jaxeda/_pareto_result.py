@@ -20,7 +20,8 @@ class ParetoResult(Result, eq=False):
         x: the points that the run kept, in the structure of the space with a leading axis of
             `size` rows. Those on the front come first, and any first few of them are well spread.
         fun: their values, with a column for each objective. Points with the same values share one
-            row, and a row that no point has filled holds +inf.
+            row, and a row that no point has filled holds +inf. Until a host objective has given
+            finite values, there is one column.
         mask: booleans that mark the front: the feasible rows that no other row dominates.
         violation: each row's summed constraint violation.
         aux: with `has_aux`, what the objective returned beside each row's values.

@@ -21,7 +21,7 @@ def _best_so_far(result: Any) -> np.ndarray:
 
 def table(result: Any) -> Any:
     if result.evaluations is None:
-        raise ValueError("a table needs the evaluations; pass record=True to minimize")
+        raise ValueError("a table needs the evaluations; pass record=True")
     log, shape = result.evaluations, np.shape(result.evaluations.violation)
     is_real = np.arange(shape[-1]) < np.asarray(result.nfev)[..., None]
     *runs, places = np.nonzero(is_real)

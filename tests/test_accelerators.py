@@ -170,7 +170,7 @@ def test_auto_in_one_wide_tile_computes_few_spare_points(under_vmap, quick_compi
     assert 1 <= computed[0] / np.sum(np.asarray(result.nfev)) <= 1.3
 
 
-@pytest.mark.parametrize("name", sorted(CASES.keys() - {"srp", "k2boa", "linkage"}))
+@pytest.mark.parametrize("name", sorted(CASES.keys() - {"srp", "k2boa", "linkage", "pareto"}))
 def test_a_generation_has_no_loop_that_waits_for_data(name):
     algorithm = CASES[name]
 

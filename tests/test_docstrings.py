@@ -69,6 +69,8 @@ def function_faults(name, function):
 
 def class_faults(name, kind):
     named = listed(DOCSTRINGS[name], "Args") | listed(DOCSTRINGS[name], "Attributes")
+    if kind is jaxeda.ParetoResult:  # It refers to its base for the others.
+        named |= listed(DOCSTRINGS["jaxeda.Result"], "Attributes")
     if issubclass(kind, enum.Enum):
         fields = set(kind.__members__)
     else:
@@ -123,6 +125,7 @@ SLOW = {
     *("Equality", "Inequality", "History", "Info", "Feedback", "per_run"),
     *("check_algorithm", "step_size_bounds", "host", "scipy_method", "report"),
     *("Algorithm", "default_step_size"),
+    *("GaussianCopula", "GaussianNetwork", "Permutation", "Front", "pareto", "ParetoResult"),
 }
 
 

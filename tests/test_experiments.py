@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import re
 import types
 
 import numpy as np
@@ -153,6 +154,15 @@ def test_bbob_command(tmp_path):
         ("jaxeda", True),
         ("pycma", True),
     ]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("family", "row"), [("orderings", "30 towns"), ("pareto", "ZDT1"), ("models", "`EGNA`")]
+)
+def test_families_command(family, row, tmp_path):
+    done = python("-m", "experiments", "families", family, "--quick", "--out", tmp_path, cwd=ROOT)
+    assert done.returncode == 0 and re.search(rf"\| {row} +\| \d", done.stdout), done.stderr
 
 
 @pytest.mark.long

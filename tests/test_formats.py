@@ -62,6 +62,15 @@ def test_a_state_with_waiting_rows():
     assert algorithm.tell(state, jaxeda.Batch([[0.5, 0.5]]), [0.5]).nit == 1
 
 
+def test_a_state_of_cegna_without_its_networks():
+    algorithm = jaxeda.ClusteringEDA(16, form="cegna", max_clusters=2)
+    like = jax.eval_shape(lambda: algorithm.init(0, jaxeda.Box(-1, 1, shape=2)))
+    like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+    state = jaxeda.load(FIXTURES / "state-1-cegna", like=like)
+    assert state.nit == 2 and state.best_fun == pytest.approx(np.sum(state.best_point**2))
+    assert not state.search.model["networks"].any()
+
+
 def test_checkpoint(tmp_path):
     def solve(**settings):
         return jaxeda.minimize(

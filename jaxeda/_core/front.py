@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._domain.domain import Domain
@@ -43,6 +44,12 @@ class Front(NamedTuple):
     violations: Array
     ranks: Array
     aux: Any = None
+
+
+def best_of(front: Front, count: int) -> tuple[Array, Array]:
+    """Points and their ranks, to stand for an algorithm's own elites, whose ranks are outdated."""
+    columns = np.arange(count) % len(front.ranks)
+    return front.points[:, columns], front.ranks[columns]
 
 
 def empty_front(domain: Domain, objectives: int, size: int, aux: Any = None) -> Front:

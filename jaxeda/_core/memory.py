@@ -12,7 +12,7 @@ import jax
 from .._domain.domain import Domain
 from .protocol import AlgorithmProtocol
 
-_ARRAYS_ALIVE = 8  # A generous count of the largest arrays that a generation holds at once.
+ARRAYS_ALIVE = 8  # A generous count of the largest arrays that a generation holds at once.
 _UNKNOWN = 16 * 2**30
 
 
@@ -53,7 +53,7 @@ def device_bytes(device: Any) -> int:
 
 def run_bytes(algorithm: AlgorithmProtocol, domain: Domain) -> int:
     """The working memory of one run, apart from the objective's."""
-    return _ARRAYS_ALIVE * algorithm.footprint(domain) * domain.dtype.itemsize
+    return ARRAYS_ALIVE * algorithm.footprint(domain) * domain.dtype.itemsize
 
 
 def check_run(algorithm: AlgorithmProtocol, domain: Domain, device: Any = None) -> None:

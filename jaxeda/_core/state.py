@@ -142,8 +142,8 @@ class Feedback(Struct, eq=False):
             Then it has a column for each point, and is at most 0 where a constraint holds. The rows
             are the inequalities g, then h - tol for the equalities, and then -h - tol for them.
         objectives: None, except under `pareto`. Then it holds the (m, n) values, and `cost` and
-            `values` are the points' ranks as in `Front`, which take in the constraints. With a
-            host objective, constant rows follow those of the objectives.
+            `values` are the points' ranks as in `Front`, which take in the constraints. They hold
+            for this batch alone. With a host objective, constant rows follow the objectives.
         front: None, except under `pareto`. Then it is the `Front`, including this batch.
 
     Examples:

@@ -205,7 +205,7 @@ def _inverse_hessian(domain: Domain, slope: Callable[[Array], Array], point: Arr
 
 
 def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
 def _like(tree: Any, of_float: Callable[[Array], Array]) -> Any:

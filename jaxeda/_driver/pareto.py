@@ -42,8 +42,8 @@ def pareto(
 
     A point dominates another if it is better in one objective and worse in none. Each run keeps the
     `size` points that the fewest others dominate. If more than that are not dominated at all, it
-    keeps the best in each objective, and spreads the rest between them by maximin. A run goes on
-    until its budget is spent.
+    takes the best in each objective first, and spreads the rest between them by maximin. A run goes
+    on until its budget is spent.
 
     It works inside `jit` and `vmap`, except with a host objective, `callback`, `progress`,
     `checkpoint` or `max_seconds`.
@@ -51,10 +51,12 @@ def pareto(
     Args:
         fun: takes one point and returns a vector or a tuple of numbers. It is written in JAX, or
             wrapped by `host`, and may then return up to 16. A point with NaN or +inf in any of
-            them counts as failed.
+            them counts as failed. A vectorized host objective returns an array with a row for each
+            point, or a tuple with an array for each objective.
         space: as for `minimize`.
         algorithm: the default is `ParetoEDA()`, which is also what `Auto()` stands for. Any other
-            gets the Pareto ranks as its values, and usually covers less of the front.
+            gets each batch's Pareto ranks as its values. Being made for one objective, it may cover
+            only a part of the front, or stall short of it.
         size: the number of points that each run keeps, from 2 to 10,000.
         runs: the number of independent runs. Every array of the result then has a leading axis.
         seed: an integer or a JAX key. Run i depends only on the seed and on i.

@@ -85,7 +85,7 @@ def _with_front(job: Job, result: Result, front: Front, xp: Any) -> ParetoResult
     fun, log = xp.where(has_point[..., None], front.objectives, np.inf), result.evaluations
     if job.objective is None:  # The rows beyond the objectives hold their number.
         counts = np.r_[fun[..., -1].ravel(), [] if log is None else log.fun[..., -1].ravel()]
-        count = int(counts[np.isfinite(counts)].max(initial=0))
+        count = int(counts[np.isfinite(counts)].max(initial=1))
         fun, log = fun[..., :count], log and log._replace(fun=log.fun[..., :count])
     violation = xp.where(has_point, front.violations, np.inf)
     mask = (front.ranks < 1) & (violation == 0)

@@ -116,7 +116,14 @@ def _run_bytes(job: Job) -> int:
     """The working memory of one run, with its objective's for the widest batch."""
     per_point = 0 if job.objective is None else job.objective.bytes_per_point()
     widest = max(job.algorithm.batch_widths(job.domain))
-    return memory.run_bytes(job.algorithm, job.domain) + widest * per_point
+    own = max(memory.run_bytes(job.algorithm, job.domain), memory.ARRAYS_ALIVE * _front_bytes(job))
+    return own + widest * per_point
+
+
+def _front_bytes(job: Job) -> int:
+    """The largest array that a generation makes of the front of `pareto`."""
+    widest = max(job.algorithm.batch_widths(job.domain))
+    return job.front * max(job.domain.dim, widest) * job.domain.dtype.itemsize
 
 
 def _chunk(job: Job, tile: int, devices: Sequence[Any]) -> int:
@@ -154,7 +161,7 @@ def _work(job: Job) -> int:
 
 
 def _array_bytes(job: Job) -> int:
-    return job.algorithm.footprint(job.domain) * job.domain.dtype.itemsize
+    return max(job.algorithm.footprint(job.domain) * job.domain.dtype.itemsize, _front_bytes(job))
 
 
 def _most_generations(job: Job) -> int:

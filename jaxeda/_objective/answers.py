@@ -94,14 +94,16 @@ def as_vector(values: Any, size: int) -> np.ndarray:
     return values.reshape(size).astype(float)
 
 
-def as_objectives(returned: Any, shape: tuple[int, ...]) -> list[list[float]]:
+def as_objectives(returned: Any, shape: tuple[int, ...]) -> list[Any]:
     """The objectives of each point of a call. A vectorized call has the `shape` (n,)."""
+    if not shape and isinstance(returned, float | np.floating) and not returned < np.inf:
+        return [float(returned)]  # One NaN or infinity marks the whole point as failed.
     if shape and isinstance(returned, tuple):  # An array for each objective.
         returned = np.stack(returned, axis=-1)
     if shape and (np.ndim(returned) != 2 or len(returned) != shape[0]):
         raise ValueError(
             f"a vectorized objective must return a row of values for each of its {shape[0]} "
-            f"points, got shape {np.shape(returned)}"
+            f"points, or a tuple with an array for each objective; got shape {np.shape(returned)}"
         )
     rows = [checked_objectives(row, np).tolist() for row in (returned if shape else [returned])]
     if len(rows[0]) >= HOST_OBJECTIVE_ROWS:

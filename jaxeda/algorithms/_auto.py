@@ -68,7 +68,7 @@ class Auto(Wrapper, kw_only=True):
     dimensions, with a `Lagrangian` for any constraints. On bits and categories, `LinkagePyramid`
     and `UMDA` take turns. On integers, the Gaussian attempts and the pyramid do. With a
     `Permutation`, it draws from the histograms of `EHBSA` and `NHBSA` and makes small moves, each
-    as often as it has lately gained.
+    as often as it has lately gained. Under noise it keeps to `CMAES` or `UMDA` on every space.
 
     It uses only the order of values and the ratios of their differences, and it measures lengths as
     fractions of the box. So shifting or scaling the values changes nothing but the rounding, and

@@ -10,6 +10,7 @@ from jax import Array
 from .._base import checks, streams
 from .._base.struct import static
 from .._core.algorithm import Algorithm
+from .._core.front import best_of
 from .._core.protocol import Summary
 from .._core.state import Feedback
 from .._domain.domain import BOUND_RULES, Domain
@@ -127,9 +128,12 @@ class ModelBased(Algorithm[Population], kw_only=True):
         if not elites:
             return search._replace(points=points, model=params)
         best = best_indices(cost, elites)
-        points = jnp.concatenate([take_columns(feedback.points, best), points], axis=1)
+        kept, kept_cost = take_columns(feedback.points, best), cost[best]
+        if feedback.front is not None:
+            kept, kept_cost = best_of(feedback.front, elites)
+        points = jnp.concatenate([kept, points], axis=1)
         mask = jnp.arange(cost.shape[0]) >= elites
-        return Population(points, mask, search.cost.at[:elites].set(cost[best]), params)
+        return Population(points, mask, search.cost.at[:elites].set(kept_cost), params)
 
     def summary(self, domain: Domain, search: Population) -> Summary:
         return {name: value for name, value in search.model.items() if not name.startswith("_")}

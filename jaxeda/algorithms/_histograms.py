@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._base import checks
 from .._base.struct import static
 from .._core.algorithm import Algorithm
+from .._core.front import best_of
 from .._core.protocol import Summary
 from .._core.state import Feedback
 from .._domain.domain import Domain
@@ -41,6 +42,9 @@ def first_population(key: Array, domain: Domain, size: int, n: int) -> Populatio
 def with_replacements(domain: Domain, population: Population, feedback: Feedback) -> Population:
     """Each member gives way to the best of its offspring, if that is no worse."""
     members, cost, offspring, templates, record = population
+    if feedback.front is not None:
+        members, cost = best_of(feedback.front, len(cost))
+        return population._replace(members=domain.rounded(members), cost=cost)
     is_own = lax.iota(jnp.int32, len(feedback.cost))
     is_own = feedback.mask & (True if feedback.original is None else feedback.original == is_own)
     is_child = templates[None, :] == lax.iota(jnp.int32, len(cost))[:, None]

@@ -47,7 +47,7 @@ class ParetoEDA(Algorithm[Search], kw_only=True):
 
     The first paper below proposes step 2, and the second gives the maximin ranking. The mixture is
     ours, and so is the distance in step 1, which counts only the objectives that a point improves.
-    With `minimize`, it keeps the best `population_size` points.
+    With `minimize`, it keeps a point for each of the best `population_size` values.
 
     Args:
         population_size: the number of new points per generation, at least 4. The default is 64.

@@ -22,6 +22,8 @@ class GaussianCopula(Model):
     2. Turn each point x into normal scores z, with Phi(z) = F(x), and find their correlations.
     3. To sample, draw z with those correlations and solve F(x) = Phi(z).
 
+    The paper finds the correlations from Kendall's tau. We use the scores, which is quicker.
+
     `cdf[i]` is F of variable i at the 64 values `grid[i]`, between which it is linear. `bandwidth`
     holds the kernels' standard deviations, and `correlation` that of the scores. `mean` and `std`
     are those of the weighted points.
