@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .linalg import matmul
+from .reductions import same_width_int
 
 _LARGEST_GROWTH = 2.5  # Of the variance in all directions, in one update.
 
@@ -14,7 +15,7 @@ def resolution(differences: Array) -> Array:
     It is the spacing of the values, also of those that were computed in a lower precision or from
     larger numbers. (n,) -> ().
     """
-    integer = jnp.dtype(f"int{8 * differences.dtype.itemsize}")
+    integer = same_width_int(differences.dtype)
     sizes, fraction = jnp.abs(differences), (1 << jnp.finfo(differences.dtype).nmant) - 1
     bits = lax.bitcast_convert_type(sizes, integer)
     rest = jnp.where((bits & fraction) == 0, 0, bits & (bits - 1))  # Without the lowest set bit.

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .reductions import same_width_int
+
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:
     total = jnp.full_like(x, coefficients[-1])
@@ -34,7 +36,7 @@ def cos_turns(turns: Array) -> Array:
 
 def log(x: Array) -> Array:
     """The logarithm of a positive normal number, by the series of atanh on its mantissa."""
-    integer = np.dtype(f"int{8 * x.dtype.itemsize}").type
+    integer = same_width_int(x.dtype).type
     shift = integer(jnp.finfo(x.dtype).nmant)
     bits = lax.bitcast_convert_type(x, integer)
     exponent = (bits - np.array(math.sqrt(0.5), x.dtype).view(integer)) >> shift

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .reductions import same_width_int
 from .selection import best_indices, best_mask
 
 _SQUEEZE = 4  # The top sixteenth of the exponents holds every violation, at 4 bits less.
@@ -15,14 +16,10 @@ def frontier(dtype: np.dtype) -> np.ndarray:
     return np.array(2.0 ** (limits.maxexp - 2 - (2**limits.nexp >> _SQUEEZE)), dtype)
 
 
-def _integer(dtype: np.dtype) -> np.dtype:
-    return np.dtype(f"int{8 * dtype.itemsize}")
-
-
 def feasible_first(values: Array, violations: Array) -> Array:
     """One float per point, comparable across generations. A NaN violation is worst. S, S -> S."""
     dtype, edge = values.dtype, frontier(values.dtype)
-    bits = lax.bitcast_convert_type(jnp.abs(violations), _integer(dtype))
+    bits = lax.bitcast_convert_type(jnp.abs(violations), same_width_int(dtype))
     squeezed = lax.bitcast_convert_type((bits >> _SQUEEZE) + edge.view(bits.dtype), dtype)
     feasible = jnp.where(values < jnp.inf, jnp.minimum(values, edge / 2), values)
     return jnp.where(violations == 0, feasible, squeezed)
@@ -34,7 +31,7 @@ def as_penalties(cost: Array) -> Array:
     An infeasible point gets the worst feasible value plus its violation (Deb, 2000). (n,) -> (n,).
     """
     dtype, edge = cost.dtype, frontier(cost.dtype)
-    bits = lax.bitcast_convert_type(cost, _integer(dtype))
+    bits = lax.bitcast_convert_type(cost, same_width_int(dtype))
     violations = lax.bitcast_convert_type((bits - edge.view(bits.dtype)) << _SQUEEZE, dtype)
     worst = jnp.max(jnp.where(cost < edge, cost, -jnp.inf))
     worst = jnp.where(jnp.isfinite(worst), worst, 0)

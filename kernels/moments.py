@@ -85,7 +85,7 @@ def correlation(covariance: Array) -> Array:
 
 
 def weighted_offsets(points: Array, weights: Array, mean: Array, unit: Array) -> Array:
-    """Columns whose outer products add up to that covariance. -> (D, n)."""
+    """Columns whose outer products add up to `weighted_covariance`. -> (D, n)."""
     return _offsets(points, mean, unit) * jnp.sqrt(weights)[None, :]
 
 

@@ -11,6 +11,7 @@ from .reductions import fold_blocks, sum_rows
 from .selection import arg_least
 
 _RIVALS_A_PASS = 16
+_LEAST_TRADE = 1e-3
 
 
 def dominators(objectives: Array, violations: Array) -> tuple[Array, Array]:
@@ -57,11 +58,14 @@ def _squared_gains(points: Array, point: Array) -> Array:
 def spread_order(objectives: Array, mask: Array, size: int) -> Array:
     """Number the marked points so that any first few of them are well spread.
 
-    The best point in each objective gets 0. The maximin ranks from 1 to `size` follow, and the
-    other points get `size + 1`. (m, n), (n,) -> (n,) int32.
+    The end of the front in each objective gets 0. The maximin ranks from 1 to `size` follow, and
+    the other points get `size + 1`. (m, n), (n,) -> (n,) int32.
     """
     scaled = normalized(objectives, mask)
-    ends = arg_least(jnp.where(mask[None, :], scaled, jnp.inf), 1)
+    # An end may not buy a hair in its own objective with a great loss in the others. Such a point
+    # is hardly ever dominated, and would stretch the ranges for good.
+    merits = scaled + _LEAST_TRADE * sum_rows(scaled)[None, :]
+    ends = arg_least(jnp.where(mask[None, :], merits, jnp.inf), 1)
     # An objective that is constant has no end of its own.
     varies = jnp.any(mask[None, :] & (scaled != 0), axis=1)
     ends = jnp.where(varies, ends, ends[arg_least(-varies.astype(scaled.dtype))])

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 _T = TypeVar("_T")
@@ -16,6 +17,11 @@ _T = TypeVar("_T")
 _LANES = 32
 _MAX_FOLDED = 64 * _LANES
 _BLOCKS = 32
+
+
+def same_width_int(dtype: np.dtype) -> np.dtype:
+    """The integer type that holds the bits of this float type."""
+    return np.dtype(f"int{8 * dtype.itemsize}")
 
 
 def _reduce(
@@ -92,7 +98,9 @@ def column_sums(rows: Array) -> Array:
     if rows.shape[0] <= _LANES:
         return sum_rows(rows)
     return lax.platform_dependent(
-        rows, cpu=lambda rows: fold_axis(lax.add, rows, 0), default=lambda rows: rows.sum(axis=0)
+        rows,
+        cpu=lambda rows: fold_axis(lax.add, rows, 0),
+        default=lambda rows: rows.sum(0, rows.dtype),
     )
 
 
@@ -119,7 +127,7 @@ def pinned(values: Array) -> Array:
     XLA copies cheap arithmetic into each consumer, where it may round differently, so that a value
     need not equal its own minimum. It does not copy a reduction, and this one adds only zeros.
     """
-    integer = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+    integer = same_width_int(values.dtype)
     keep = jnp.array([0, -1], integer).reshape((2,) + (1,) * values.ndim)
     bits = lax.bitcast_convert_type(values, integer)[None] & keep
     return lax.bitcast_convert_type(

@@ -9,7 +9,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .reductions import count, first_true, fold_blocks, least, pinned, running_count
+from .reductions import count, first_true, fold_blocks, least, pinned, running_count, same_width_int
 
 __all__ = ["best_indices", "best_mask", "ranks"]
 
@@ -20,16 +20,16 @@ _BLOCK = 16
 
 def order_keys(values: Array, mask: Array | None = None) -> Array:
     """Integers ordered as the values are, then NaN, then rows outside the mask. (n,) -> (n,)."""
-    integer = jnp.iinfo(f"int{8 * values.dtype.itemsize}")
+    integer = jnp.iinfo(same_width_int(values.dtype))
     bits = lax.bitcast_convert_type(values, integer.dtype)
     size = bits & integer.max
     keys = jnp.where(jnp.isnan(values), integer.max - 2, jnp.where(bits < 0, -size, size))
     return keys if mask is None else jnp.where(mask, keys, integer.max - 1)
 
 
-def best_index(values: Array, mask: Array | None = None) -> Array:
+def best_index(values: Array) -> Array:
     """The index of the least value. (n,) -> () int32."""
-    keys = order_keys(values, mask)
+    keys = order_keys(values)
     return first_true(keys == least(keys))
 
 

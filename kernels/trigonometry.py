@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .elementary import horner
-from .reductions import fold_axis, when
+from .reductions import fold_axis, same_width_int, when
 
 _HALF_PI = Fraction(0x1_921FB544_42D18469_898CC517_01B839A2_52049C11_14CF98E8, 2**192)
 # By bytes per float: the bits of the largest number of quarter turns, and the series' last power.
@@ -45,7 +45,7 @@ def _anywhere(x: Array, near: Array, exact: Callable[[Array], Array]) -> Array:
 
 
 def _join_bits(a: Array, b: Array) -> Array:
-    integer = np.dtype(f"int{8 * a.dtype.itemsize}")
+    integer = same_width_int(a.dtype)
     bits = lax.bitcast_convert_type(a, integer) | lax.bitcast_convert_type(b, integer)
     return lax.bitcast_convert_type(bits, a.dtype)
 

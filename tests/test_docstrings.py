@@ -20,7 +20,14 @@ from jaxeda import extend, sweep
 # Only the members that their docstrings list are public.
 PARTLY_PUBLIC = {
     jaxeda.State: [],
-    extend.Domain: ["first_points", "repair", "to_levels", "from_levels"],
+    extend.Domain: [
+        "first_points",
+        "repair",
+        "rounded",
+        "to_levels",
+        "from_levels",
+        "without_permutations",
+    ],
 }
 
 

@@ -40,7 +40,7 @@ def assert_masks_the_front(result, fun=two_bowls):
         )
 
 
-# The hypervolumes that pymoo's NSGA-II reaches with as many evaluations are HVS.
+# The hypervolumes that pymoo's NSGA-II reaches with as many evaluations are 0.870 and 0.707.
 @pytest.mark.parametrize(
     ("name", "peer"), [("zdt1", 0.87), pytest.param("dtlz2", 0.71, marks=pytest.mark.long)]
 )
@@ -52,6 +52,7 @@ def test_the_front_is_as_good_as_that_of_nsga2(name, peer):
     problem = get_problem(name, n_var=dim)
     assert_masks_the_front(result, lambda x: problem.evaluate(x.astype(float)))
     assert np.median([moocore.hypervolume(result.front(i)[1], ref=1.1) for i in range(3)]) > peer
+    assert result.front()[1].max() < 1.2  # No point stays for a gain of a rounding error.
     assert (np.asarray(result.nfev) == 25_000).all() and np.all(np.asarray(result.success))
 
     x, values = result.front()
@@ -125,7 +126,7 @@ def test_a_checkpoint_goes_on_bit_for_bit_and_knows_its_call(tmp_path):
     assert_same_bits(resumed, solve(300, checkpoint=tmp_path / "unbroken"))
     with pytest.raises(ValueError, match="its size is 20, not 30"):
         solve(300, checkpoint=path, size=30)
-    with pytest.raises(ValueError, match="its direction is pareto"):
+    with pytest.raises(ValueError, match="checkpoint of another call"):
         jaxeda.minimize(jnp.sum, PLANE, SMALL["algorithm"], runs=3, checkpoint=path)
 
 

@@ -49,7 +49,7 @@ def test_every_algorithm_tries_only_permutations_and_the_start_first(algorithm):
     assert_permutations([*log.x, result.x, result.mean])
     assert start in log.x[: algorithm.population(6) + 30].tolist()
     np.testing.assert_array_equal(log.fun, (log.x != GOAL).sum(axis=1))
-    assert result.fun == misplaced(np.asarray(result.x))
+    assert float(result.fun) == misplaced(np.asarray(result.x))
 
 
 def test_the_default_finds_the_shortest_tour_by_edges():
@@ -118,11 +118,8 @@ def test_a_host_objective_sees_each_order_once_and_no_known_one():
     result = jaxeda.minimize(
         jaxeda.host(fun, cache=True),
         {"order": Permutation(4), "name": "constant"},
-        jaxeda.UMDAc(32),
         initial=[{"order": order} for order in known],
         initial_values=[32, 16],
-        scale=3,
-        tol=0,
     )
     assert sorted([*seen, *map(tuple, known)]) == list(itertools.permutations(range(4)))
     assert result.status == jaxeda.Status.EXHAUSTED and result.x["order"].tolist() == [3, 1, 2, 0]

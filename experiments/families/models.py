@@ -19,10 +19,10 @@ _PEER_RUNS, _PEER_SECONDS = 3, 60
 
 
 def _ours(kind: type, name: str, generations: int, runs: int) -> str:
-    fun, dim, limit, population = PROBLEMS[name]
+    fun, dim, limit, population, _ = PROBLEMS[name]
     solve = functools.partial(
         jaxeda.minimize,
-        functools.partial(fun, xp=jnp),
+        lambda x: fun(x, jnp),
         jaxeda.Box(-limit, limit, shape=dim),
         kind(population),
         runs=runs,
@@ -53,14 +53,14 @@ def _cell(values: np.ndarray, seconds: float) -> str:
 
 def table(quick: bool, python: str) -> str:
     """The median of the best values, and the time of one run without compiling."""
-    names, generations, runs = (list(PROBLEMS)[:1], 2, 2) if quick else (list(PROBLEMS), 100, 15)
+    cases = [(name, 2 if quick else own.generations) for name, own in PROBLEMS.items()]
+    cases, runs = (cases[:1], 2) if quick else (cases, 15)
     kinds = [jaxeda.EGNA] if quick else [jaxeda.EMNA, jaxeda.EGNA, jaxeda.CopulaEDA]
     lines = [
-        [f"`{kind.__name__}`", *(_ours(kind, name, generations, runs) for name in names)]
-        for kind in kinds
+        [f"`{kind.__name__}`", *(_ours(kind, *case, runs) for case in cases)] for kind in kinds
     ]
     lines += [
-        [f"EDAspy's {kind}", *(_peer(kind, name, generations, python) for name in names)]
+        [f"EDAspy's {kind}", *(_peer(kind, *case, python) for case in cases)]
         for kind in _PEERS[: 1 if quick else None]
     ]
-    return markdown_table(["", *names], lines)
+    return markdown_table(["", *(name for name, _ in cases)], lines)

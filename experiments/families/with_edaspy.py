@@ -13,7 +13,8 @@ class Problem(NamedTuple):
     fun: Callable[[Any, Any], Any]  # Of a point, and `numpy` or `jax.numpy`. The minimum is 0.
     dim: int
     limit: float
-    population: int
+    population: int = 600
+    generations: int = 100
 
 
 def _chain(x: Any, xp: Any) -> Any:
@@ -32,9 +33,10 @@ def _rotated(x: Any, xp: Any) -> Any:
 
 
 PROBLEMS = {
-    "chain, 30-D": Problem(_chain, 30, 5, 600),
-    "Schwefel, 10-D": Problem(_schwefel, 10, 500, 600),
-    "rotated ellipsoid, 10-D": Problem(_rotated, 10, 5, 600),
+    "chain, 30-D": Problem(_chain, 30, 5),
+    "Schwefel, 10-D": Problem(_schwefel, 10, 500),
+    "rotated ellipsoid, 10-D": Problem(_rotated, 10, 5),
+    "Schwefel, 3-D": Problem(_schwefel, 3, 500, 100, 20),
 }
 
 
@@ -42,7 +44,7 @@ def run(kind: str, name: str, generations: int, seed: int) -> tuple[float, float
     """The best value and the seconds. Half the points are selected, as in ours."""
     from EDAspy import optimization
 
-    fun, dim, limit, population = PROBLEMS[name]
+    fun, dim, limit, population, _ = PROBLEMS[name]
     np.random.seed(seed)
     archive = {"l": 1} if kind == "MultivariateKEDA" else {}
     algorithm = getattr(optimization, kind)(

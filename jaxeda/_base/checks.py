@@ -4,6 +4,7 @@ import difflib
 import inspect
 import itertools
 import math
+import os
 import traceback
 import warnings
 from collections.abc import Iterable
@@ -71,6 +72,11 @@ def fixed(name: str, value: Any, low: float, high: float, *, above: bool = False
     if is_traced(value) or isinstance(value, PerRun) or np.ndim(value):
         raise TypeError(f"{name} fixes a shape, so it must be one plain number")
     return number(name, value, low, high, above=above)
+
+
+def is_turned_off(variable: str) -> bool:
+    """Whether this environment variable says so."""
+    return os.environ.get(variable, "").strip().lower() in ("0", "false", "no", "off")
 
 
 def switch(name: str, value: Any) -> bool:

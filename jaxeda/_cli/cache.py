@@ -13,13 +13,14 @@ from typing import Any
 
 import jax
 
+from .._base.checks import is_turned_off
+
 MOST_BYTES = 500_000_000
 
 
 def keep_compiled_programs() -> None:
     """Turn on JAX's persistent cache, unless the user has set that up or turned ours off."""
-    is_off = os.environ.get("JAXEDA_CACHE", "").strip().lower() in ("0", "false", "no", "off")
-    if is_off or jax.config.values["jax_compilation_cache_dir"]:
+    if is_turned_off("JAXEDA_CACHE") or jax.config.values["jax_compilation_cache_dir"]:
         return
     with contextlib.suppress(OSError, RuntimeError):  # A home that is missing or read-only.
         root = _users_cache() / "jaxeda"

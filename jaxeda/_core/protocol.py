@@ -249,6 +249,14 @@ def usual_width(algorithm: AlgorithmProtocol, domain: Domain) -> int:
     return min(width for phase, width in widths if algorithm.ends_generation(domain, phase))
 
 
+def phases_in_turn(
+    algorithms: Sequence[AlgorithmProtocol], domain: Domain
+) -> list[tuple[int, int]]:
+    """The phases of several algorithms, each as an algorithm's number and a phase of its own."""
+    counts = (len(algorithm.batch_widths(domain)) for algorithm in algorithms)
+    return [(number, phase) for number, count in enumerate(counts) for phase in range(count)]
+
+
 def is_all_built_in(algorithm: AlgorithmProtocol) -> bool:
     """Whether the algorithm, and any that it wraps, is one of this library's."""
     parts = (getattr(algorithm, field.name) for field in dataclasses.fields(algorithm))

@@ -71,7 +71,7 @@ class State(Struct, Generic[Search], eq=False):
             return self.domain.point_of(jax.tree.leaves(decode(self.domain, self.best_point)))
 
 
-def has_started(state: State) -> Array:
+def has_started(state: Any) -> Array:
     """Whether any point has been tried. One that `keep_feasible` kept from the objective counts."""
     return (state.nfev > 0) | (state.nit > 0)
 

@@ -37,8 +37,9 @@ class Domain(Struct, eq=False):
     their coordinates. So every point of the box is valid. The library makes the domain, and turns
     coordinates back into the user's points.
 
-    The attributes below are public, and so are the methods `first_points`, `repair`, `to_levels`
-    and `from_levels`. The other members are for the library alone, and may change.
+    The attributes below are public, and so are the methods `first_points`, `repair`, `rounded`,
+    `to_levels`, `from_levels` and `without_permutations`. The other members are for the library
+    alone, and may change.
 
     Attributes:
         dim: the number of coordinates, as a Python integer.
@@ -51,6 +52,7 @@ class Domain(Struct, eq=False):
         discrete: (dim,) NumPy booleans that mark all variables but the real ones.
         categorical: (dim,) NumPy booleans that mark bits, categories and choices.
         permutations: for each permutation, the slice of its coordinates.
+        unordered_rows: the NumPy indices of all other coordinates.
         sizes: the (dim,) int32 number of values of each discrete variable, with 1 for the others.
         levels: the largest number of values that a table of probabilities must hold, as a Python
             integer. Integer variables count only under a discrete algorithm.
@@ -132,16 +134,24 @@ class Domain(Struct, eq=False):
         return [rows for block, rows in pairs if block.kind == "permutation"]
 
     @property
+    def unordered_rows(self) -> np.ndarray:
+        """The indices of the coordinates that belong to no permutation."""
+        return np.flatnonzero(~self.of_kind("permutation"))
+
+    @property
     def sizes(self) -> Array:
         """The number of values of each discrete variable. (dim,) int32."""
         return jnp.where(self.discrete, self.upper - self.lower, 1).astype(jnp.int32)
 
     def without_permutations(self) -> "Domain":
-        """The other variables alone, for an algorithm that is to search only those."""
-        keep = np.flatnonzero(~self.of_kind("permutation"))
+        """Leave out the permutations, for an inner algorithm that searches the other variables.
+
+        Returns:
+            The domain of the coordinates `unordered_rows`.
+        """
         names = "lower", "upper", "start", "scale", "edges"
         blocks = tuple(block for block in self.blocks if block.kind != "permutation")
-        arrays = {name: getattr(self, name)[..., keep] for name in names}
+        arrays = {name: getattr(self, name)[..., self.unordered_rows] for name in names}
         structure = jax.tree.structure([0] * len(blocks))
         return self.replace(**arrays, blocks=blocks, structure=structure, held=None)
 
@@ -164,7 +174,14 @@ class Domain(Struct, eq=False):
         return self.held.as_numbers(leaves) if isinstance(self.held, Labels) else leaves
 
     def rounded(self, points: Array) -> Array:
-        """The same (dim, n) points, such that equal ones have equal coordinates."""
+        """Round the discrete coordinates, so that equal points have equal coordinates.
+
+        Args:
+            points: a (dim, n) array of coordinates.
+
+        Returns:
+            The same points, with each item of a permutation at its place from 0.
+        """
         rounded = jnp.where(self.discrete[:, None], jnp.round(points), points)
         for rows in self.permutations:
             rounded = rounded.at[rows].set(orderings.places(points[rows]).astype(points.dtype))

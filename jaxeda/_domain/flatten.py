@@ -282,7 +282,7 @@ def _levels(variables: list[_Variable], discrete: bool) -> int:
     tabled = [v for v in variables if discrete or v.kind == "categorical"]
     if any(variable.kind in ("real", "log") for variable in tabled):
         raise TypeError(
-            "this algorithm is for Binary, Integer and Categorical spaces; "
+            "this algorithm is for discrete spaces, such as Binary, Integer and Categorical; "
             "for a Box use a continuous one, such as UMDAc"
         )
     if any(is_traced((variable.lower, variable.upper)) for variable in tabled):

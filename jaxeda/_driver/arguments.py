@@ -77,7 +77,7 @@ def make_job(
     dtype = float_dtype("float64" if dtype is None and on_host else dtype)
     count = 1 if runs is None else checks.whole("runs", runs, 1, 2**30)
     statement = Statement.of(fun, args, constraints, maximize, checks.switch("has_aux", has_aux))
-    statement = statement._replace(several=front > 0)
+    statement = statement._replace(multi_objective=front > 0)
     optimizer = checked_optimizer(polish, statement, on_host)
     if space is None:
         space = getattr(unwrapped(fun), "space", None)
@@ -107,7 +107,7 @@ def make_job(
             algorithm = Seeded(
                 algorithm=algorithm, points=known.points, is_scale_guessed=domain.is_scale_guessed
             )
-            needs_calls = statement.noisy or any(statement.readers) or statement.several
+            needs_calls = statement.noisy or any(statement.readers) or statement.multi_objective
             known = None if initial_values is None and needs_calls else known
         caches = isinstance(fun, Host) and fun.cache
         if on_host:
@@ -175,8 +175,10 @@ def _point_count(statement: Statement, domain: Domain, limits: Limits, known: Kn
     if fun.cache and statement.noisy:
         raise ValueError("an objective that takes a key is noisy, so its values cannot be cached")
     if not fun.cache:
-        evals, generations = (np.max(leaf) for leaf in jax.tree.leaves(limits[:2]))
-        if count < min(evals, generations) and not statement.noisy:
+        if (
+            count < min(limits.largest("a host objective's budget cannot be traced"))
+            and not statement.noisy
+        ):
             checks.warn(
                 f"the space has only {count:,} points, so the objective will see the same ones "
                 "again; with jaxeda.host(fun, cache=True), each is evaluated once"

@@ -183,7 +183,7 @@ def _phases(algorithm: Any, states: State) -> jax.Array:
 
 def _identity(job: Job) -> dict[str, Any]:
     """What a resumed call must share with the saved one. Budget, target and tol may change."""
-    objective = job.statement
+    statement = job.statement
     history = f"{job.history} entries over {describe(job.limits[:2])}" if job.history else False
     identity = {
         "algorithm": describe(job.given_algorithm),
@@ -192,10 +192,10 @@ def _identity(job: Job) -> dict[str, Any]:
         "space": job.domain.describe(),
         "box and start": describe(jax.tree.leaves(job.domain)),
         "seed": describe(job.key),
-        "direction": "pareto" if job.front else "maximize" if objective.maximize else "minimize",
+        "direction": "pareto" if job.front else "maximize" if statement.maximize else "minimize",
         "history": job.every_generation or history,
-        "list of constraints": describe(objective.constraints),
-        "args": describe(objective.args),
+        "list of constraints": describe(statement.constraints),
+        "args": describe(statement.args),
     }
     if (held := job.held) is not None:
         identity["fixed part of the start"] = describe(held.fixed_leaves())
@@ -204,13 +204,13 @@ def _identity(job: Job) -> dict[str, Any]:
         and describe([job.algorithm.points, job.known]),
         "record": job.recorded > 0,
         "size": job.front,
-        "has_aux": objective.has_aux,
-        "cache": isinstance(objective.fun, Host) and objective.fun.cache,
+        "has_aux": statement.has_aux,
+        "cache": isinstance(statement.fun, Host) and statement.fun.cache,
     }
     identity |= {name: value for name, value in given.items() if value}
     if job.objective is not None:
         return identity | {"objective": probe(job.objective, job.domain)}
     # A host objective is called exactly nfev times, and may have been mended since.
-    fun = unwrapped(objective.fun)
+    fun = unwrapped(statement.fun)
     has_data = isinstance(fun, functools.partial | Struct)
     return identity | {"host objective": describe(fun) if has_data else None}

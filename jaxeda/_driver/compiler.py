@@ -73,7 +73,7 @@ def _compiled(
     sharers: int,
     options: tuple[Any, ...],
     extras: int,
-    signature: Hashable,
+    signature: Hashable,  # Only part of the cache's key.
 ) -> Callable[..., Any]:
     whole, split = placement(devices, sharers)
     specs = whole, split, *[whole] * extras

@@ -39,7 +39,7 @@ class _Traits(NamedTuple):
     maximize: bool
     constrained: bool
     noisy_or_guarded: bool
-    several: bool
+    multi_objective: bool
 
     @classmethod
     def of(cls, job: Job) -> Self:
@@ -140,7 +140,7 @@ def _tangents(
         return _like(getattr(result, name), lambda leaf: _refused(leaf, given, refusal))
 
     obstacle = None
-    if traits.several:
+    if traits.multi_objective:
         obstacle = "the points of a front are not determined one by one"
     elif any(map(_moves, jax.tree.leaves(tangents[0]))):
         obstacle = "more than the objective varies: a bound, the start, a constraint or a setting"
@@ -155,7 +155,7 @@ def _tangents(
 
     # An error would be raised by an eager jvp even if these were never used.
     unknown: Any = jnp.nan * sum(jnp.sum(leaf).astype(points.dtype) for leaf in given)
-    names = "model", "history", "aux", "evaluations", *(["mean"] if traits.several else [])
+    names = "model", "history", "aux", "evaluations", *(["mean"] if traits.multi_objective else [])
     others = _like(
         {name: getattr(result, name) for name in names},
         lambda leaf: jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape),

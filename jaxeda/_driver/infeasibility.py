@@ -17,9 +17,9 @@ def with_worst_constraints(job: Job, result: Result) -> Result:
     """States keep only the summed violation, so this evaluates the constraints once more."""
     if job.front:
         return result
-    has_aux = result.fun * (1 - 2 * result.maximized) < np.inf
+    was_evaluated = result.fun * (1 - 2 * result.maximized) < np.inf
     has_failed = np.isnan(result.fun) & (result.violation == np.inf)
-    can_measure = (has_aux | (not any(job.statement.readers))) & ~has_failed
+    can_measure = (was_evaluated | (not any(job.statement.readers))) & ~has_failed
     runs = np.flatnonzero((result.status == Status.INFEASIBLE) & can_measure)
     if not len(runs):
         return result

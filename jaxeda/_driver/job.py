@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.checks import is_traced
 from .._base.struct import PerRun, Struct, of_run, python_only, static
 from .._core.algorithm import Algorithm
 from .._core.front import empty_front
@@ -33,6 +34,13 @@ class Limits(NamedTuple):
     tol: Any
     polish_evals: Any  # Set aside for polishing, beyond `max_evals`.
     point_count: Any = None  # With a cache, the `nfev` at which every point has been evaluated.
+
+    def largest(self, refusal: str) -> tuple[int, int]:
+        """The most evaluations and generations of any run. Traced ones raise the `refusal`."""
+        if is_traced(self[:2]):
+            raise TypeError(refusal)
+        evals, generations = (int(np.max(leaf)) for leaf in jax.tree.leaves(self[:2]))
+        return evals, generations
 
 
 class Job(Struct, eq=False, kw_only=True):

@@ -172,7 +172,7 @@ def offer(job: Job, queue: RunQueue, phase: int) -> Offer:
         if job.guarded:
             known = job.known and job.known.values_at(state, points)
             return Offer(points, wanted & active, active, left, known)
-        if is_all_built_in(algorithm):  # Their masks are unbroken, so no running count is needed.
+        if is_all_built_in(algorithm):  # Their masks are one block, so no running count is needed.
             position = lax.iota(jnp.int32, wanted.shape[0]) - first_true(wanted)
         else:
             position = running_count(wanted) - 1

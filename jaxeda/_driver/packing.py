@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 _LARGEST_JOINED = 4096
+_FLOATS, _INTEGERS, _LARGE = range(3)  # The fields of `Packed`.
 
 
 class Packed(NamedTuple):
@@ -24,20 +25,23 @@ class Layout:
         self._dtype, self._places, ends = dtype, [], [0, 0, 0]
         for leaf in leaves:
             size = math.prod(leaf.shape)
-            part = 2 if size > _LARGEST_JOINED else int(leaf.dtype.kind in "biu")
-            start, ends[part] = ends[part], ends[part] + (1 if part == 2 else size)
+            joined = _INTEGERS if leaf.dtype.kind in "biu" else _FLOATS
+            part = _LARGE if size > _LARGEST_JOINED else joined
+            start, ends[part] = ends[part], ends[part] + (1 if part == _LARGE else size)
             self._places.append((part, slice(start, ends[part]), leaf.shape, leaf.dtype))
 
     def pack(self, tree: Any, xp: Any) -> Packed:
         parts: list[list[Any]] = [[xp.zeros(0, self._dtype)], [xp.zeros(0, np.int32)], []]
         for leaf, (part, *_) in zip(jax.tree.leaves(tree), self._places, strict=True):
-            parts[part].append(leaf if part == 2 else leaf.ravel().astype(parts[part][0].dtype))
+            parts[part].append(
+                leaf if part == _LARGE else leaf.ravel().astype(parts[part][0].dtype)
+            )
         return Packed(xp.concatenate(parts[0]), xp.concatenate(parts[1]), tuple(parts[2]))
 
     def unpack(self, packed: Packed) -> Any:
         leaves = [
             packed.large[span.start]
-            if part == 2
+            if part == _LARGE
             else packed[part][span].astype(dtype).reshape(shape)
             for part, span, shape, dtype in self._places
         ]

@@ -42,7 +42,7 @@ def pareto(
 
     A point dominates another if it is better in one objective and worse in none. Each run keeps the
     `size` points that the fewest others dominate. If more than that are not dominated at all, it
-    takes the best in each objective first, and spreads the rest between them by maximin. A run goes
+    takes the front's end in each objective, and spreads the rest between by maximin. A run goes
     on until its budget is spent.
 
     It works inside `jit` and `vmap`, except with a host objective, `callback`, `progress`,

@@ -36,10 +36,10 @@ def _lbfgs() -> Any:
     return optax.lbfgs()
 
 
-def checked_optimizer(polish: Any, objective: Any, on_host: bool) -> Any:
+def checked_optimizer(polish: Any, statement: Any, on_host: bool) -> Any:
     if polish is None or polish is False:
         return None
-    if on_host or objective.noisy:
+    if on_host or statement.noisy:
         raise ValueError(
             "polish needs gradients, so the objective must be in JAX and free of noise"
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.numeric import arrays_for
 from .._core.front import Front
+from .._core.state import has_started
 from .._domain.codes import stacked
 from .._domain.labels import Labels
 from .._objective.ledger import Ledger
@@ -47,7 +48,7 @@ def result_of(
     improved = xp.any(record.point != start, axis=1) | (not job.domain.warm)
     # A run that never started has a record of zeros.
     value, sign = (
-        xp.where((record.nfev > 0) | (record.nit > 0), record.fun, np.inf),
+        xp.where(has_started(record), record.fun, np.inf),
         1 - 2 * maximize,
     )
     has_answer = (value < np.inf) & (record.violation == 0)
@@ -81,7 +82,7 @@ def result_of(
 
 def _with_front(job: Job, result: Result, front: Front, xp: Any) -> ParetoResult:
     # A run that never started has a record of zeros.
-    has_point = (front.ranks < np.inf) & ((result.nfev > 0) | (result.nit > 0))[:, None]
+    has_point = (front.ranks < np.inf) & has_started(result)[:, None]
     fun, log = xp.where(has_point[..., None], front.objectives, np.inf), result.evaluations
     if job.objective is None:  # The rows beyond the objectives hold their number.
         counts = np.r_[fun[..., -1].ravel(), [] if log is None else log.fun[..., -1].ravel()]

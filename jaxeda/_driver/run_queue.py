@@ -67,7 +67,7 @@ class RunQueue(NamedTuple):
     states: State  # (tile, ...)
     records: Any  # A Record of (rows, ...). Loops that do not need it carry None.
     history: History | None  # (rows, entries)
-    whole: Any  # A Tally of (tile, ...), if the plan keeps states.
+    whole: Any  # A Tally of (tile, ...), if `job.keeps_states`.
     saved: Any  # Likewise a Saved of (rows, ...).
     log: Evaluations | None  # (rows, evaluations, ...), with `record`.
 
@@ -79,6 +79,7 @@ def queue_shapes(job: Job) -> RunQueue:
 
 @functools.lru_cache(maxsize=256)
 def _queue_shapes(signature: Hashable, default_dtype: np.dtype) -> RunQueue:
+    """`default_dtype` is only part of the cache's key."""
     job = abstract_job(signature)
 
     def index(shape: tuple[int, ...], dtype: Any = jnp.int32) -> Any:

@@ -166,12 +166,9 @@ def _array_bytes(job: Job) -> int:
 
 def _most_generations(job: Job) -> int:
     """Room for every generation, rounded up so that similar budgets share a program."""
-    budgets = job.limits.max_evals, job.limits.max_generations
-    if checks.is_traced(budgets):
-        raise TypeError(
-            "history=True needs a budget that is not traced; give a length: history=100"
-        )
-    evals, generations = (int(np.max(leaf)) for leaf in jax.tree.leaves(budgets))
+    evals, generations = job.limits.largest(
+        "history=True needs a budget that is not traced; give a length: history=100"
+    )
     most = -(-evals // job.algorithm.fewest_evaluations(job.domain))
     most += isinstance(job.algorithm, Seeded)
     most = min(generations, evals + idle_generations(job.domain) if job.guarded else most)
@@ -182,10 +179,7 @@ def with_room_for_evaluations(job: Job, record: bool, caches: bool) -> Job:
     """For `record`, and with a check that a host objective's cache will fit."""
     if not (record or caches):
         return job
-    budgets = job.limits.max_evals, job.limits.max_generations
-    if checks.is_traced(budgets):
-        raise TypeError("record=True needs a budget that is not traced")
-    evals, generations = (int(np.max(leaf)) for leaf in jax.tree.leaves(budgets))
+    evals, generations = job.limits.largest("record=True needs a budget that is not traced")
     widths = job.algorithm.batch_widths(job.domain)
     # A generation with several phases has no fixed number of batches.
     is_plain = all(job.algorithm.ends_generation(job.domain, i) for i in range(len(widths)))

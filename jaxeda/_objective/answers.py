@@ -8,7 +8,7 @@ import numpy as np
 
 from .._constraints import Measured
 from .._domain.domain import Domain
-from .objective import Evaluated, check_scalar, checked_objectives
+from .objective import Evaluated, check_scalar, checked_objectives, may_be_array
 
 # The rows of a table of answers. Those of `Feedback.constraints` or `.objectives` follow.
 SEEN, CALLED, VALUE, VIOLATION = FIELDS = range(4)
@@ -78,7 +78,7 @@ def own_copy(leaf: Any) -> Any:
 def as_scalar(value: Any) -> float:
     if isinstance(value, float):
         return value
-    if value is not None and not isinstance(value, tuple | dict | str):
+    if may_be_array(value):
         value = np.asarray(value)
     check_scalar(value)
     return float(value.reshape(()))

@@ -1,7 +1,6 @@
 """A traced function of one point, evaluated at many."""
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from .._base.checks import is_turned_off
 from .._base.numeric import full_precision_products
 from ..kernels.reductions import fusion_barrier, pinned
 from .jaxprs import body_of
@@ -23,7 +23,7 @@ _NARROW = 32  # Points in a batch.
 
 def lanes_are_on() -> bool:
     """The one switch, which is read at each call."""
-    return os.environ.get("JAXEDA_LANES", "").strip().lower() not in ("0", "false", "no", "off")
+    return not is_turned_off("JAXEDA_LANES")
 
 
 def by_vmap(traced: Traced, *inputs: Any) -> Any:

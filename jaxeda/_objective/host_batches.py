@@ -99,7 +99,7 @@ class HostObjective:
     def _evaluate_here(self, answers: Answers, rows: np.ndarray, deadline: float) -> bool:
         (_, args, constraints, noisy, *_), host = self.statement, self.host
         is_special = host.vectorized or noisy or self._per_run or constraints or self._remembers
-        is_special = is_special or self.statement.several
+        is_special = is_special or self.statement.multi_objective
         is_array = self._domain.held is None and answers.x[0] is self._domain.point_of(answers.x)
         if is_array and not is_special and host.on_error == "raise":  # At a third of the overhead.
             seen, called, values, fun = *answers.table[:VIOLATION], host.fun
@@ -184,7 +184,12 @@ class HostObjective:
             failure = self._failure(content, self._points(answers, index))
         else:
             raise content
-        if not (self._remembers or failure or self.statement.constraints or self.statement.several):
+        if not (
+            self._remembers
+            or failure
+            or self.statement.constraints
+            or self.statement.multi_objective
+        ):
             answers.table[SEEN : CALLED + 1, index] = 1
             answers.table[VALUE, rows] = np.multiply(values, self._sign)
         else:
@@ -195,7 +200,7 @@ class HostObjective:
 
     def _unpacked(self, returned: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[Any]]:
         values, aux = checked_pair(returned) if self.statement.has_aux else (returned, None)
-        if self.statement.several:
+        if self.statement.multi_objective:
             values = as_objectives(values, shape)
         else:
             values = as_vector(values, *shape).tolist() if shape else [as_scalar(values)]
@@ -228,7 +233,9 @@ class HostObjective:
 
     def _answer(self, answers: Answers, row: int, entry: Entry, counts: bool) -> None:
         value = (
-            self._enter_objectives(answers, row, entry) if self.statement.several else entry.value
+            self._enter_objectives(answers, row, entry)
+            if self.statement.multi_objective
+            else entry.value
         )
         if counts and (self._remembers or entry.failure):
             self.ledger.add(answers.run_of(row), int(answers.numbers[row]), entry)
@@ -267,8 +274,8 @@ class HostObjective:
     def _missed(self, answers: Answers, row: int, aux: Any) -> np.ndarray:
         """The summed violation, followed by the point's column of `Feedback.constraints`."""
         found, readers, domain = answers.guards.get(row, {}), self.statement.readers, self._domain
-        has_aux = answers.numbers[row] != NO_NUMBER
-        places = [i for i, reads in enumerate(readers) if i not in found and has_aux >= reads]
+        was_evaluated = answers.numbers[row] != NO_NUMBER
+        places = [i for i, reads in enumerate(readers) if i not in found and was_evaluated >= reads]
         found = found | self._measure(answers, row, places, aux)
         each, missed = (
             [found[i] for i in sorted(found)],

@@ -32,9 +32,14 @@ class UntraceableError(TypeError):
     """Caught by the commands, which have their own way to say `host`."""
 
 
+def may_be_array(value: Any) -> bool:
+    """False for what an objective returns by mistake, which must keep its type for the message."""
+    return not isinstance(value, tuple | dict | str | None)
+
+
 def check_scalar(value: Any) -> None:
     """Refuse what an objective may not return."""
-    if value is None or isinstance(value, tuple | dict | str):
+    if not may_be_array(value):
         hint = "; for (value, aux), pass has_aux=True" * isinstance(value, tuple)
         raise TypeError(f"the objective must return one number, got {type(value).__name__}{hint}")
     if value.size != 1:
@@ -48,7 +53,7 @@ def checked_objectives(values: Any, xp: Any) -> Any:
     """What the objective of `pareto` returned, as a vector."""
     is_list = isinstance(values, tuple | list)
     parts = list(values) if is_list else [values]
-    if not parts or any(part is None or isinstance(part, tuple | dict | str) for part in parts):
+    if not parts or not all(map(may_be_array, parts)):
         raise TypeError(
             f"the objective must return a vector of numbers, got {reprlib.repr(values)}"
         )
@@ -100,7 +105,7 @@ class Statement(NamedTuple):
     maximize: bool
     has_aux: bool
     readers: tuple[bool, ...]  # For each constraint, whether it reads the objective's aux.
-    several: bool = False  # Whether it returns a vector of objectives.
+    multi_objective: bool = False  # Whether it returns a vector of objectives.
 
     @classmethod
     def of(
@@ -164,9 +169,9 @@ class Objective(Struct, eq=False):
             noise = {} if key is None else {"key": _typed(key)}
             found = _trace("the objective", lambda: fun(x, *args, **noise), bool(args))
             found, aux = checked_pair(found) if statement.has_aux else (found, None)
-            if statement.several:
+            if statement.multi_objective:
                 return checked_objectives(found, jnp).astype(dtype), jax.tree.map(_aux_array, aux)
-            if found is not None and not isinstance(found, tuple | dict | str):
+            if may_be_array(found):
                 found = jnp.asarray(found)
             check_scalar(found)
             found = found.reshape(()) if found.ndim else found

@@ -18,7 +18,7 @@ from ..algorithms._auto import shaped_as_version_1
 from .files import atomic_write
 
 _T = TypeVar("_T")
-# Version 2 of both added the version of `Auto`, and that of a state the rows that wait for `tell`.
+# Version 2 stores `Auto`'s version in both kinds of file. A state also gains the rows that wait.
 VERSIONS = {"state": 2, "checkpoint": 2}
 _OTHER_KIND = {
     "state": "a checkpoint of minimize; pass it as checkpoint=",

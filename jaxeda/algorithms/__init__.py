@@ -1,4 +1,10 @@
-"""One algorithm a file."""
+"""The algorithms, each in the file that the imports below name.
+
+The other files are parts. `Auto` chooses among `_portfolio` (with `_attempt`, `_attempt_kinds`,
+`_excursion` and `_scan`), `_alternating`, `_orderings` and `_mixed_orderings`. `QuasiNewton` has
+`_descent` and `_line_search`, and `LinkagePyramid` has `_pyramid`. The histograms and `ParetoEDA`
+share `_offspring`, which samples by `_reordering` and `_mixture`. `_seeded` serves `initial`.
+"""
 
 from types import MappingProxyType
 

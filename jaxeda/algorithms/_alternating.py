@@ -8,7 +8,7 @@ from jax import Array
 
 from .._base.struct import static
 from .._core.algorithm import Algorithm
-from .._core.protocol import Proposal, Summary, points_and_mask
+from .._core.protocol import Proposal, Summary, phases_in_turn, points_and_mask
 from .._core.state import Feedback
 from .._domain.domain import Domain
 from ..kernels import random
@@ -95,6 +95,4 @@ class Alternating(Algorithm[Search], kw_only=True):
         return domain.replace(warm=domain.warm and turn == 0)
 
     def _phases(self, domain: Domain) -> list[tuple[int, int]]:
-        """Each phase as a turn and a phase of its algorithm."""
-        widths = [algorithm.batch_widths(domain) for algorithm in self._both]
-        return [(turn, own) for turn in (0, 1) for own in range(len(widths[turn]))]
+        return phases_in_turn(self._both, domain)

@@ -61,14 +61,15 @@ class _ForNoise(Staged):
 class Auto(Wrapper, kw_only=True):
     """The default: it chooses methods to suit the problem, and restarts until the budget is spent.
 
-    With real variables it begins with a `QuasiNewton` descent, which it drops as soon as that does
-    not pay. It then divides the budget among Gaussian attempts with small and large populations
-    and further descents, started from random points and from the best one, and it searches along
-    the coordinates from each new best point. The Gaussian is `CMAES`, or `LowRankES` above 100
-    dimensions, with a `Lagrangian` for any constraints. On bits and categories, `LinkagePyramid`
-    and `UMDA` take turns. On integers, the Gaussian attempts and the pyramid do. With a
-    `Permutation`, it draws from the histograms of `EHBSA` and `NHBSA` and makes small moves, each
-    as often as it has lately gained. Under noise it keeps to `CMAES` or `UMDA` on every space.
+    With up to 500 variables that are all real, it begins with a `QuasiNewton` descent, which it
+    drops as soon as that does not pay. It then divides the budget among Gaussian attempts with
+    small and large populations and further descents, started from random points and from the best
+    one, and it searches along the coordinates from each new best point. The Gaussian is `CMAES`, or
+    `LowRankES` for over 100 variables that are all real, with a `Lagrangian` for any constraints.
+
+    On up to 1024 bits and categories, `LinkagePyramid` and `UMDA` take turns. On integers, the
+    Gaussian attempts and the pyramid do. With a `Permutation`, it draws from the histograms of
+    `EHBSA` and `NHBSA` and makes small moves, each as often as it has lately gained.
 
     It uses only the order of values and the ratios of their differences, and it measures lengths as
     fractions of the box. So shifting or scaling the values changes nothing but the rounding, and
@@ -77,8 +78,9 @@ class Auto(Wrapper, kw_only=True):
     Args:
         population_size: the population of the first attempt.
         budget: the number of evaluations to plan for. `minimize` fills it in.
-        noisy: whether the objective is noisy, in which case it keeps to large populations.
-            `minimize` fills it in.
+        noisy: whether the objective is noisy, in which case it keeps to large populations of
+            `CMAES` or `UMDA`. It has no effect on a space with permutations and no real or
+            integer variable. `minimize` fills it in.
 
     Examples:
         >>> problem = jaxeda.problems.get("rosenbrock", 3)
@@ -112,8 +114,8 @@ class Auto(Wrapper, kw_only=True):
             self.population_size,
             checks.MAX_COUNT if self.budget is None else self.budget,
         )
-        if domain.permutations and not self.noisy:
-            has_numbers = domain.of_kind("real", "log", "integer").any()
+        has_numbers = domain.of_kind("real", "log", "integer").any()
+        if domain.permutations and not (self.noisy and has_numbers):
             is_wide = size is None or size >= SMALLEST_BATCH
             chosen = (MixedOrderings if has_numbers and is_wide else Orderings)(budget=budget)
             return chosen.replace(

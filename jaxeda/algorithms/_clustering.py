@@ -17,7 +17,7 @@ from ._eda import ModelBased, round_population, usable_weights
 _CLUSTER_STREAM = 1
 
 
-class _Mixture(Model):
+class _ClusterGaussians(Model):
     clusters: int = static()
     has_networks: bool = static()
 
@@ -103,7 +103,9 @@ class ClusteringEDA(ModelBased, kw_only=True):
         super().__post_init__()
 
     def _parts(self) -> tuple[Selection, Model]:
-        return Truncation(self.selection_ratio), _Mixture(self.max_clusters, self.form == "cegna")
+        return Truncation(self.selection_ratio), _ClusterGaussians(
+            self.max_clusters, self.form == "cegna"
+        )
 
     def _learn(
         self, key: Array, domain: Domain, params: Params, cost: Array, feedback: Feedback

@@ -22,7 +22,7 @@ from ._cmaes_rates import Rates, default_rates
 LARGEST_FULL = 100
 _VECTOR = 8  # Floats in a vector register.
 _STRICT_SPREAD = 1e-4
-_FARTHEST = 1e4  # Step sizes; beyond any step that is used uncut.
+FARTHEST = 1e4  # Step sizes; beyond any step that is used uncut.
 _COLD_STEP = 0.7  # Of a uniform deviation: a fifth of the box.
 _START_STREAM, _CATEGORY_STREAM = 1, 2
 
@@ -148,7 +148,9 @@ class CMAES(Algorithm[Search], kw_only=True):
             levels = discrete.sample_levels(own_key, search.table, n)
             points = points.at[rows].set(levels.astype(domain.dtype))
         if domain.warm:
-            points = jnp.where(_is_x0(search, n)[None, :], domain.start[:, None], points)
+            points = jnp.where(
+                is_first_point(search.age, n)[None, :], domain.start[:, None], points
+            )
         return points
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
@@ -278,7 +280,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         width = -(-self.population(domain.dim) // _VECTOR) * _VECTOR
         z = random.normal(search.key, (domain.dim, width), domain.dtype)
         if domain.warm:
-            z = jnp.where(_is_x0(search, width)[None, :], 0, z)
+            z = jnp.where(is_first_point(search.age, width)[None, :], 0, z)
         z, factor = pinned(z), search.factor
         return z, factor[:, None] * z if factor.ndim == 1 else linalg.transform(factor, z)
 
@@ -294,14 +296,13 @@ class CMAES(Algorithm[Search], kw_only=True):
         placed = (lengths > 0) & ~domain.categorical[:, None]
         # Far points are shortened before they are divided, so that nothing overflows.
         reach = jnp.max(jnp.where(placed, jnp.abs(offsets) / domain.unit[:, None], 0), axis=0)
-        shrink = jnp.minimum(1, _FARTHEST * jnp.max(lengths[:, 0] / domain.unit) / reach)
+        shrink = jnp.minimum(1, FARTHEST * jnp.max(lengths[:, 0] / domain.unit) / reach)
         steps = jnp.where(placed, offsets * shrink[None, :] / jnp.where(placed, lengths, 1), y)
         if search.factor.ndim == 1:
             deviates = steps / search.factor[:, None]
         else:
             deviates = linalg.solve_lower(search.factor, steps)
-        longest = math.sqrt(dim) + 2 * dim / (dim + 2)
-        cut = jnp.minimum(1, longest / jnp.sqrt(sum_rows(deviates * deviates)))[None, :]
+        cut = jnp.minimum(1, longest_step(dim) / jnp.sqrt(sum_rows(deviates * deviates)))[None, :]
         return jnp.where(cut > 0, cut * deviates, 0), jnp.where(cut > 0, cut * steps, 0)
 
     def _lengths(self, domain: Domain, search: Search) -> Array:
@@ -315,9 +316,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         return jnp.where(integers, jnp.maximum(lengths, floor), lengths)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
-        mean = bounds.bend(search.mean[:, None], domain.lower, domain.upper, bend_margin(domain))
-        mean = bounds.clip(mean, domain.lower, domain.upper)[:, 0]
-        lengths = search.sigma * domain.scale
+        mean, lengths = mean_in_box(domain, search.mean), search.sigma * domain.scale
         model = {"mean": mean, "std": lengths * jnp.sqrt(_diagonal(search.covariance))}
         if search.table.size:
             rows = np.flatnonzero(domain.categorical)
@@ -399,8 +398,19 @@ def random_start(key: Array, domain: Domain) -> Array:
     return jnp.where(jnp.isfinite(width), domain.lower + width * (0.1 + 0.8 * chance), around)
 
 
-def _is_x0(search: Search, n: int) -> Array:
-    return (jnp.arange(n) == 0) & (search.age == 0)
+def is_first_point(age: Array, n: int) -> Array:
+    """Marks the place of x0 in a batch of n points."""
+    return (jnp.arange(n) == 0) & (age == 0)
+
+
+def longest_step(dim: int) -> float:
+    """The length to which the step to a foreign point is cut, in standard deviations."""
+    return math.sqrt(dim) + 2 * dim / (dim + 2)
+
+
+def mean_in_box(domain: Domain, mean: Array) -> Array:
+    bent = bounds.bend(mean[:, None], domain.lower, domain.upper, bend_margin(domain))
+    return bounds.clip(bent, domain.lower, domain.upper)[:, 0]
 
 
 def _diagonal(covariance: Array) -> Array:

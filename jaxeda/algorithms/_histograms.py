@@ -18,7 +18,7 @@ from ..kernels import moments, orderings
 from ..kernels.selection import arg_least, best_indices, take_columns
 from . import _offspring, _reordering
 from ._mixture import Blend
-from ._offspring import Offspring, Parents, Record
+from ._offspring import Offspring, Parents, WayCounts
 from ._reordering import ARCS, EDGES, PLACES
 
 _BLEND = Blend(gaussian_share=0.5, pull=1.0)
@@ -29,7 +29,7 @@ class Population(NamedTuple):
     cost: Array  # (P,), with +inf for a member that has not been evaluated.
     offspring: Offspring  # The next batch.
     templates: Array  # (n,): the member from which each of them comes.
-    record: Record
+    record: WayCounts
 
 
 def first_population(key: Array, domain: Domain, size: int, n: int) -> Population:

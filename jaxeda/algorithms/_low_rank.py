@@ -14,7 +14,14 @@ from .._domain.domain import Domain
 from ..kernels import bounds, linalg, low_rank, random
 from ..kernels.reductions import choose, pinned
 from ..kernels.selection import arg_least, ranks
-from ._cmaes import bend_margin, first_point_and_step
+from ._cmaes import (
+    FARTHEST,
+    bend_margin,
+    first_point_and_step,
+    is_first_point,
+    longest_step,
+    mean_in_box,
+)
 from ._cmaes_rates import default_rates
 
 _PROBES = 2  # The first points of a batch, which test the step size.
@@ -25,7 +32,6 @@ _FASTEST_DIAGONAL = 0.15  # A higher rate is unstable, in few dimensions or with
 _FREE_STRETCH = 10  # Beyond it, the diagonal slows down.
 _LONGEST_PATH = 30  # Its squared length, as a multiple of that under random selection.
 _DECADES = 6  # Of the step sizes that a start without a scale tries.
-_FARTHEST = 1e4
 
 
 class Search(NamedTuple):
@@ -124,7 +130,7 @@ class LowRankES(Algorithm[Search], kw_only=True):
         points = search.mean[:, None] + _lengths(domain, search)[:, None] * steps
         points = bounds.bend(points, domain.lower, domain.upper, bend_margin(domain))
         points = domain.repair(key, points, "clip")
-        is_x0 = (jnp.arange(z.shape[1]) == 0) & (search.age == 0) & domain.warm
+        is_x0 = is_first_point(search.age, z.shape[1]) & domain.warm
         return jnp.where(is_x0[None, :], domain.start[:, None], points)
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
@@ -199,7 +205,7 @@ class LowRankES(Algorithm[Search], kw_only=True):
         pairs = (n - 1) // 2
         mirrored = z[:, 1 : 1 + pairs] * _trial_sizes(pairs).astype(domain.dtype)[None, :]
         trials = jnp.concatenate([z[:, :1], mirrored, -mirrored, z[:, 1 + 2 * pairs :]], axis=1)
-        is_x0 = (jnp.arange(n) == 0) & (search.age == 0) & domain.warm
+        is_x0 = is_first_point(search.age, n) & domain.warm
         return pinned(jnp.where(is_x0[None, :], 0, jnp.where(search.seeks_scale, trials, z)))
 
     def _deviates_of(self, domain: Domain, search: Search, points: Array) -> Array:
@@ -210,15 +216,13 @@ class LowRankES(Algorithm[Search], kw_only=True):
         )
         # Far points are shortened before they are divided, so that nothing overflows.
         reach = jnp.min(jnp.where(lengths > 0, lengths / jnp.abs(offsets), jnp.inf), axis=0)
-        offsets = offsets * jnp.minimum(1, _FARTHEST * reach)[None, :]
+        offsets = offsets * jnp.minimum(1, FARTHEST * reach)[None, :]
         steps = jnp.where(lengths > 0, offsets / lengths, 0)
         z = low_rank.unstretch(search.paths, self._gains(domain), steps)
-        longest = math.sqrt(dim) + 2 * dim / (dim + 2)
-        return z * jnp.minimum(1, longest / jnp.sqrt(jnp.sum(z * z, axis=0)))[None, :]
+        return z * jnp.minimum(1, longest_step(dim) / jnp.sqrt(jnp.sum(z * z, axis=0)))[None, :]
 
     def summary(self, domain: Domain, search: Search) -> Summary:
-        mean = bounds.bend(search.mean[:, None], domain.lower, domain.upper, bend_margin(domain))
-        mean = bounds.clip(mean, domain.lower, domain.upper)[:, 0]
+        mean = mean_in_box(domain, search.mean)
         return {"mean": mean, "std": _lengths(domain, search), "directions": search.paths}
 
     def footprint(self, domain: Domain) -> int:

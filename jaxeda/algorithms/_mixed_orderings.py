@@ -17,7 +17,6 @@ from ..kernels.selection import best_index
 from . import _orderings
 from ._attempt import Attempt, fresh_attempt, is_over, observe
 from ._cmaes import CMAES
-from ._offspring import other_rows
 from ._orderings import Orderings
 
 SMALLEST_BATCH = 12
@@ -55,10 +54,12 @@ class MixedOrderings(Algorithm[Search], kw_only=True):
         population, own = search.orderings.population, domain.without_permutations()
         numbers = self._parts(domain)[1].propose(key, own, search.gaussian)
         best = jnp.broadcast_to(population.members[:, :1], (domain.dim, numbers.shape[1]))
-        return jnp.hstack([population.offspring.points, best.at[other_rows(domain)].set(numbers)])
+        return jnp.hstack(
+            [population.offspring.points, best.at[domain.unordered_rows].set(numbers)]
+        )
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
-        (orderings, gaussian), rows = self._parts(domain), other_rows(domain)
+        (orderings, gaussian), rows = self._parts(domain), domain.unordered_rows
         n, own = orderings.population(domain.dim), domain.without_permutations()
         bred, sampled = _columns(feedback, slice(n)), _columns(feedback, slice(n, None))
         inner = _with_best(domain, search.orderings, sampled)
@@ -116,7 +117,7 @@ def _with_best(domain: Domain, search: _orderings.Search, sampled: Feedback) -> 
 
 def _with_adoption(key: Array, domain: Domain, search: _orderings.Search) -> _orderings.Search:
     """Without the best member's numbers, no other order could compete with it."""
-    population, rows = search.population, other_rows(domain)
+    population, rows = search.population, domain.unordered_rows
     points, ways = population.offspring
     chances = random.uniform(random.substream(key, _ADOPTION_STREAM), ways.shape, domain.dtype)
     best = population.members[rows, :1]

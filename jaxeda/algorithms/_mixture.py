@@ -18,7 +18,8 @@ from .._domain.domain import Domain
 from ..kernels import random
 from ..kernels.discrete import whole_below
 from ..kernels.linalg import matmul
-from ..kernels.selection import arg_least, take_columns
+from ..kernels.reductions import column_sums, fold_axis
+from ..kernels.selection import take_columns
 
 _NARROWEST, _WIDEST = 0.2, 1.8  # A Gaussian sample's scale, as a factor on that of the kin.
 _LONGEST_STEP, _SHORT_STEP = 0.6, 0.03  # In initial standard deviations.
@@ -53,13 +54,13 @@ def sample_around(
     # A random blend of the kin's offsets has their covariance, and needs no factorization. Offsets
     # are taken from one parent, so that converged points keep their digits.
     offsets, weights = (parents - parents[:, :1]) / unit, jnp.sqrt(kin) * noise
-    mean = matmul(offsets, kin)
-    deviation = matmul(offsets, weights) - mean * jnp.sum(weights, axis=0, keepdims=True)
+    weights -= kin * column_sums(weights)[None, :]
+    mean, deviation = jnp.split(matmul(offsets, jnp.hstack([kin, weights])), 2, axis=1)
     to_mean = mean - (templates - parents[:, :1]) / unit
     scale = _NARROWEST * (_WIDEST / _NARROWEST) ** size
     gaussian = templates + unit * (blend.pull * pull * to_mean + scale * deviation)
 
-    donors = take_columns(parents, arg_least(-kin / jnp.abs(noise)))
+    donors = take_columns(parents, _roughly_greatest(kin / jnp.abs(noise)))
     is_picked = lax.iota(jnp.int32, dim)[:, None] == whole_below(place, dim)
     copied = jnp.where(is_picked | (chances < share / 2), donors, templates)
     is_gaussian = (kind < blend.gaussian_share) & ~domain.categorical[rows, None]
@@ -71,8 +72,15 @@ def sample_around(
     shortest = jnp.clip(jnp.abs(deviation), jnp.finfo(dtype).eps, _SHORT_STEP)
     step = _LONGEST_STEP * unit * step * shortest ** jnp.maximum(2 * reach - 1, 0)
     stepped = jnp.where(is_picked, _stepped(domain, rows, templates, step, chances), templates)
-    is_repeat = jnp.all(points == templates, axis=0, keepdims=True)
+    is_repeat = (column_sums((points != templates).astype(jnp.int32)) == 0)[None, :]
     return jnp.where((kind > 1 - _STEP_SHARE) | is_repeat, stepped, points)
+
+
+def _roughly_greatest(scores: Array) -> Array:
+    """The row of each column's greatest score, in one pass: its index replaces the last bits."""
+    low_bits = (1 << len(scores).bit_length()) - 1
+    bits = lax.bitcast_convert_type(scores.astype(jnp.float32), jnp.int32) & (2**31 - 1 - low_bits)
+    return fold_axis(lax.max, bits | lax.iota(jnp.int32, len(scores))[:, None], 0) & low_bits
 
 
 def _stepped(domain: Domain, rows: np.ndarray, points: Array, step: Array, chances: Array) -> Array:

@@ -23,7 +23,7 @@ class Offspring(NamedTuple):
     ways: Array  # (n,): 6 times the number of the permutation that changed plus its way, or -1.
 
 
-class Record(NamedTuple):
+class WayCounts(NamedTuple):
     """How each way has lately fared on each permutation, as (permutations, 6) counts."""
 
     trials: Array
@@ -37,9 +37,9 @@ class Parents(NamedTuple):
     kin: Array  # (P, n): as for `sample_around`.
 
 
-def empty_record(domain: Domain) -> Record:
+def empty_record(domain: Domain) -> WayCounts:
     zeros = jnp.zeros((len(domain.permutations), len(WAYS)), jnp.float32)
-    return Record(zeros, zeros)
+    return WayCounts(zeros, zeros)
 
 
 def first_offspring(key: Array, domain: Domain, n: int) -> Offspring:
@@ -47,17 +47,17 @@ def first_offspring(key: Array, domain: Domain, n: int) -> Offspring:
     return Offspring(points, jnp.full(n, _NO_WAY, jnp.int32))
 
 
-def recorded(record: Record, ways: Array, tried: Array, gained: Array) -> Record:
+def recorded(record: WayCounts, ways: Array, tried: Array, gained: Array) -> WayCounts:
     is_way = lax.iota(jnp.int32, record.trials.size)[:, None] == ways[None, :]
 
     def added(counts: Array, mask: Array) -> Array:
         new = jnp.sum(is_way & mask[None, :], axis=1, dtype=jnp.float32).reshape(counts.shape)
         return max(0.5, 1 - len(ways) / _MEMORY) * counts + new
 
-    return Record(added(record.trials, tried), added(record.gains, tried & gained))
+    return WayCounts(added(record.trials, tried), added(record.gains, tried & gained))
 
 
-def way_shares(record: Record, allowed: Sequence[int]) -> Array:
+def way_shares(record: WayCounts, allowed: Sequence[int]) -> Array:
     """The probability of each way, by the square of its rate of gains. -> (permutations, 6)."""
     is_allowed = np.isin(WAYS, allowed).astype(np.float32)[None, :]
     trials, gains = (jnp.sum(counts, axis=1, keepdims=True) + 1 for counts in record)
@@ -67,19 +67,11 @@ def way_shares(record: Record, allowed: Sequence[int]) -> Array:
     return (1 - _EVEN_SHARE) * merits + _EVEN_SHARE * is_allowed / len(allowed)
 
 
-def other_rows(domain: Domain) -> np.ndarray:
-    """The coordinates that belong to no permutation."""
-    is_other = np.ones(domain.dim, bool)
-    for rows in domain.permutations:
-        is_other[rows] = False
-    return np.flatnonzero(is_other)
-
-
 def breed(
     key: Array, domain: Domain, parents: Parents, shares: Array, blend: _mixture.Blend
 ) -> Offspring:
     """`shares` are from `way_shares`."""
-    points, others = take_columns(parents.points, parents.templates), other_rows(domain)
+    points, others = take_columns(parents.points, parents.templates), domain.unordered_rows
     ways = _choose_ways(key, domain, shares, len(parents.templates))
     for index, rows in enumerate(domain.permutations):
         orders = orderings.inverse(parents.points[rows].astype(jnp.int32))
@@ -103,7 +95,7 @@ def _choose_ways(key: Array, domain: Domain, shares: Array, n: int) -> Array:
     freedoms = [rows.stop - rows.start - 1 for rows in domain.permutations]
     if not any(freedoms):
         return jnp.full(n, _NO_WAY, jnp.int32)
-    parts = np.sqrt([*freedoms, 2 * len(other_rows(domain))], dtype=np.float32)
+    parts = np.sqrt([*freedoms, 2 * len(domain.unordered_rows)], dtype=np.float32)
     odds = jnp.append((shares * parts[:-1, None]).ravel(), parts[-1:])
     ways = discrete.sample_levels(key, odds[None], n)[0]
     return jnp.where(ways < shares.size, ways, _NO_WAY)

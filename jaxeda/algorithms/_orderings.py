@@ -87,7 +87,7 @@ class Orderings(Algorithm[Search], kw_only=True):
     def _length(self, domain: Domain, search: Search) -> Array:
         """The evaluations of this attempt. The last one takes all that are left."""
         pairs = sum((rows.stop - rows.start) ** 2 for rows in domain.permutations)
-        first = 16 * pairs + 1000 * len(_offspring.other_rows(domain))
+        first = 16 * pairs + 1000 * len(domain.unordered_rows)
         first = max(first, 10 * self.population(domain.dim))
         usual = first * 2 ** jnp.minimum(search.restarts, 4).astype(jnp.float32)
         left = (self.budget - search.began).astype(jnp.float32)
@@ -96,7 +96,7 @@ class Orderings(Algorithm[Search], kw_only=True):
     def _size(self, domain: Domain, length: Array, progress: Array) -> Array:
         """The members that are still in the population. Real variables need a few to the end."""
         most = self._capacity(domain)
-        last = min(1 + 2 * len(_offspring.other_rows(domain)), most // 4)
+        last = min(1 + 2 * len(domain.unordered_rows), most // 4)
         first = jnp.clip(
             length / (_TURNS_PER_COORDINATE * domain.dim), max(_FEWEST_MEMBERS, last), most
         )

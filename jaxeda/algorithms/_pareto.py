@@ -11,14 +11,14 @@ from .._core.state import Feedback
 from .._domain.domain import Domain
 from ..kernels import discrete, moments, random
 from ..kernels.pareto import normalized
-from ..kernels.reductions import sum_rows
+from ..kernels.reductions import column_sums, sum_rows
 from ..kernels.selection import take_columns
 from ..selection import Selection, Tournament
 from . import _offspring
 from ._eda import usable_weights
 from ._histograms import footprint_of
 from ._mixture import Blend
-from ._offspring import Offspring, Parents, Record
+from ._offspring import Offspring, Parents, WayCounts
 from ._reordering import WAYS
 
 _BLEND = Blend(gaussian_share=0.35, pull=0.3)
@@ -28,7 +28,7 @@ _SELECTION_STREAM, _TEMPLATE_STREAM, _KIN_STREAM, _BREEDING_STREAM = range(4)
 
 class Search(NamedTuple):
     offspring: Offspring
-    record: Record
+    record: WayCounts
     mean: Array
     std: Array
     front: Front | None  # Its own, if there is one objective and so the library keeps none.
@@ -121,4 +121,4 @@ def _kin(key: Array, front: Front, templates: Array) -> Array:
     distances = sum_rows(jnp.square(scaled[:, :, None] - take_columns(scaled, templates)[:, None]))
     reach = _NARROWEST_KIN ** random.uniform(key, (1, len(templates)), scaled.dtype)
     kin = jnp.where(is_filled[:, None], 1 / jnp.square(1 + distances / jnp.square(reach)), 1e-10)
-    return kin / jnp.sum(kin, axis=0, keepdims=True)
+    return kin / column_sums(kin)[None, :]

@@ -29,7 +29,7 @@ from ._low_rank import LowRankES
 _FIRST_PATIENCE, _PATIENCE, _SCAN_LIMIT = 50, 220, 900
 _GENERATIONS_NEEDED = 80  # A larger population is not begun unless the budget allows this many.
 _LARGEST_DESCENT = 500
-_GRADIENTS_NEEDED = 6  # Likewise for a descent.
+_GRADIENTS_NEEDED = 6  # A descent is not begun unless the budget allows this many.
 _GRADIENTS_KEPT = 14  # For a last descent, from the end of the budget.
 # Evaluations per coordinate: too few to spare any, and those that go to descents at first.
 _SMALL_BUDGET, _OPENING = 1000, 150

@@ -64,8 +64,8 @@ class QuasiNewton(Algorithm[Search], kw_only=True):
     def validate(self, domain: Domain) -> None:
         if domain.discrete.any():
             raise TypeError(
-                "QuasiNewton needs differences, so it is for real variables; with Integer, Binary "
-                "or Categorical ones use Auto"
+                "QuasiNewton needs differences, so it is for real variables; with discrete ones "
+                "use Auto"
             )
         if domain.dim > _LARGEST:
             raise MemoryError(

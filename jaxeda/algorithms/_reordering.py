@@ -6,10 +6,10 @@ from jax import Array, lax
 from ..kernels import orderings, random
 from ..kernels.discrete import whole_below
 
-# The ways to change a template. Each histogram has, three numbers further on, the move that changes
-# least of what it counts.
-EDGES, ARCS, PLACES, REVERSAL, SHIFT, EXCHANGE = WAYS = range(6)
-_HISTOGRAMS = 3
+# The ways to change a template are three histograms, and then for each the move that changes least
+# of what it counts: a reversal, a shift and an exchange.
+WAYS, _HISTOGRAMS = range(6), 3
+EDGES, ARCS, PLACES = range(_HISTOGRAMS)
 _LONGEST_DRAW = 16  # A draw's time grows with the square of its length.
 _BIAS_RATIO = 0.005  # Each cell gets this share of the mean count, so that none is impossible.
 
@@ -48,7 +48,7 @@ def _draw(key: Array, templates: Array, tables: Array, ways: Array) -> Array:
 
 
 def _move(key: Array, templates: Array, kinds: Array) -> Array:
-    """Kind 0 reverses a stretch, 1 shifts a block, and 2 exchanges two items."""
+    """Reverse a stretch, shift a block or exchange two items, for the kinds 0, 1 and 2."""
     length, n = templates.shape
     one, other, block, side = random.uniform(key, (4, n), jnp.float32)
     one, other = whole_below(one, length), whole_below(other, length - 1)

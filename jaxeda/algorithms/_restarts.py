@@ -8,7 +8,7 @@ from jax import Array
 from .._base import checks, streams
 from .._base.struct import Number, static
 from .._core.algorithm import Algorithm
-from .._core.protocol import Summary, checked_summary, points_and_mask
+from .._core.protocol import Summary, checked_summary, phases_in_turn, points_and_mask
 from .._core.state import Feedback
 from .._domain.domain import Domain
 from ..kernels import random
@@ -89,9 +89,8 @@ class Staged(Algorithm[Search], kw_only=True):
         def restart(_: Any) -> Any:
             return stages[following].start(random.substream(key, streams.RESTART), domain)
 
-        only_if = (
-            when if stages[following].has_uneven_steps else when_cheap
-        )  # Those start slowly too.
+        # An algorithm with uneven steps also has a costly `start`.
+        only_if = when if stages[following].has_uneven_steps else when_cheap
         searches[following] = only_if(over, restart, searches[following])
         attempt, restarts = (
             choose(over, fresh_attempt(domain), attempt),
@@ -102,12 +101,7 @@ class Staged(Algorithm[Search], kw_only=True):
         )
 
     def _phases(self, domain: Domain) -> list[tuple[int, int]]:
-        """Each phase as a stage and a phase of that stage."""
-        return [
-            (i, own)
-            for i, stage in enumerate(self._stages(domain))
-            for own in range(len(stage.batch_widths(domain)))
-        ]
+        return phases_in_turn(self._stages(domain), domain)
 
     def phase(self, domain: Domain, search: Search) -> Array:
         phases = self._phases(domain)

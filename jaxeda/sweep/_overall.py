@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ._statistics import by_configuration, by_problem, losses, measure
+from ._statistics import by_configuration, by_problem, losses, measure, upper_median
 
 
 def shared_problems(table: pd.DataFrame) -> pd.DataFrame:
@@ -18,10 +18,6 @@ def shared_problems(table: pd.DataFrame) -> pd.DataFrame:
         if rows["_name"].nunique() == len(names)
     ]
     return pd.concat(parts or [table[:0]])
-
-
-def _median(values: pd.Series) -> float:
-    return np.sort(values)[len(values) // 2]
 
 
 def mean_ranks(table: pd.DataFrame) -> pd.DataFrame:
@@ -47,7 +43,7 @@ def mean_ranks(table: pd.DataFrame) -> pd.DataFrame:
     lines: list[tuple[str, float, bool]] = []
     for _, _, rows in by_problem(shared_problems(table)):
         groups = dict(list(rows.groupby("_name", sort=False)))
-        keys = [(_median(own["_loss"]), _running_time(own)) for own in groups.values()]
+        keys = [(upper_median(own["_loss"]), _running_time(own)) for own in groups.values()]
         order = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         lines += zip(groups, stats.rankdata(order), order == 0, strict=True)
     each = pd.DataFrame(lines, columns=["algorithm", "rank", "wins"]).groupby(
@@ -69,7 +65,7 @@ def evaluations_to_goal(rows: pd.DataFrame) -> np.ndarray:
     """
     if (reached := rows["status"] == "TARGET").any():
         return np.where(reached, rows["nfev"], np.inf)
-    spare = (rows.groupby("_name")["_loss"].agg(_median).min() - rows["_loss"]).to_numpy()
+    spare = (rows.groupby("_name")["_loss"].agg(upper_median).min() - rows["_loss"]).to_numpy()
     spent = rows["nfev"].to_numpy()
     if "history_fun" in rows and len(rows["history_fun"].iloc[0]):
         with np.errstate(invalid="ignore"):

@@ -54,7 +54,11 @@ def read_cells(source: Source) -> list[Cell]:
 
     # Counted before anything is built, so that a huge grid is refused at once.
     methods = sum(
-        math.prod(len(listed(v)) for k, v in entry.items() if str(k).lower() != "problems")
+        math.prod(
+            len(listed(v))
+            for k, v in entry.items()
+            if str(k).strip().lower() not in ("problem", "problems")
+        )
         for entry in method_entries
     )
     tasks = sum(

@@ -92,7 +92,7 @@ def test_the_front_is_ranked_by_maximin_from_its_ends_on_every_platform():
     np.testing.assert_array_equal(np.flatnonzero(ranks < 1), front)
 
     scaled = values[front] / np.ptp(values[front], axis=0)
-    chosen = list(np.unique(scaled.argmin(axis=0)))
+    chosen = list(np.unique((scaled + scaled.sum(axis=1, keepdims=True) / 1000).argmin(axis=0)))
     assert (ranks[front[chosen]] == 0).all() and 30 < len(front) < 90
     for step in range(1, 21):
         gains = np.square(np.maximum(scaled[chosen][None] - scaled[:, None], 0)).sum(axis=2)
