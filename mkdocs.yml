@@ -54,6 +54,9 @@ nav:
   - Using it:
       - Guide: guide.md
       - Choosing an algorithm: algorithms.md
+      - Orderings: orderings.md
+      - Several objectives: pareto.md
+      - Networks and copulas: models.md
       - Costly objectives: costly.md
       - Examples: examples.md
       - Your own loop: extending.md

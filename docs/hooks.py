@@ -14,11 +14,14 @@ import jaxeda
 
 ROOT = Path(__file__).parent.parent
 MODULES = "extend", "models", "selection", "schedules", "problems", "sweep", "kernels"
-FIRST = "minimize", "maximize", "Result", "Box", "Integer", "Choice", "Binary", "Categorical"
+FIRST = "minimize", "maximize", "Result", "pareto", "ParetoResult", "Box", "Integer", "Choice"
+FIRST += "Binary", "Categorical", "Permutation"
 # The options of mkdocstrings for the classes whose members need choosing.
 OPTIONS = {
     "jaxeda.extend.Algorithm": "inherited_members: true",
-    "jaxeda.extend.Domain": "members: [first_points, repair, to_levels, from_levels]",
+    "jaxeda.extend.Domain": (
+        "members: [first_points, repair, rounded, to_levels, from_levels, without_permutations]"
+    ),
     "jaxeda.Algorithm": "members: [init, ask, tell, step]",
     "jaxeda.State": "members: false",
     "jaxeda.problems.Problem": "members: false",
@@ -33,8 +36,10 @@ RECORDS = (
     "Domain",
     "Evaluations",
     "Feedback",
+    "Front",
     "History",
     "Info",
+    "ParetoResult",
     "Problem",
     "Result",
     "State",

@@ -89,8 +89,9 @@ class ParetoResult(Result, eq=False):
                 f"ParetoResult({counts} points on a front of {objectives} objectives, "
                 f"nfev={int(self.nfev)}, nit={int(self.nit)}, status={self._statuses()})"
             )
+        sizes = " to ".join(map(str, sorted({counts.min(), counts.max()})))
         return (
-            f"ParetoResult(runs={counts.size}, {counts.min()} to {counts.max()} points on fronts "
+            f"ParetoResult(runs={counts.size}, {sizes} points on fronts "
             f"of {objectives} objectives, status: {self._statuses()})"
         )
 

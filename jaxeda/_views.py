@@ -86,9 +86,14 @@ def plot_front(front: np.ndarray, each: np.ndarray, runs: int, ax: Any) -> Any:
         shown = front[:: -(-len(front) // _PLOTTED_POINTS)]
         scaled = (shown - low) / np.where(high > low, high - low, 1)
         ax.plot(scaled.T, ".-", color="C0", alpha=max(0.05, len(shown) ** -0.3), linewidth=1)
-        ranges = (f"{i + 1}\n{low[i]:.3g} to {high[i]:.3g}" for i in range(count))
-        ax.set_xticks(range(count), list(ranges), fontsize="small")
-        ax.set(xlabel="objective, and its range", ylabel="fraction of the range")
+        ax.set_xticks(range(count), [str(i + 1) for i in range(count)])
+        style = {"ha": "center", "fontsize": "small", "rotation": 90 if count > 7 else 0}
+        for i in range(count):
+            ax.text(i, -0.02, f"{low[i]:.3g}", va="top", **style)
+            ax.text(i, 1.02, f"{high[i]:.3g}", va="bottom", **style)
+        room = 0.3 if count > 7 else 0.08
+        ax.set(xlim=(-0.5, count - 0.5), ylim=(-room, 1 + room), yticks=[])
+        ax.set(xlabel="objective", ylabel="value, from the least to the greatest")
     ax.grid(alpha=0.3)
     return ax
 

@@ -39,13 +39,15 @@ def small(name):
     return algorithm, jaxeda.Binary(2) if algorithm.discrete else jaxeda.Box(-1, 1, shape=2)
 
 
-def test_states_of_every_algorithm():
-    def like(name):
-        algorithm, space = small(name)
-        shapes = jax.eval_shape(lambda: algorithm.init(0, space))
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+def blank(algorithm, space):
+    """A state to load into, made without compiling."""
+    shapes = jax.eval_shape(lambda: algorithm.init(0, space))
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
-    states = jaxeda.load(FIXTURES / "states-1", like={name: like(name) for name in STORED})
+
+def test_states_of_every_algorithm():
+    like = {name: blank(*small(name)) for name in STORED}
+    states = jaxeda.load(FIXTURES / "states-1", like=like)
     assert all(
         state.best_fun == np.inf and state.domain.scale.min() > 0 for state in states.values()
     )
@@ -64,11 +66,24 @@ def test_a_state_with_waiting_rows():
 
 def test_a_state_of_cegna_without_its_networks():
     algorithm = jaxeda.ClusteringEDA(16, form="cegna", max_clusters=2)
-    like = jax.eval_shape(lambda: algorithm.init(0, jaxeda.Box(-1, 1, shape=2)))
-    like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-    state = jaxeda.load(FIXTURES / "state-1-cegna", like=like)
+    state = jaxeda.load(FIXTURES / "state-1-cegna", like=blank(algorithm, small("umdac")[1]))
     assert state.nit == 2 and state.best_fun == pytest.approx(np.sum(state.best_point**2))
     assert not state.search.model["networks"].any()
+
+
+ORDERED = {"order": jaxeda.Permutation(3), "x": jaxeda.Box(-1, 1)}
+WITH_ORDERS = {
+    name: jaxeda.ALGORITHMS[name](12) for name in ("auto", "ehbsa", "nhbsa", "egna", "copula")
+}
+
+
+def test_states_with_a_permutation():
+    like = {name: blank(algorithm, ORDERED) for name, algorithm in WITH_ORDERS.items()}
+    states = jaxeda.load(FIXTURES / "states-2", like=like)
+    for state in states.values():
+        order, x = state.best_x["order"], state.best_x["x"]
+        assert state.nfev == 12 and sorted(order.tolist()) == [0, 1, 2]
+        assert state.best_fun == pytest.approx(int(order[0]) + float(x) ** 2)
 
 
 def test_checkpoint(tmp_path):
@@ -107,6 +122,24 @@ def test_a_checkpoint_with_a_ledger_and_a_journal(tmp_path):
     entries = journal.entries_in((FIXTURES / "checkpoint-2.journal").read_bytes())
     found = [(number, entry.value) for _, number, entry in entries]
     np.testing.assert_allclose(found, list(enumerate(log.fun))[16:21], rtol=1e-6)
+
+
+def resume_front(path, fun):
+    """`checkpoint-2-pareto` and its journal are from this call, killed in its 12th evaluation."""
+    settings = {"size": 4, "record": True, "max_evals": 16, "checkpoint": path}
+    return jaxeda.pareto(jaxeda.host(fun), jaxeda.Box(-1, 1), jaxeda.ParetoEDA(8), **settings)
+
+
+@pytest.mark.long
+def test_a_checkpoint_of_a_front(tmp_path):
+    for name in "checkpoint-2-pareto", "checkpoint-2-pareto.journal":
+        shutil.copy(FIXTURES / name, tmp_path)
+    seen = []
+    result = resume_front(tmp_path / "checkpoint-2-pareto", lambda x: seen.append(x) or (x, -x))
+    assert 5 <= len(seen) <= 8 and result.mask.all()
+    log = result.evaluations
+    np.testing.assert_array_equal(log.fun, np.outer(log.x, [1, -1]))
+    assert result.fun[:, 0].min() == log.x.min()
 
 
 def test_spec_and_sweep_folder(tmp_path):

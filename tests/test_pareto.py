@@ -259,9 +259,10 @@ def test_bad_input(fun, settings, error, message):
         jaxeda.pareto(fun, PLANE, **settings)
 
 
-def test_minimize_points_to_pareto():
-    with pytest.raises(ValueError, match=r"use jaxeda\.pareto"):
-        jaxeda.minimize(lambda x: x, PLANE)
+@pytest.mark.parametrize(("fun", "error"), [(lambda x: x, ValueError), (tuple, TypeError)])
+def test_minimize_points_to_pareto(fun, error):
+    with pytest.raises(error, match=r"use jaxeda\.pareto"):
+        jaxeda.minimize(fun, PLANE)
 
 
 @pytest.mark.parametrize("objectives", [2, 3, 5])

@@ -4,6 +4,7 @@ import functools
 import json
 import subprocess
 import time
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +15,17 @@ from ..common import markdown_table
 from . import with_edaspy
 from .with_edaspy import PROBLEMS
 
+_OURS: dict[str, Callable[[int], jaxeda.Algorithm]] = {
+    "EMNA": jaxeda.EMNA,
+    "EGNA": jaxeda.EGNA,
+    "EGNA(max_parents=9)": functools.partial(jaxeda.EGNA, max_parents=9),
+    "CopulaEDA": jaxeda.CopulaEDA,
+}
 _PEERS = "EGNA", "UnivariateKEDA", "MultivariateKEDA"
 _PEER_RUNS, _PEER_SECONDS = 3, 60
 
 
-def _ours(kind: type, name: str, generations: int, runs: int) -> str:
+def _ours(kind: Callable[[int], jaxeda.Algorithm], name: str, generations: int, runs: int) -> str:
     fun, dim, limit, population, _ = PROBLEMS[name]
     solve = functools.partial(
         jaxeda.minimize,
@@ -54,11 +61,9 @@ def _cell(values: np.ndarray, seconds: float) -> str:
 def table(quick: bool, python: str) -> str:
     """The median of the best values, and the time of one run without compiling."""
     cases = [(name, 2 if quick else own.generations) for name, own in PROBLEMS.items()]
-    cases, runs = (cases[:1], 2) if quick else (cases, 15)
-    kinds = [jaxeda.EGNA] if quick else [jaxeda.EMNA, jaxeda.EGNA, jaxeda.CopulaEDA]
-    lines = [
-        [f"`{kind.__name__}`", *(_ours(kind, *case, runs) for case in cases)] for kind in kinds
-    ]
+    cases, runs = (cases[:1], 2) if quick else (cases, 50)
+    kinds = ["EGNA"] if quick else list(_OURS)
+    lines = [[f"`{kind}`", *(_ours(_OURS[kind], *case, runs) for case in cases)] for kind in kinds]
     lines += [
         [f"EDAspy's {kind}", *(_peer(kind, *case, python) for case in cases)]
         for kind in _PEERS[: 1 if quick else None]

@@ -40,7 +40,8 @@ def may_be_array(value: Any) -> bool:
 def check_scalar(value: Any) -> None:
     """Refuse what an objective may not return."""
     if not may_be_array(value):
-        hint = "; for (value, aux), pass has_aux=True" * isinstance(value, tuple)
+        hint = "; for (value, aux), pass has_aux=True, and for several objectives use jaxeda.pareto"
+        hint *= isinstance(value, tuple)
         raise TypeError(f"the objective must return one number, got {type(value).__name__}{hint}")
     if value.size != 1:
         hint = "; for several objectives, use jaxeda.pareto" * (value.ndim == 1)

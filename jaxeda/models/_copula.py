@@ -1,3 +1,5 @@
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf, erfinv
@@ -66,7 +68,12 @@ class GaussianCopula(Model):
         mean, std = fitted["mean"][:, None], fitted["std"][:, None]
         # A point of next to no weight may lie very far out, where the grid need not reach.
         standard = jnp.clip(jnp.where(std > 0, (points - mean) / std, 0), -8, 8)
-        grid, cdf, bandwidth = densities.smoothed_table(standard, weights, self.smoothing, _GRID)
+        # Standardized points on so coarse a grid need no float64, whose erf a CPU cannot vectorize.
+        single = functools.partial(jnp.asarray, dtype=jnp.float32)
+        table = densities.smoothed_table(
+            single(standard), single(weights), single(self.smoothing), _GRID
+        )
+        grid, cdf, bandwidth = (part.astype(domain.dtype) for part in table)
 
         chances = jnp.clip(
             densities.probabilities(grid, cdf, standard), _LEAST_TAIL, 1 - _LEAST_TAIL
