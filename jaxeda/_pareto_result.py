@@ -45,7 +45,7 @@ class ParetoResult(Result, eq=False):
 
         Args:
             run: which run's front to take. By default the fronts of all runs are joined, and points
-                that another run's dominate are left out.
+                that another run's dominate are left out. That suits only runs of one problem.
 
         Returns:
             The points and their values as NumPy arrays, in the order of the first objective.

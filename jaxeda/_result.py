@@ -126,7 +126,8 @@ class Result(Struct, eq=False):
             finite, feasible point. A run that only spent its budget on failing to improve on `x0`
             has no success.
         violation: the summed constraint violation at `x`, which is 0 if it is feasible.
-        mean: the centre of the final model. It is the better answer when values are noisy.
+        mean: the centre of the final model. It is the better answer when values are noisy,
+            except on permutations alone, where it is the best member of the population.
         model: the arrays of the final model, by name.
         history: a `History`, or None unless `history` was asked for.
         maximized: whether the result comes from `maximize`.

@@ -236,6 +236,12 @@ def test_any_algorithm_gives_a_true_front(algorithm):
         (jnp.sum, {}, ValueError, "for one, use minimize"),
         (lambda x: (x, x[0]), {}, ValueError, "pass has_aux=True"),
         (lambda x: {"a": x[0]}, {}, TypeError, "a vector of numbers"),
+        (
+            two_bowls,
+            {"algorithm": jaxeda.Lagrangian(), "constraints": jnp.sum},
+            ValueError,
+            "pareto cannot use it",
+        ),
         (two_bowls, {"size": 1}, ValueError, "size must be"),
         (two_bowls, {"algorithm": jaxeda.UMDAc(70_000)}, ValueError, "at most 65,535"),
         pytest.param(

@@ -85,6 +85,13 @@ def test_a_label_keeps_its_auto_on_new_problems_and_a_new_label_gets_todays(tmp_
     assert ["'auto'" in str(warning.message) for warning in recwarn] == [True]
 
 
+def test_a_label_that_may_have_rows_of_the_old_cegna_warns(tmp_path):
+    folder = shutil.copytree(FOLDER / "sweep", tmp_path / "sweep")
+    cegna = {"name": "clustering", "form": "cegna", "label": "cem"}  # A label of that release.
+    with pytest.warns(UserWarning, match="CEGNA of release 0.1"):
+        sweep.plan({"runs": 1, "dims": 2, "problems": "sphere", "algorithms": [cegna]}, folder)
+
+
 @pytest.mark.parametrize("space", [jaxeda.Box(-1, 1, shape=2), jaxeda.Binary(2)])
 def test_a_batch_of_old_auto_states_can_be_saved_again(space, tmp_path):
     def states(version):

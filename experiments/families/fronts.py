@@ -110,7 +110,9 @@ def _classic(names: list[str], runs: int, peer_runs: int, budget: int, plot: Pat
             one.plot(panels[name]).set_title(name.upper())
     figure.savefig(plot, dpi=80)
     plt.close(figure)
-    return markdown_table(["", "IGD", "Hypervolume", f"Seconds for {runs} runs", "Ratio"], lines)
+    return markdown_table(
+        ["", "IGD", "Hypervolume", f"Seconds for {runs} runs", "Ratio of the times"], lines
+    )
 
 
 def _biobj(functions: list[int], runs: int, budget: int) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax
 from jax import Array
 
 from .._domain.domain import Domain
@@ -116,3 +117,9 @@ class Wrapper(Algorithm[Search], kw_only=True):
 
     def fewest_evaluations(self, domain: Domain) -> int:
         return self.wrapped(domain).fewest_evaluations(domain)
+
+
+def parts_of(kind: type, algorithm: Algorithm) -> list[Any]:
+    """The algorithm if it is of this kind, or else those of this kind that it wraps."""
+    parts = jax.tree.leaves(algorithm, is_leaf=lambda part: isinstance(part, kind))
+    return [part for part in parts if isinstance(part, kind)]

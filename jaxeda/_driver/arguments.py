@@ -13,14 +13,14 @@ from .._base.struct import PerRun, is_built_in, is_numeric, per_run_parts
 from .._constraints import Equality
 from .._core.algorithm import Algorithm, domain_for
 from .._core.front import MOST_POINTS
+from .._core.wrapper import parts_of
 from .._domain.domain import AUTO_VERSION, Domain
 from .._domain.held import dtype_of_module
 from .._objective.answers import HOST_OBJECTIVE_ROWS
 from .._objective.host import Host, unwrapped
 from .._objective.objective import Objective, Statement
 from .._spaces import from_scipy_bounds
-from ..algorithms import Auto
-from ..algorithms._auto import holds_auto
+from ..algorithms import Auto, Lagrangian
 from ..algorithms._seeded import Seeded
 from .initial import Known, by_variable, first_point, known_points
 from .job import Job, Limits
@@ -125,6 +125,11 @@ def make_job(
             domain = domain.replace(objectives=rows)
             if front + max(algorithm.batch_widths(domain)) > MOST_POINTS:
                 raise ValueError(f"size and a batch together may be at most {MOST_POINTS:,}")
+            if statement.constraints and parts_of(Lagrangian, algorithm):
+                raise ValueError(
+                    "Lagrangian adds the constraints to one objective, so pareto cannot use it; "
+                    "leave it out, and points are ranked by their summed violation"
+                )
         elif algorithm.separates_constraints and statement.constraints:
             domain = _with_room_for_constraints(domain, statement, objective)
         job = Job(
@@ -155,7 +160,7 @@ def make_job(
 
 def _fitted(algorithm: Algorithm, domain: Domain) -> Algorithm:
     """With a default population that leaves no worker idle. `Auto` sees to its own batches."""
-    if domain.workers == 1 or algorithm.population_size is not None or holds_auto(algorithm):
+    if domain.workers == 1 or algorithm.population_size is not None or parts_of(Auto, algorithm):
         return algorithm
     usual = algorithm.population(domain.dim)
     size = domain.fitted(usual)

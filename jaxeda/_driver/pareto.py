@@ -51,8 +51,8 @@ def pareto(
     Args:
         fun: takes one point and returns a vector or a tuple of numbers. It is written in JAX, or
             wrapped by `host`, and may then return up to 16. A point with NaN or +inf in any of
-            them counts as failed. A vectorized host objective returns an array with a row for each
-            point, or a tuple with an array for each objective.
+            them is never on the front. A vectorized host objective returns an array with a row for
+            each point, or a tuple with an array for each objective.
         space: as for `minimize`.
         algorithm: the default is `ParetoEDA()`, which is also what `Auto()` stands for. Any other
             gets each batch's Pareto ranks as its values. Being made for one objective, it may cover
@@ -67,6 +67,7 @@ def pareto(
         max_evals: the largest number of evaluations per run, with the default of `minimize`.
         max_generations: the largest number of generations per run.
         constraints: as for `minimize`. Of two points, that with less violation dominates.
+            They get no multipliers, so `Lagrangian` is refused with them.
         checkpoint: a file to save to during the runs, and to resume from if it exists.
         callback: gets the result so far after each generation. Returning True stops all runs.
         progress: whether to show a progress bar on standard error.

@@ -65,7 +65,7 @@ def host(
         cache: whether to remember every value, so that no point is evaluated twice.
 
     Returns:
-        An objective for `minimize`, `maximize` or `Algorithm.step`.
+        An objective for `minimize`, `maximize`, `pareto` or `Algorithm.step`.
 
     Examples:
         >>> import math

@@ -196,9 +196,3 @@ def shaped_as_version_1(state: State) -> State:
         search, waiting = jax.tree.map(older, state.search, is_leaf=_is_marked), state.waiting
         waiting = waiting and waiting._replace(rows=jax.tree.map(widened, waiting.rows))
     return state.replace(domain=domain, search=search, waiting=waiting)
-
-
-def holds_auto(algorithm: Any) -> bool:
-    """Whether the algorithm is `Auto`, or wraps it."""
-    parts = jax.tree.leaves(algorithm, is_leaf=lambda part: isinstance(part, Auto))
-    return any(isinstance(part, Auto) for part in parts)

@@ -17,10 +17,11 @@ import pyarrow as pa
 
 from .._base import checks
 from .._core import memory
+from .._core.wrapper import parts_of
 from .._domain.domain import AUTO_VERSION
 from .._driver import progress_bar, run_job
 from .._result import Result, Status
-from ..algorithms._auto import holds_auto
+from ..algorithms import Auto, ClusteringEDA
 from ._batches import CellBatch, fingerprint, make_batches
 from ._cluster import warn_if_sigterm_is_caught
 from ._code import algorithm_code
@@ -177,17 +178,22 @@ def _with_stored_auto(cells: list[Cell], store: Store) -> list[Cell]:
         if versions.get(method.label, AUTO_VERSION) != AUTO_VERSION
     }
     continued = {
-        cell.method.label
+        cell.method.label: cell.method.algorithm
         for cell in cells
-        if id(cell.method) in older
-        and holds_auto(cell.method.algorithm)
-        and len(store.missing(cell.key, cell.task.runs))
+        if id(cell.method) in older and len(store.missing(cell.key, cell.task.runs))
     }
-    for label in sorted(continued):
-        checks.warn(
-            f"the rows of {label!r} in {store.folder} come from the Auto of release 0.1, so its "
-            "further runs use that one too; for today's Auto, give it a new label or folder"
-        )
+    for label, algorithm in sorted(continued.items()):
+        rows = f"the rows of {label!r} in {store.folder} come from"
+        if parts_of(Auto, algorithm):
+            checks.warn(
+                f"{rows} the Auto of release 0.1, so its further runs use that one too; for "
+                "today's Auto, give it a new label or folder"
+            )
+        if any(part.form == "cegna" for part in parts_of(ClusteringEDA, algorithm)):
+            checks.warn(
+                f"{rows} the CEGNA of release 0.1, and its further runs learn their networks in "
+                "another order; to keep the two apart, give it a new label or folder"
+            )
     return [cell._replace(method=older.get(id(cell.method), cell.method)) for cell in cells]
 
 
