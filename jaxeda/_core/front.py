@@ -27,15 +27,15 @@ class Front(NamedTuple):
         aux: for the library alone.
 
     Examples:
-        An algorithm that samples around the points of the front:
+        An algorithm that learns from the front in place of the batch:
 
-        >>> class Around(jaxeda.ParetoEDA):
+        >>> class FromFront(jaxeda.EMNA):
         ...     def update(self, key, domain, search, feedback):
-        ...         points = feedback.front.points[:, : self.population(domain.dim)]
-        ...         noise = jax.random.normal(key, points.shape, domain.dtype)
-        ...         return search._replace(points=points + 0.1 * noise)
+        ...         front = feedback.front
+        ...         feedback = feedback.replace(points=front.points, cost=front.ranks)
+        ...         return super().update(key, domain, search, feedback)
         >>> fun, space = lambda x: (x[0] ** 2, (x[0] - 1) ** 2), jaxeda.Box(-5, 5, shape=1)
-        >>> int(jaxeda.pareto(fun, space, Around(), max_evals=1000).mask.sum())
+        >>> int(jaxeda.pareto(fun, space, FromFront(100), max_evals=1000).mask.sum())
         100
     """
 
