@@ -159,6 +159,33 @@ def test_a_host_objective_is_called_once_for_each_point_through_a_crash(tmp_path
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("crashes", [False, True], ids=["saved", "in the journal"])
+def test_a_checkpoint_is_not_resumed_with_another_number_of_objectives(crashes, tmp_path):
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        return two_bowls(x) if len(calls) != 5 or not crashes else 1 / 0
+
+    def solve(fun, max_evals):
+        settings = {"max_evals": max_evals, "checkpoint": tmp_path / "runs"}
+        return jaxeda.pareto(jaxeda.host(fun), PLANE, **SMALL, **settings)
+
+    with pytest.raises(ZeroDivisionError) if crashes else contextlib.nullcontext():
+        solve(fun, 160)
+    with pytest.raises(ValueError, match="returned 3 values, and earlier 2"):
+        solve(lambda x: (*two_bowls(x), 5), 320)
+    assert_masks_the_front(solve(fun, 320))
+
+
+@pytest.mark.long
+def test_a_host_aux_keeps_its_type_beside_empty_rows():
+    fun = jaxeda.host(lambda x: (two_bowls(x), {"id": 2**60 + 1, "ok": True}))
+    aux = jaxeda.pareto(fun, PLANE, has_aux=True, max_evals=16, **SMALL).aux
+    assert aux["id"].tolist() == [2**60 + 1] * 16 + [-1] * 4 and aux["ok"].dtype == bool
+
+
+@pytest.mark.long
 @pytest.mark.parametrize(
     "fun",
     [
@@ -166,8 +193,9 @@ def test_a_host_objective_is_called_once_for_each_point_through_a_crash(tmp_path
         jaxeda.host(lambda x: np.stack(two_bowls(x.T), axis=1), 2, vectorized=True),
         jaxeda.host(lambda x: two_bowls(x) if x[0] > -1 else 1 / 0, cache=True, on_error="nan"),
         jaxeda.host(lambda x: two_bowls(x) if x[0] > -1 else np.nan),
+        jaxeda.host(lambda x: two_bowls(x) if x[0] > -1 else np.array(np.nan)),
     ],
-    ids=["tuple", "workers", "failures", "nan"],
+    ids=["tuple", "workers", "failures", "nan", "array of nan"],
 )
 def test_kinds_of_host_objective(fun):
     with pytest.warns(UserWarning, match="failed") if fun.cache else contextlib.nullcontext():
@@ -235,6 +263,8 @@ def test_any_algorithm_gives_a_true_front(algorithm):
     [
         (jnp.sum, {}, ValueError, "for one, use minimize"),
         (lambda x: (x, x[0]), {}, ValueError, "pass has_aux=True"),
+        (lambda x: (two_bowls(x), {}), {}, TypeError, "got tuple in a tuple; .* has_aux=True"),
+        (two_bowls, {"has_aux": True}, ValueError, "with has_aux, return"),
         (lambda x: {"a": x[0]}, {}, TypeError, "a vector of numbers"),
         (
             two_bowls,
@@ -244,6 +274,20 @@ def test_any_algorithm_gives_a_true_front(algorithm):
         ),
         (two_bowls, {"size": 1}, ValueError, "size must be"),
         (two_bowls, {"algorithm": jaxeda.UMDAc(70_000)}, ValueError, "at most 65,535"),
+        pytest.param(
+            jaxeda.host(lambda x: np.tile(x[:, 0], (16, 1)), vectorized=True),
+            SMALL | {"max_evals": 160},
+            ValueError,
+            "a row of values for each",
+            marks=pytest.mark.long,
+        ),
+        pytest.param(
+            jaxeda.host(lambda x: (x**2, {"a": x}), vectorized=True),
+            SMALL,
+            ValueError,
+            "pass has_aux=True",
+            marks=pytest.mark.long,
+        ),
         pytest.param(
             jaxeda.host(lambda x: np.ones(17)),
             SMALL,

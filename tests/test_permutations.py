@@ -81,6 +81,20 @@ def test_the_default_solves_an_assignment_by_places():
 
 
 @pytest.mark.long
+def test_the_start_of_a_mixed_space_is_evaluated_once():
+    space, start = {"order": Permutation(6), "x": Box(-1, 1)}, {"order": GOAL[::-1], "x": 0.5}
+    log = jaxeda.minimize(
+        lambda x: x["x"] + misplaced(x["order"]).astype(jnp.float32),
+        space,
+        x0=start,
+        max_evals=48,
+        record=True,
+    ).evaluations
+    is_start = (log.x["x"] == 0.5) & np.all(log.x["order"] == GOAL[::-1], axis=1)
+    assert np.flatnonzero(is_start).tolist() == [0]
+
+
+@pytest.mark.long
 def test_a_mixed_space_with_two_permutations_and_a_constraint():
     rotation = np.float32(np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0])
     space = {

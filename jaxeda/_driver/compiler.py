@@ -48,7 +48,7 @@ def _is_known(option: tuple[str, Any]) -> bool:
 def placement(devices: tuple[Any, ...], sharers: int) -> tuple[Any, Any]:
     """Where the job and the queue live."""
     if len(devices) == 1:
-        return (jax.sharding.SingleDeviceSharding(devices[0]),) * 2
+        return (jax.sharding.make_single_device_sharding(devices[0]),) * 2
     mesh = Mesh(np.array(devices).reshape(-1, sharers), ("runs", POINTS_AXIS))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("runs"))
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.numeric import precision
-from .._objective.answers import SEEN, Answers, Asked, as_evaluated
+from .._objective.answers import SEEN, Answers, Asked, as_evaluated, objectives_in
 from .._objective.host_batches import HostObjective
 from .._objective.ledger import Ledger
 from .._objective.workers import Processes
@@ -118,7 +118,9 @@ class HostRunner:
 
     def __init__(self, job: Job, queue: RunQueue, ledger: Ledger) -> None:
         statement, self._dtype, self._device = job.statement, job.domain.dtype, job.devices[0]
-        self.job, self.objective = job, HostObjective(statement, job.users_domain, ledger)
+        front, log = queue.records.front, queue.log
+        count = objectives_in(front.objectives, log and log.fun) if job.front else 0
+        self.job, self.objective = job, HostObjective(statement, job.users_domain, ledger, count)
         with precision(self._dtype):
             self._programs = _programs(
                 job.signature(), statement.noisy, bool(statement.constraints), self._device.platform

@@ -13,6 +13,7 @@ from .._core.front import Front
 from .._core.state import has_started
 from .._domain.codes import stacked
 from .._domain.labels import Labels
+from .._objective.answers import objectives_in
 from .._objective.ledger import Ledger
 from .._pareto_result import ParetoResult
 from .._result import Evaluations, History, Result, Status
@@ -84,9 +85,8 @@ def _with_front(job: Job, result: Result, front: Front, xp: Any) -> ParetoResult
     # A run that never started has a record of zeros.
     has_point = (front.ranks < np.inf) & has_started(result)[:, None]
     fun, log = xp.where(has_point[..., None], front.objectives, np.inf), result.evaluations
-    if job.objective is None:  # The rows beyond the objectives hold their number.
-        counts = np.r_[fun[..., -1].ravel(), [] if log is None else log.fun[..., -1].ravel()]
-        count = int(counts[np.isfinite(counts)].max(initial=1))
+    if job.objective is None:
+        count = max(1, objectives_in(fun, log and log.fun))
         fun, log = fun[..., :count], log and log._replace(fun=log.fun[..., :count])
     violation = xp.where(has_point, front.violations, np.inf)
     mask = (front.ranks < 1) & (violation == 0)
@@ -132,13 +132,13 @@ def _with_host_aux(result: Result, ledger: Ledger) -> Result:
 
 
 def _joined(auxes: list[Any], shape: tuple[int, ...]) -> Any:
-    """One pytree of arrays if they share a structure. A missing one is NaN, or None."""
+    """One pytree of arrays if they share a structure. A missing one is blank, or None."""
 
     def join(*leaves: Any) -> np.ndarray:
         array = stacked(list(leaves))
         if len(present) < len(auxes):
-            filler = np.nan if array.dtype != object else None
-            whole = np.full((len(auxes), *array.shape[1:]), filler)
+            filler = blank(array.dtype) if array.dtype != object else None
+            whole = np.full((len(auxes), *array.shape[1:]), filler, array.dtype)
             whole[[aux is not None for aux in auxes]], array = array, whole
         return array.reshape(*shape, *array.shape[1:])
 

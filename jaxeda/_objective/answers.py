@@ -70,6 +70,12 @@ def padded_objectives(values: list[float]) -> list[float]:
     return [*values, *[len(values)] * (HOST_OBJECTIVE_ROWS - len(values))]
 
 
+def objectives_in(*padded: Any) -> int:
+    """The number of objectives, from arrays with padded ones on the last axis. 0 if none shows."""
+    counts = np.concatenate([np.ravel(values[..., -1]) for values in jax.tree.leaves(padded)])
+    return int(counts[np.isfinite(counts)].max(initial=0))
+
+
 def own_copy(leaf: Any) -> Any:
     """A simulator may fill the same array again."""
     return np.array(leaf) if isinstance(leaf, np.ndarray | jax.Array) else leaf
@@ -94,18 +100,28 @@ def as_vector(values: Any, size: int) -> np.ndarray:
     return values.reshape(size).astype(float)
 
 
-def as_objectives(returned: Any, shape: tuple[int, ...]) -> list[Any]:
+def as_objectives(returned: Any, shape: tuple[int, ...], has_aux: bool) -> list[Any]:
     """The objectives of each point of a call. A vectorized call has the `shape` (n,)."""
-    if not shape and isinstance(returned, float | np.floating) and not returned < np.inf:
+    is_number = isinstance(returned, float) or getattr(returned, "shape", None) == ()
+    if not shape and is_number and not returned < np.inf:
         return [float(returned)]  # One NaN or infinity marks the whole point as failed.
     if shape and isinstance(returned, tuple):  # An array for each objective.
+        if (shapes := {np.asarray(part, object).shape for part in returned}) != {shape}:
+            raise ValueError(
+                f"a vectorized objective's tuple needs an array of {shape[0]} values for each "
+                f"objective, got shapes {', '.join(sorted(map(str, shapes)))}"
+                + "; for (values, aux), pass has_aux=True"
+                * (not has_aux)
+            )
         returned = np.stack(returned, axis=-1)
     if shape and (np.ndim(returned) != 2 or len(returned) != shape[0]):
         raise ValueError(
             f"a vectorized objective must return a row of values for each of its {shape[0]} "
             f"points, or a tuple with an array for each objective; got shape {np.shape(returned)}"
         )
-    rows = [checked_objectives(row, np).tolist() for row in (returned if shape else [returned])]
+    rows = [
+        checked_objectives(row, np, has_aux).tolist() for row in (returned if shape else [returned])
+    ]
     if len(rows[0]) >= HOST_OBJECTIVE_ROWS:
         raise ValueError(
             f"a host objective may return {HOST_OBJECTIVE_ROWS - 1} values, got {len(rows[0])}"

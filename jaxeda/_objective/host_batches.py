@@ -22,6 +22,7 @@ from . import remote, workers
 from .answers import (
     CALLED,
     FIELDS,
+    HOST_OBJECTIVE_ROWS,
     NO_NUMBER,
     SEEN,
     VALUE,
@@ -44,14 +45,22 @@ from .workers import Call, Pool
 class HostObjective:
     """`begin` starts the batches of some slots, and `wait` fills in their answers."""
 
-    def __init__(self, statement: Statement, domain: Domain, ledger: Ledger | None = None) -> None:
+    def __init__(
+        self,
+        statement: Statement,
+        domain: Domain,
+        ledger: Ledger | None = None,
+        objectives: int = 0,
+    ) -> None:
+        """`objectives` is their number in the runs of `pareto` that are being resumed."""
         assert isinstance(statement.fun, Host)
         self.host, self.statement, self._domain = statement.fun, statement, domain
         self.ledger = Ledger() if ledger is None else ledger
         self.pool = _pool(self.host, statement.args)
         self._per_run, self._sign = bool(statement.per_run), -1.0 if statement.maximize else 1.0
         self._remembers = self.host.cache or statement.has_aux or self.ledger.on_entry is not None
-        self._objectives = 0  # Their number, once a call of `pareto`'s objective has shown it.
+        counts = (len(entry.value) for *_, entry in self.ledger if isinstance(entry.value, list))
+        self._objectives = objectives or next(counts, 0)  # 0 until a call has shown it.
         self._waiting: collections.deque[tuple[Answers, Any]] = collections.deque()
         # By point, the rows that wait for a call that is under way, and whether they count.
         self._twins: dict[Any, list[tuple[Answers, int, bool]]] = {}
@@ -164,7 +173,12 @@ class HostObjective:
             return rows.tolist()
         cuts: Any = np.flatnonzero(np.diff(rows // answers.width)) + 1 if self._per_run else []
         groups = (np.array_split(group, self.host.worker_count) for group in np.split(rows, cuts))
-        return [part for parts in groups for part in parts if len(part)]
+        calls = [part for parts in groups for part in parts if len(part)]
+        # As many points as objectives would hide an array that is the wrong way round.
+        is_unchecked = self.statement.multi_objective and not self._objectives
+        if is_unchecked and calls and 1 < len(calls[0]) < HOST_OBJECTIVE_ROWS:
+            calls[:1] = np.split(calls[0], [1])
+        return calls
 
     def _call(self, answers: Answers, index: Any) -> Call:
         run = answers.run_of(index if isinstance(index, int) else index[0])
@@ -201,7 +215,7 @@ class HostObjective:
     def _unpacked(self, returned: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[Any]]:
         values, aux = checked_pair(returned) if self.statement.has_aux else (returned, None)
         if self.statement.multi_objective:
-            values = as_objectives(values, shape)
+            values = as_objectives(values, shape, self.statement.has_aux)
         else:
             values = as_vector(values, *shape).tolist() if shape else [as_scalar(values)]
         if not shape:

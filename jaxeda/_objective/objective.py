@@ -50,22 +50,25 @@ def check_scalar(value: Any) -> None:
         raise TypeError(f"the objective must return a real number, got {value.dtype}")
 
 
-def checked_objectives(values: Any, xp: Any) -> Any:
+def checked_objectives(values: Any, xp: Any, has_aux: bool) -> Any:
     """What the objective of `pareto` returned, as a vector."""
     is_list = isinstance(values, tuple | list)
     parts = list(values) if is_list else [values]
+    hint = "; for (values, aux), pass has_aux=True" if is_list else "; for one, use minimize"
+    hint = "; with has_aux, return ((first, second, ...), aux)" if has_aux else hint
     if not parts or not all(map(may_be_array, parts)):
+        kinds = [type(part).__name__ for part in parts if not may_be_array(part)] or ["nothing"]
         raise TypeError(
-            f"the objective must return a vector of numbers, got {reprlib.repr(values)}"
+            f"the objective must return a vector of numbers, got {kinds[0]}"
+            + f" in a {type(values).__name__}{hint}" * is_list
         )
     parts = [xp.asarray(part) for part in parts]
     if any(part.dtype.kind in "cOUS" for part in parts):
         raise TypeError(f"the objective must return real numbers, got {reprlib.repr(values)}")
     if any(part.size != 1 for part in parts) if is_list else parts[0].ndim != 1:
         shapes = ", ".join(str(part.shape) for part in parts)
-        hint = "for (values, aux), pass has_aux=True" if is_list else "for one, use minimize"
         raise ValueError(
-            f"the objective must return a number for each objective, got shape {shapes}; {hint}"
+            f"the objective must return a number for each objective, got shape {shapes}{hint}"
         )
     if not parts[0].size:
         raise ValueError("the objective must return a number for each objective, got none")
@@ -171,7 +174,8 @@ class Objective(Struct, eq=False):
             found = _trace("the objective", lambda: fun(x, *args, **noise), bool(args))
             found, aux = checked_pair(found) if statement.has_aux else (found, None)
             if statement.multi_objective:
-                return checked_objectives(found, jnp).astype(dtype), jax.tree.map(_aux_array, aux)
+                found = checked_objectives(found, jnp, statement.has_aux)
+                return found.astype(dtype), jax.tree.map(_aux_array, aux)
             if may_be_array(found):
                 found = jnp.asarray(found)
             check_scalar(found)
@@ -325,5 +329,5 @@ def _trace(what: str, call: Callable[[], Any], has_args: bool = False) -> Any:
         )
         raise UntraceableError(
             f"JAX cannot trace {what} ({type(error).__name__}). Write it with jax.numpy, or wrap "
-            f"the objective: jaxeda.minimize(jaxeda.host(fun), ...){hint}"
+            f"the objective as jaxeda.host(fun){hint}"
         ) from error

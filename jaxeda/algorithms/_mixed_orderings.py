@@ -51,7 +51,7 @@ class MixedOrderings(Algorithm[Search], kw_only=True):
         )
 
     def propose(self, key: Array, domain: Domain, search: Search) -> Array:
-        population, own = search.orderings.population, domain.without_permutations()
+        population, own = search.orderings.population, _numbers(domain)
         numbers = self._parts(domain)[1].propose(key, own, search.gaussian)
         best = jnp.broadcast_to(population.members[:, :1], (domain.dim, numbers.shape[1]))
         return jnp.hstack(
@@ -60,7 +60,7 @@ class MixedOrderings(Algorithm[Search], kw_only=True):
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
         (orderings, gaussian), rows = self._parts(domain), domain.unordered_rows
-        n, own = orderings.population(domain.dim), domain.without_permutations()
+        n, own = orderings.population(domain.dim), _numbers(domain)
         bred, sampled = _columns(feedback, slice(n)), _columns(feedback, slice(n, None))
         inner = _with_best(domain, search.orderings, sampled)
         inner = _with_adoption(key, domain, orderings.update(key, domain, inner, bred))
@@ -94,6 +94,11 @@ class MixedOrderings(Algorithm[Search], kw_only=True):
         return Orderings(
             bred, budget=jax.tree.map(lambda all: all // n * bred, self.budget)
         ), CMAES(n // 3)
+
+
+def _numbers(domain: Domain) -> Domain:
+    """The start is the first member of the population, so `CMAES` must not propose it too."""
+    return domain.without_permutations().replace(warm=False)
 
 
 def _columns(feedback: Feedback, part: slice) -> Feedback:

@@ -89,7 +89,8 @@ def host_values(batch, points):
     """What a batch's host objective gives for point i in the first run of cell i."""
     rows = np.arange(len(points))
     call = batch.job(rows, 0 * rows)
-    answers = Answers(Asked([points[:, None]], None, np.ones((len(rows), 1), bool), rows, rows), 0)
+    asked = Asked([points[:, None]], None, np.ones((len(rows), 1), bool), rows, rows)
+    answers = Answers(asked, call.users_domain)
     objective = HostObjective(call.statement, call.users_domain)
     objective.begin(answers)
     objective.wait()

@@ -194,7 +194,7 @@ def test_an_algorithm_object_has_a_key_by_its_settings():
 def test_a_cell_that_cannot_run_is_refused_before_anything_does(tmp_path):
     spec = {"dims": 3, "problems": "sphere", "algorithms": ["umdac", "umda"]}
     with pytest.raises(
-        ValueError, match="algorithms 2: umda on sphere 3-D: this algorithm is for Binary"
+        ValueError, match="algorithms 2: umda on sphere 3-D: this algorithm is for discrete"
     ):
         sweep.run(spec, tmp_path / "out")
     assert not (tmp_path / "out").exists()
