@@ -89,3 +89,11 @@ def test_cegna_shows_the_network_of_each_cluster():
     assert (
         model["networks"].shape == (2, 4, 4) and model["networks"][model["shares"].argmax(), 3, 0]
     )
+
+
+@pytest.mark.parametrize("form", ["cegda", pytest.param("cegna", marks=pytest.mark.long)])
+def test_empty_clusters_have_finite_factors(form):
+    # Four selected points cannot fill eight clusters.
+    algorithm = jaxeda.ClusteringEDA(16, form=form)
+    result = jaxeda.minimize(sphere, jaxeda.Box(-1, 1, shape=16), algorithm, max_generations=2)
+    assert np.any(result.model["shares"] == 0) and np.isfinite(result.model["factors"]).all()

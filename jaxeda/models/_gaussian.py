@@ -125,7 +125,8 @@ def parameters(mean: Array, covariance: Array, root: Array, domain: Domain) -> P
 
 
 def _spanned(weights: Array, domain: Domain) -> Array:
-    return jnp.minimum((count(weights > 0) - 1).astype(domain.dtype) / domain.dim, 1)
+    """An empty cluster has no weights, and spans nothing."""
+    return jnp.clip((count(weights > 0) - 1).astype(domain.dtype) / domain.dim, 0, 1)
 
 
 def _fit_to_few(params: Params, points: Array, weights: Array, domain: Domain) -> Params:
