@@ -78,7 +78,9 @@ class GaussianCopula(Model):
         chances = jnp.clip(
             densities.probabilities(grid, cdf, standard), _LEAST_TAIL, 1 - _LEAST_TAIL
         )
-        scores, ones = erfinv(2 * chances - 1), jnp.ones_like(domain.scale)
+        # JAX 0.12 cannot lower erfinv in float64 unless its global flag is set.
+        scores = erfinv(single(2 * chances - 1)).astype(domain.dtype)
+        ones = jnp.ones_like(domain.scale)
         centre = moments.weighted_mean(scores, weights, 0 * ones)
         covariance = moments.weighted_covariance(scores, weights, centre, ones)
         return fitted | {
