@@ -136,8 +136,12 @@ def test_the_low_rank_model_learns_a_valley_that_no_diagonal_can():
     assert low_rank.fun < 1 and diagonal.fun > 30
 
 
-@pytest.mark.parametrize("algorithm", [jaxeda.LinkagePyramid(), *long(None)])
-def test_linkage_solves_scattered_traps_over_categories(algorithm):
+# The default needs twice the budget, since up to half of it goes to UMDA's turns.
+@pytest.mark.parametrize(
+    ("algorithm", "budget"),
+    [(jaxeda.LinkagePyramid(), 100_000), pytest.param(None, 200_000, marks=pytest.mark.long)],
+)
+def test_linkage_solves_scattered_traps_over_categories(algorithm, budget):
     blocks = np.random.default_rng(0).permutation(72).reshape(-1, 3)
 
     def traps(x):
@@ -145,7 +149,7 @@ def test_linkage_solves_scattered_traps_over_categories(algorithm):
         return jnp.sum(jnp.where(right == 3, 0, 1 + right))
 
     space = jaxeda.Categorical([3] * 72)
-    assert minimize(traps, space, algorithm, target=0, max_evals=100_000).success
+    assert minimize(traps, space, algorithm, target=0, max_evals=budget).success
 
 
 @pytest.mark.long
