@@ -9,6 +9,7 @@ from helpers import assert_same_bits, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, minimize
+from jaxeda._base.numeric import precision
 from jaxeda._driver import checkpoint
 from jaxeda._driver.arguments import make_job
 from jaxeda._driver.run import empty_queue
@@ -23,12 +24,12 @@ def stepped(state, generations):
     return state
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-def test_ten_generations_saved_and_ten_more_are_twenty(precision, tmp_path):
-    fresh = EMNA.init(0, BOX, dtype=precision)
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_ten_generations_saved_and_ten_more_are_twenty(dtype, tmp_path):
+    fresh = EMNA.init(0, BOX, dtype=dtype)
     jaxeda.save(tmp_path / "new" / "state", stepped(fresh, 10))
-    loaded = jaxeda.load(tmp_path / "new" / "state", like=EMNA.init(1, BOX, dtype=precision))
-    assert loaded.best_fun.dtype == precision and loaded.nit == 10
+    loaded = jaxeda.load(tmp_path / "new" / "state", like=EMNA.init(1, BOX, dtype=dtype))
+    assert loaded.best_fun.dtype == dtype and loaded.nit == 10
     assert_same_bits(stepped(loaded, 10), stepped(fresh, 20))
 
 
@@ -157,7 +158,8 @@ def test_another_call_is_refused_and_the_file_kept(change, message, tmp_path):
 def opened(path, fun=sphere, algorithm=EMNA, space=BOX, **settings):
     """Open a checkpoint as `minimize` does, without compiling a run."""
     call = make_job(fun, space, algorithm, maximize=False, keeps_states=True, **settings)
-    checkpoint.Checkpoint(path, call).restore(empty_queue(call))
+    with precision(call.domain.dtype):
+        checkpoint.Checkpoint(path, call).restore(empty_queue(call))
 
 
 def edit(path, changes):
