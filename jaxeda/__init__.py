@@ -54,7 +54,7 @@ from .algorithms import (
     step_size_bounds,
 )
 
-__version__ = "0.2.1"
+__version__ = "0.2.2"
 
 __all__ = [
     "ALGORITHMS",

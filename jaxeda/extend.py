@@ -2,9 +2,19 @@
 
 from ._contract import check_algorithm
 from ._core.algorithm import Algorithm
+from ._core.combinator import Combinator, Wrapper
 from ._core.front import Front
+from ._core.phase import Phase
 from ._core.state import Feedback
-from ._core.wrapper import Wrapper
 from ._domain.domain import Domain
 
-__all__ = ["Algorithm", "Domain", "Feedback", "Front", "Wrapper", "check_algorithm"]
+__all__ = [
+    "Algorithm",
+    "Combinator",
+    "Domain",
+    "Feedback",
+    "Front",
+    "Phase",
+    "Wrapper",
+    "check_algorithm",
+]

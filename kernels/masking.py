@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .reductions import count, first_true
+from .reductions import count, first_true, when
 from .selection import true_indices
 
 _T = TypeVar("_T")
@@ -86,3 +86,8 @@ def any_in_batch(flag: Array) -> Array:
 
 
 any_in_batch.def_vmap(lambda size, mapped, flag: (any_in_batch(jnp.any(flag)), False))
+
+
+def if_any(flag: Array, change: Callable[[_T], _T], value: _T) -> _T:
+    """`change(value)` if the flag is set, and under `vmap` for all members if it is set for any."""
+    return when(any_in_batch(flag), change, value)

@@ -181,4 +181,12 @@ def when_cheap(condition: Array, change: Callable[[_T], _T], value: _T) -> _T:
 
 def choose(condition: Array, new: _T, old: _T) -> _T:
     """`new` if the scalar `condition` holds, else `old`, for pytrees of one structure."""
-    return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), new, old)
+
+    def pick(a: Any, b: Any) -> Any:
+        if a is b:
+            return b
+        are_alike = isinstance(a, Array) and isinstance(b, Array) and jax.typeof(a) == jax.typeof(b)
+        # A state has many leaves, and `where` takes five times as long to trace and lower.
+        return lax.select_n(condition, b, a) if are_alike else jnp.where(condition, a, b)
+
+    return jax.tree.map(pick, new, old)

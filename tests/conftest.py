@@ -7,7 +7,7 @@ import jax
 import pytest
 
 from jaxeda._cli.app import main
-from jaxeda._driver import compiled, compiler, host
+from jaxeda._driver import compiled, compiler, host_programs
 
 os.environ["JAXEDA_CACHE"] = "0"  # No test writes to the home folder.
 # Compiling is most of the tests' time. `minimize` keeps its own options, unless `quick_compiler`.
@@ -76,6 +76,6 @@ def cli(monkeypatch, capsys, tmp_path):
 def quick_compiler(monkeypatch):
     """Halves the driver's compile time, for tests of its logic rather than of its numbers."""
     options = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
-    known = tuple(filter(compiler._is_known, options))
-    for module in compiled, host:
+    known = compiler._known(options)
+    for module in compiled, host_programs:
         monkeypatch.setattr(module, "compiler_options", lambda *_, **__: known)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxeda
+from jaxeda._driver import Call, make_job
 
 DIM = 4
 ROOT = Path(__file__).parents[1]
@@ -71,3 +72,7 @@ def python(*args, cwd=None, env=None, timeout=300):
         env=os.environ | (env or {}),
         timeout=timeout,
     )
+
+
+def job_of(*call, **settings):
+    return make_job(Call.of(*call, **settings))

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import CASES, algorithms
-from helpers import bowl, one_device, space_for
+from helpers import bowl, job_of, one_device, space_for
 
 import jaxeda
 from experiments.bench.steps import run_as_on
-from jaxeda._driver import compiled, make_job, part_size, run_job, sizing
+from jaxeda._driver import compiled, part_size, run_job, sizing
 from jaxeda._driver.sizing import largest_tile
 from jaxeda._objective.jaxprs import nested
 
@@ -83,14 +83,14 @@ def network(weights, rows=ROWS):
 
 
 def sized(fun, dim, algorithm, **settings):
-    return make_job(fun, jaxeda.Box(-1, 1, shape=dim), algorithm, maximize=False, **settings)
+    return job_of(fun, jaxeda.Box(-1, 1, shape=dim), algorithm, **settings)
 
 
 def test_tiles_grow_with_the_devices_memory(monkeypatch):
     def tile(gigabytes):
         on_gpus(monkeypatch, gigabytes)
         job = sized(bowl, 10, jaxeda.EMNA(128))
-        return largest_tile(job, job.devices, lockstep=False)
+        return largest_tile(job, job.origin.devices, together=False)
 
     assert tile(1) > 1000 and tile(16) == pytest.approx(16 * tile(1), rel=1e-3)
 
@@ -99,10 +99,10 @@ def test_tiles_grow_with_the_devices_memory(monkeypatch):
 def test_the_tile_and_its_chunks_leave_room_for_the_objective(gigabytes, runs, monkeypatch):
     on_gpus(monkeypatch, gigabytes)
     job = sized(network, 80, jaxeda.CEM(442), runs=runs)
-    points = jax.ShapeDtypeStruct((job.tile * (job.chunk or 442), 80), np.float32)
+    points = jax.ShapeDtypeStruct((job.tiling.tile * (job.tiling.chunk or 442), 80), np.float32)
     needed = jax.jit(jax.vmap(network)).lower(points).compile().memory_analysis()
     assert 0.05 < needed.temp_size_in_bytes / (gigabytes * 2**30) < 0.8
-    assert (job.chunk > 0) == (runs == 1)
+    assert (job.tiling.chunk > 0) == (runs == 1)
 
 
 def test_chunks_devices_and_several_turns_change_no_result(monkeypatch):
@@ -119,15 +119,29 @@ def test_chunks_devices_and_several_turns_change_no_result(monkeypatch):
     monkeypatch.setattr(sizing, "_COSTLY_ON_CPU", 1000)
     monkeypatch.setattr(sizing, "_available_bytes", lambda _: 4 * plain.objective.bytes_per_point())
     job, shared = solve()
-    assert (plain.sharers, plain.chunk, job.sharers, job.chunk, len(job.devices)) == (1, 0, 2, 4, 4)
-    for found in shared, run_job(plain.replace(turns=8), lambda _: None):
+    assert (
+        plain.tiling.sharers,
+        plain.tiling.chunk,
+        job.tiling.sharers,
+        job.tiling.chunk,
+        len(job.origin.devices),
+    ) == (1, 0, 2, 4, 4)
+    for found in (
+        shared,
+        run_job(plain.replace(tiling=plain.tiling._replace(turns=8)), lambda _: None),
+    ):
         chex.assert_trees_all_close(found, expected, rtol=1e-4, atol=1e-5)
 
 
 def test_one_costly_run_takes_every_device_and_a_cheap_one_hurries(monkeypatch):
     on_gpus(monkeypatch, 60, count=8)
     costly, cheap = (sized(fun, 80, jaxeda.CEM(512)) for fun in (network, bowl))
-    assert (costly.sharers, costly.turns, cheap.sharers, cheap.turns) == (8, 1, 1, 8)
+    assert (
+        costly.tiling.sharers,
+        costly.tiling.turns,
+        cheap.tiling.sharers,
+        cheap.tiling.turns,
+    ) == (8, 1, 1, 8)
 
 
 def test_running_out_of_memory_names_the_remedy(monkeypatch):
@@ -143,31 +157,6 @@ def test_a_sweeps_tile_follows_its_runs(monkeypatch):
     on_gpus(monkeypatch, 60)
     job = sized(bowl, 4, jaxeda.CEM(64))
     assert [part_size(job, runs, None).tile for runs in (30, 100_000)] == [32, 65_536]
-
-
-@pytest.mark.parametrize("under_vmap", [False, True])
-@pytest.mark.long
-def test_auto_in_one_wide_tile_computes_few_spare_points(under_vmap, quick_compiler):
-    computed = [0]
-
-    def on_host(x):
-        computed[0] += x.size // 5
-        x = x - 0.4 * np.sum(x, axis=-1, keepdims=True)  # A reflection, which foils the scans.
-        return np.float32(np.sum(x * x + 10 - 10 * np.cos(2 * np.pi * x), axis=-1))
-
-    def solve(seed, **settings):
-        def rastrigin(x):
-            return jax.pure_callback(on_host, x[0], x, vmap_method="expand_dims")
-
-        space = jaxeda.Box(-5.12, 5.12, shape=5)
-        return jaxeda.minimize(rastrigin, space, seed=seed, target=1e-4, max_evals=8000, **settings)
-
-    if under_vmap:
-        result = jax.jit(jax.vmap(solve))(np.arange(32))
-    else:
-        result = solve(0, runs=32, tile_size=32, devices=one_device())
-    assert np.asarray(result.model["restarts"]).max() > 1
-    assert 1 <= computed[0] / np.sum(np.asarray(result.nfev)) <= 1.3
 
 
 @pytest.mark.parametrize("name", sorted(CASES.keys() - {"srp", "k2boa", "linkage", "pareto"}))

@@ -5,13 +5,12 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from helpers import assert_same_bits, one_device, sphere
+from helpers import assert_same_bits, job_of, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, minimize
 from jaxeda._base.numeric import precision
 from jaxeda._driver import checkpoint
-from jaxeda._driver.arguments import make_job
 from jaxeda._driver.run import empty_queue
 from jaxeda._storage import archives
 
@@ -157,7 +156,7 @@ def test_another_call_is_refused_and_the_file_kept(change, message, tmp_path):
 
 def opened(path, fun=sphere, algorithm=EMNA, space=BOX, **settings):
     """Open a checkpoint as `minimize` does, without compiling a run."""
-    call = make_job(fun, space, algorithm, maximize=False, keeps_states=True, **settings)
+    call = job_of(fun, space, algorithm, states=True, **settings)
     with precision(call.domain.dtype):
         checkpoint.Checkpoint(path, call).restore(empty_queue(call))
 

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import algorithms, by_chance, every_algorithm
-from helpers import assert_same_bits, bowl, dim_for, space_for
+from helpers import assert_same_bits, bowl, dim_for, job_of, space_for
 
 import jaxeda
-from jaxeda._driver.arguments import make_job
 
 GOAL = {"target": 0.01, "max_evals": 20_000}
 
@@ -130,7 +129,7 @@ def test_float32_values_leave_a_float64_state_as_it_is(algorithm):
 def test_100000_dimensions_fit_in_memory_or_are_refused(algorithm):
     space = (jaxeda.Integer if algorithm.discrete else jaxeda.Box)(0, 1, shape=100_000)
     try:
-        job = make_job(bowl, space, algorithm, maximize=False)
+        job = job_of(bowl, space, algorithm)
     except MemoryError as error:
         assert "needs about" in str(error) and "UMDAc" in str(error)
     else:

@@ -134,7 +134,8 @@ def test_a_wrapper_passes_on_every_method():
     np.testing.assert_allclose(found.x, expected.x, rtol=1e-4)
     base = jaxeda.Algorithm.__mro__[1]
     methods = {name for name in vars(base) if not name.startswith("_")}
-    assert methods - set(vars(extend.Wrapper)) == {"population", "population_size"}
+    passed_on = vars(extend.Wrapper) | vars(extend.Combinator)
+    assert methods - set(passed_on) == {"population", "population_size"}
 
 
 class Transposed(Mine):

@@ -103,6 +103,23 @@ def test_a_state_beside_an_array_of_a_type_that_safetensors_lacks():
     assert state.nit == 1 and numbers.tolist() == [1j, 2]
 
 
+def resume_pooling(path, max_evals):
+    """`checkpoint-4` is from this call, with 2502 evaluations."""
+    algorithm, fun = jaxeda.Auto(budget=10**5), jaxeda.problems.get("rastrigin", 2)
+    return jaxeda.minimize(fun, fun.space, algorithm, max_evals=max_evals, checkpoint=path)
+
+
+@pytest.mark.long
+def test_a_checkpoint_with_a_pool(tmp_path):
+    assert resume_pooling(shutil.copy(FIXTURES / "checkpoint-4", tmp_path), 2600).nfev == 2600
+
+
+def test_a_state_with_a_pool():
+    state = jaxeda.load(FIXTURES / "state-4", like=blank(jaxeda.Auto(), small("umdac")[1]))
+    assert state.search.chosen.pool.batches > 0
+    assert state.best_fun == pytest.approx(jaxeda.problems.get("rastrigin", 2)(state.best_x - 0.3))
+
+
 def test_checkpoint(tmp_path):
     def solve(**settings):
         return jaxeda.minimize(

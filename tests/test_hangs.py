@@ -11,11 +11,10 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
-from helpers import python, sphere
+from helpers import job_of, python, sphere
 
 import jaxeda
 from jaxeda import Box, host, minimize
-from jaxeda._driver import make_job
 
 LIKELIHOOD = """
 import jax.numpy as jnp, numpy as np
@@ -56,7 +55,7 @@ def test_lapack_gets_one_large_matrix_at_a_time(lenient):
 
 SLOW_POINT = """
 import jax, jax.numpy as jnp, numpy as np, jaxeda
-from jaxeda._driver import make_job
+from jaxeda._driver import Call, make_job
 
 def fun(x):
     trips = jnp.where(jnp.all(x == 0), 100_000, 1)
@@ -64,7 +63,7 @@ def fun(x):
     return jax.lax.fori_loop(0, trips, step, x[0] + np.eye(64, dtype="f")).sum()
 
 call = fun, jaxeda.Box(-1, 1, shape=2), jaxeda.CEM(8)
-assert make_job(*call, maximize=False).sharers == 2
+assert make_job(Call.of(*call)).tiling.sharers == 2
 print(jaxeda.minimize(*call, x0=np.zeros(2), max_evals=16).nfev)
 """
 
@@ -137,9 +136,7 @@ def nested(leaf, depth=5000):
 def test_a_deep_tree_is_refused_before_jax_sees_it(call):
     with pytest.raises(ValueError, match="nested more than 100 deep"):
         call()
-    assert (
-        make_job(lambda x: 1.0, nested(Box(0, 1), 90), jaxeda.CEM(), maximize=False).domain.dim == 1
-    )
+    assert job_of(lambda x: 1.0, nested(Box(0, 1), 90), jaxeda.CEM()).domain.dim == 1
 
 
 @pytest.mark.parametrize(

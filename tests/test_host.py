@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.optimize
+from helpers import job_of
 
 import jaxeda
 from jaxeda import Box, Status, host, minimize
-from jaxeda._driver.arguments import make_job
 from jaxeda.problems import _bbob
 
 BOX, CMAES = Box(-5, 5, shape=3), jaxeda.CMAES()
@@ -219,8 +219,8 @@ def test_host_jobs_and_problem_data_stay_on_the_cpu_beside_an_accelerator(monkey
     )
     result = minimize(host(bowl), BOX, CMAES, max_evals=7, dtype="float32")
     assert result.x.devices() == {cpus[0]}
-    chosen = make_job(host(bowl), BOX, CMAES, maximize=False, devices=cpus[1:])
-    assert chosen.devices == (cpus[1],)
+    chosen = job_of(host(bowl), BOX, CMAES, devices=cpus[1:])
+    assert chosen.origin.devices == (cpus[1],)
 
     def sample(key):
         return np.array(jax.numpy.ones(1).devices() == {cpus[0]})

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import random_programs
-from helpers import long, sphere
+from helpers import job_of, long, sphere
 from jax import lax
 
 import jaxeda
 from experiments.bench.objectives import TASKS
-from jaxeda._driver import make_job
 from jaxeda._objective.batching import by_platform, by_vmap
 from jaxeda._objective.lane_rules import RULES, Value
 from jaxeda._objective.lanes import suits_lanes
@@ -246,4 +245,4 @@ def test_the_switch(monkeypatch):
     by_lanes = text()
     monkeypatch.setenv("JAXEDA_LANES", "0")
     assert text().count("dot_general") == by_lanes.count("dot_general") + 2
-    assert not make_job(sphere, jaxeda.Box(0, 1), None, maximize=False).objective.lanes
+    assert not job_of(sphere, jaxeda.Box(0, 1), None).objective.lanes

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_same_bits, one_device, sphere
+from helpers import assert_same_bits, job_of, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, Status, minimize
 from jaxeda._driver import compiler
-from jaxeda._driver.arguments import make_job
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -255,12 +254,12 @@ def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
 
     def plan(fun, runs, algorithm=None):
         space = jaxeda.Box(0, 1, shape=4)
-        return make_job(fun, space, algorithm, maximize=False, runs=runs)
+        return job_of(fun, space, algorithm, runs=runs)
 
     umdac = jaxeda.UMDAc(64)
-    assert plan(simulate, 4096, umdac).tile == plan(sphere, 4096).tile == 1
-    assert 8 <= plan(sphere, 4096, umdac).tile <= 4096 / 4 / 32
-    assert plan(sphere, 4, umdac).device_count == 1 and plan(simulate, 4, umdac).device_count == 4
+    assert plan(simulate, 4096, umdac).tiling.tile == plan(sphere, 4096).tiling.tile == 1
+    assert 8 <= plan(sphere, 4096, umdac).tiling.tile <= 4096 / 4 / 32
+    assert plan(sphere, 4, umdac).tiling.queues == 1 and plan(simulate, 4, umdac).tiling.queues == 4
 
 
 @pytest.mark.long
@@ -295,7 +294,7 @@ def test_runs_of_very_different_lengths_cost_little_more_than_they_use(quick_com
     }
     problem = counted, jaxeda.Box(0, 1, shape=10), jaxeda.UMDAc(128)
     result = jaxeda.minimize(*problem, **settings)
-    tile = make_job(*problem, maximize=False, **settings).tile
+    tile = job_of(*problem, **settings).tiling.tile
     np.testing.assert_array_equal(result.nit, generations)
     assert tile > 1 and 1 <= len(stepped) * tile / generations.sum() <= 1.5
 

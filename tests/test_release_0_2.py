@@ -15,12 +15,18 @@ from helpers import ROOT, assert_close, blank
 
 import jaxeda
 from jaxeda import sweep
+from jaxeda._storage import archives
 
-pytestmark = pytest.mark.usefixtures("quick_compiler", "lenient")
+pytestmark = [
+    pytest.mark.usefixtures("quick_compiler", "lenient"),
+    pytest.mark.filterwarnings("ignore:.*the Auto of release 0.2"),
+]
 
 FOLDER = ROOT / "tests/fixtures/release-0.2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 HOSTED = [name for name, call in released.CHECKPOINTS.items() if call.host is not None]
+# The largest Gaussian now comes in five batches, and the pyramid's long moves have another key.
+ASK_OTHERWISE = "auto-real-2", "auto-mixed-2", "auto-integers-2", "auto-integers-4"
 
 
 def each(names, *always):
@@ -57,11 +63,25 @@ def test_a_state_goes_on(name):
     assert model.keys() >= set(expected["model names"])
     for field, values in expected["model"].items():
         assert_close(model[field], values)
+    if name in ASK_OTHERWISE:
+        later = saved.step(state)
+        assert later.nfev > state.nfev and later.best_fun <= state.best_fun
+        return
     batch, _ = saved.algorithm.ask(state)
     for leaf, centre in zip(jax.tree.leaves(batch.x), expected["asked"], strict=True):
         assert_close(np.asarray(leaf)[np.asarray(batch.mask)].mean(axis=0), centre)
     later = saved.step(state)
     assert_close([later.nfev, later.best_fun], expected["later"])
+
+
+def test_the_largest_gaussian_of_auto_carries_over_with_a_warning():
+    with pytest.warns(UserWarning, match="Auto of release 0.2.*goes on with today's Auto"):
+        state = opened("auto-real-2")
+    stored, _ = archives.read(FOLDER / "states/auto-real-2", "state")
+    for field, array in state.search.chosen.gaussian._asdict().items():
+        np.testing.assert_array_equal(array, stored[f".search.chosen.gaussian.{field}"])
+    batch, _ = jaxeda.Auto().ask(state)
+    assert batch.mask.sum() == 5 * jaxeda.CMAES().population(3)
 
 
 def test_a_tree_with_a_batch_of_states_and_waiting_rows():
@@ -108,6 +128,22 @@ def test_a_killed_host_call_goes_on(name, tmp_path):
     assert_close(result.evaluations.fun[: call.evaluations], expected["fun"])
 
 
+@each(HOSTED[-2:], "host-auto-settings")
+@pytest.mark.filterwarnings("ignore:the objective failed")
+def test_a_journal_counts_though_its_run_would_ask_for_other_points(name, tmp_path):
+    call, expected, seen = released.CHECKPOINTS[name], EXPECTED[f"checkpoints/{name}"], []
+    arrays, notes = archives.read(path := copied(name, tmp_path), "checkpoint")
+    arrays["['runs'].state.search.chosen.phase"][:] = 2  # That of the largest Gaussian.
+    archives.write(path, "checkpoint", arrays, notes)
+    result = call.resume(path, call.evaluations, seen.append)
+    assert not seen and result.nfev == call.evaluations
+    assert_close(result.evaluations.fun, expected["fun"])
+    is_feasible = result.evaluations.violation == 0
+    assert result.fun == np.nanmin(result.evaluations.fun[is_feasible])
+    assert_close(jax.tree.leaves(call.fun(result.x))[0], result.fun)
+    assert call.resume(path, call.evaluations + 20, seen.append).nfev == call.evaluations + 20
+
+
 @each(released.PROGRAMS, "budget", "tol")
 def test_an_algorithm_with_every_optional_method(name):
     *call, settings = released.PROGRAMS[name]
@@ -148,7 +184,8 @@ def test_a_sweep_folder_goes_on(tmp_path):
     folder = shutil.copytree(FOLDER, tmp_path / "copy")
     spec, before = folder / "spec.toml", sweep.read(folder / "sweep")
     spec.write_text(spec.read_text().replace("runs = 2", "runs = 3"))
-    table = sweep.run(spec, folder / "sweep", progress=False)
+    with pytest.warns(UserWarning, match="rows of 'auto' .* Auto of release 0.2.0"):
+        table = sweep.run(spec, folder / "sweep", progress=False)
     assert 2 * len(table) == 3 * len(before)
     assert table[table["run"] < 2].reset_index(drop=True).equals(before)
 

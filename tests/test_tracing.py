@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import one_device, sphere
+from helpers import job_of, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, minimize
-from jaxeda._driver.arguments import make_job
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -151,7 +150,7 @@ def test_a_new_function_or_new_arrays_compile_nothing(compilations):
 
 
 def program(fun):
-    return make_job(fun, BOX, CEM, maximize=False).objective.value.program
+    return job_of(fun, BOX, CEM).objective.value.program
 
 
 def test_programs_that_differ_in_any_detail_have_different_keys():

@@ -1,7 +1,6 @@
 """The methods through which the library runs any algorithm."""
 
 import abc
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, Self
 
@@ -11,15 +10,17 @@ import numpy as np
 from jax import Array
 
 from .._base import checks
-from .._base.struct import Struct, is_built_in, of_run, static
+from .._base.struct import Struct, of_run, static
 from .._domain.domain import Domain
+from .phase import Phase, usual_width, widest
+from .released import PhasesByProperty, phases_of
 from .state import Feedback, Search
 
 Proposal = Array | tuple[Array, Array]
 Summary = dict[str, Array]
 
 
-class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
+class AlgorithmProtocol(Struct, PhasesByProperty, Generic[Search], abc.ABC):
     """The half of `Algorithm` that a subclass writes. The first five methods are required."""
 
     population_size: int | None = static(default=None)
@@ -29,9 +30,6 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
 
     restarts_itself: ClassVar[bool] = False
     """Whether it restarts after converging. By default its runs then do not stop for `tol`."""
-
-    has_uneven_steps: ClassVar[bool] = False
-    """Whether a generation's time varies much from run to run. A CPU then steps fewer together."""
 
     separates_constraints: ClassVar[bool] = False
     """Whether it wants each constraint's own value, in `Feedback.constraints`."""
@@ -159,21 +157,21 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
         Returns:
             The number of entries of the largest array in a generation.
         """
-        return domain.dim * max(self.batch_widths(domain))
+        return domain.dim * widest(phases_of(self, domain))
 
-    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
-        """List the batch sizes that the algorithm uses.
+    def batch_plan(self, domain: Domain) -> Sequence[Phase]:
+        """List the kinds of batch that the algorithm proposes.
 
-        Shapes cannot change inside a program, so each size is a phase that is compiled separately.
-        With more than one, `propose` also gets the Python integer `phase` as a keyword.
+        Each is a phase with a size and code of its own. With more than one, `propose` also gets the
+        Python integer `phase` as a keyword.
 
         Args:
             domain: the search space.
 
         Returns:
-            The number of points in a batch, for each phase.
+            A `Phase` for each. By default there is one, as wide as the population.
         """
-        return (self.population(domain.dim),)
+        return (Phase(self.population(domain.dim)),)
 
     def phase(self, domain: Domain, search: Search) -> Array:
         """Say which phase comes next.
@@ -183,44 +181,9 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
             search: the current search state.
 
         Returns:
-            An int32 index into `batch_widths`.
+            An int32 index into `batch_plan`.
         """
         return jnp.zeros((), jnp.int32)
-
-    def possible_phases(self, domain: Domain) -> Sequence[int]:
-        """List the phases that a run can reach, so that `minimize` need compile no others.
-
-        Args:
-            domain: the search space.
-
-        Returns:
-            Indices into `batch_widths`, in rising order. By default, all of them.
-        """
-        return range(len(self.batch_widths(domain)))
-
-    def ends_generation(self, domain: Domain, phase: int) -> bool:
-        """Say whether a batch of this phase completes a generation.
-
-        Args:
-            domain: the search space.
-            phase: an index into `batch_widths`.
-
-        Returns:
-            True if the batch adds one to `nit`.
-        """
-        return True
-
-    def is_design(self, domain: Domain, phase: int) -> bool:
-        """Say whether this phase needs exactly the points that it proposed.
-
-        Args:
-            domain: the search space.
-            phase: an index into `batch_widths`.
-
-        Returns:
-            True if `tell` must refuse a batch with changed or missing points.
-        """
-        return False
 
     def fewest_evaluations(self, domain: Domain) -> int:
         """Give a lower bound on the evaluations in one generation.
@@ -231,52 +194,29 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
         Returns:
             The bound, from which the length of `history=True` is worked out.
         """
-
-        def first_proposal(parts: tuple[Self, Domain]) -> Proposal:
-            algorithm, domain = of_run(parts, jnp.int32(0))
-            key = jnp.zeros(2, jnp.uint32)
-            return _call_propose(algorithm, key, domain, algorithm.start(key, domain), 0)
-
-        if is_all_built_in(self):
-            return usual_width(self, domain)
-        has_mask = isinstance(jax.eval_shape(first_proposal, (self, domain)), tuple)
-        return 1 if has_mask else usual_width(self, domain)
+        has_mask = isinstance(_first_proposal.eval_shape(self, domain), tuple)
+        return 1 if has_mask else usual_width(phases_of(self, domain))
 
 
-def usual_width(algorithm: AlgorithmProtocol, domain: Domain) -> int:
-    """The narrowest batch that completes a generation."""
-    widths = enumerate(algorithm.batch_widths(domain))
-    return min(width for phase, width in widths if algorithm.ends_generation(domain, phase))
-
-
-def phases_in_turn(
-    algorithms: Sequence[AlgorithmProtocol], domain: Domain
-) -> list[tuple[int, int]]:
-    """The phases of several algorithms, each as an algorithm's number and a phase of its own."""
-    counts = (len(algorithm.batch_widths(domain)) for algorithm in algorithms)
-    return [(number, phase) for number, count in enumerate(counts) for phase in range(count)]
-
-
-def is_all_built_in(algorithm: AlgorithmProtocol) -> bool:
-    """Whether the algorithm, and any that it wraps, is one of this library's."""
-    parts = (getattr(algorithm, field.name) for field in dataclasses.fields(algorithm))
-    inner = (part for part in parts if isinstance(part, AlgorithmProtocol))
-    return is_built_in(type(algorithm)) and all(map(is_all_built_in, inner))
+@jax.jit  # So that its shapes are remembered.
+def _first_proposal(algorithm: AlgorithmProtocol, domain: Domain) -> Proposal:
+    (algorithm, domain), key = of_run((algorithm, domain), jnp.int32(0)), jnp.zeros(2, jnp.uint32)
+    return _call_propose(algorithm, key, domain, algorithm.start(key, domain), 0)
 
 
 def _call_propose(
     algorithm: AlgorithmProtocol, key: Array, domain: Domain, search: Any, phase: int
 ) -> Proposal:
-    keywords = {"phase": phase} if len(algorithm.batch_widths(domain)) > 1 else {}
+    keywords = {"phase": phase} if len(phases_of(algorithm, domain)) > 1 else {}
     return algorithm.propose(key, domain, search, **keywords)
 
 
-def points_and_mask(
+def checked_proposal(
     algorithm: AlgorithmProtocol, key: Array, domain: Domain, search: Any, phase: int
-) -> tuple[Array, Array]:
-    """Call `propose`, and check what it gives."""
+) -> tuple[Array, Array, bool]:
+    """The points, their mask, and whether `propose` left that out."""
     proposal = _call_propose(algorithm, key, domain, search, phase)
-    shape = domain.dim, algorithm.batch_widths(domain)[phase]
+    shape = domain.dim, phases_of(algorithm, domain)[phase].width
     points, mask = proposal if isinstance(proposal, tuple) else (proposal, np.ones(shape[1], bool))
     name = f"{type(algorithm).__name__}.propose"
     if jnp.shape(points) != shape:
@@ -289,7 +229,11 @@ def points_and_mask(
             f"{name} must give a mask of {shape[1]} booleans, "
             f"got {jnp.result_type(mask)}{list(jnp.shape(mask))}"
         )
-    return jnp.asarray(points).astype(domain.dtype), jnp.asarray(mask)
+    return (
+        jnp.asarray(points).astype(domain.dtype),
+        jnp.asarray(mask),
+        not isinstance(proposal, tuple),
+    )
 
 
 def checked_summary(algorithm: AlgorithmProtocol, domain: Domain, search: Any) -> Summary:

@@ -135,7 +135,7 @@ class Feedback(Struct, eq=False):
         best_point: the best point of the run, including this batch.
         best_cost: its cost.
         improved: whether this batch holds a new best point.
-        phase: which of `batch_widths` this batch has, as a Python integer.
+        phase: which of `batch_plan` this batch is, as a Python integer.
         original: None, unless the batch came through `tell`, which fills a short batch with copies.
             Then it gives, for each column, the column that it copies or its own index.
         foreign: None, unless the batch came through `tell`. Then it holds (n,) booleans that mark

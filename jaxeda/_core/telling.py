@@ -15,15 +15,18 @@ from .._objective.objective import Evaluated
 from ..kernels.reductions import choose, count, first_true, pinned, running_count
 from ..kernels.selection import invert, take_columns, true_indices
 from . import generation
+from .archive import feedback_on, keep_best
 from .matching import place
+from .phase import widest
 from .protocol import AlgorithmProtocol
+from .released import phases_of
 from .state import Batch, Rows, State, Waiting
 
 
 @jax.jit
 def first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> State:
     """A first state with room for rows that must wait: fewer than half of the widest batch."""
-    room = max(1, max(algorithm.batch_widths(domain)) // 2)
+    room = max(1, widest(phases_of(algorithm, domain)) // 2)
     values = jnp.zeros(room, domain.dtype)
     rows = Rows(jnp.zeros((domain.dim, room), domain.dtype), jnp.zeros(room, bool), values, values)
     if domain.constraint_rows:
@@ -48,11 +51,11 @@ def ask(algorithm: AlgorithmProtocol, state: State) -> Batch:
 @jax.jit
 def _ask(algorithm: AlgorithmProtocol, state: State) -> tuple[list[Array], _Asked]:
     assert state.waiting is not None
-    widest, told = max(algorithm.batch_widths(state.domain)), count(state.waiting.rows.mask)
+    width, told = widest(phases_of(algorithm, state.domain)), count(state.waiting.rows.mask)
 
     def padded(phase: int) -> tuple[Array, Array]:
         points, mask, _ = generation.offer(algorithm, state, phase)
-        extra = widest - len(mask)
+        extra = width - len(mask)
         return jnp.pad(points, [(0, 0), (0, extra)], mode="edge"), jnp.pad(mask, (0, extra))
 
     points, mask = generation.in_phase(algorithm, state, padded)
@@ -61,7 +64,7 @@ def _ask(algorithm: AlgorithmProtocol, state: State) -> tuple[list[Array], _Aske
     leaves = jax.tree.leaves(domain.decode(points))
     # Whoever tells only the first few rows each time must get new ones in front.
     later = (running_count(mask) - 1 + told) % jnp.maximum(count(mask), 1)
-    order = jnp.where(mask, true_indices(mask, widest)[later], lax.iota(jnp.int32, widest))
+    order = jnp.where(mask, true_indices(mask, width)[later], lax.iota(jnp.int32, width))
     return [leaf[order] for leaf in leaves], _Asked(points, mask, domain.columns(leaves))
 
 
@@ -180,7 +183,8 @@ def _tell(
     rows = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), new, waiting.rows)
 
     def learn(phase: int) -> tuple[State, Array]:
-        width = algorithm.batch_widths(domain)[phase]
+        kind = phases_of(algorithm, domain)[phase]
+        width, is_design = kind.width, kind.is_design
         proposed, wanted, expected = (part[..., :width] for part in asked)
         proposal, row, original = place(
             _as_told(expected, columns) if inexact else expected, wanted, rows
@@ -189,24 +193,22 @@ def _tell(
         # A proposal holds more than its row shows, such as where an integer lies in its cell.
         is_finer = is_own[None, :] & ~domain.of_kind("real")[:, None]
         points = jnp.where(is_finer, proposed[:, proposal], domain.encode(rows.columns)[0])
-        after, outcome = generation.keep_best(state, points[:, :size], new.mask, evaluated)
+        after, outcome = keep_best(state, points[:, :size], new.mask, evaluated)
         outcome = outcome._replace(improved=outcome.improved | waiting.improved)
 
-        is_design = algorithm.is_design(domain, phase)
         missing = count(wanted) - count(is_own) if is_design else jnp.int32(0)
         ready = missing == 0 if is_design else 2 * count(rows.mask) >= count(wanted)
         if is_design:  # Further rows must not take the place of any.
             row = invert(jnp.where(is_own, proposal, len(row)), len(row))
         told = Evaluated(rows.values, rows.violations, None, rows.constraints)
         told = told if constrained else Evaluated(rows.values, None)
-        feedback = generation.feedback_on(
+        feedback = feedback_on(
             after,
             jnp.where(wanted[None, :], take_columns(points, row), proposed),
             wanted,
             jax.tree.map(lambda part: part[..., row], told),
             outcome,
-            phase,
-        ).replace(original=original, foreign=wanted & ~is_own[row])
+        ).replace(phase=phase, original=original, foreign=wanted & ~is_own[row])
         after = generation.learn(algorithm, after, feedback, outcome.flat, ready)
 
         room = len(waiting.rows.mask)

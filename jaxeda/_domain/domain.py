@@ -60,6 +60,9 @@ class Domain(Struct, eq=False):
         equalities: the number of equalities there, each of which has two rows.
         objectives: the number of rows of `Feedback.objectives`, which is 0 outside `pareto`.
         is_scale_guessed: whether `x0` came without a `scale`. It is true only during `start`.
+        padding: None, unless all phases are evaluated in pieces of one width, as `minimize` does
+            with a JAX objective. Then it is the most points that should be computed for each one
+            that is proposed, which is 1 for a costly objective.
 
     Examples:
         >>> class Picky(jaxeda.UMDAc):
@@ -84,6 +87,7 @@ class Domain(Struct, eq=False):
     objectives: int = static(default=0)
     is_scale_guessed: bool = static(default=False)
     workers: int = static(default=1)  # The evaluations of one run that can go on at once.
+    padding: float | None = static(default=None)
 
     @property
     def constraint_rows(self) -> int:
@@ -171,6 +175,9 @@ class Domain(Struct, eq=False):
     def as_numbers(self, leaves: list[Any]) -> list[Any]:
         """The searched leaves, such that equal points have equal numbers."""
         return self.held.as_numbers(leaves) if isinstance(self.held, Labels) else leaves
+
+    def from_numbers(self, numbers: list[Any]) -> list[Any]:
+        return self.held.from_numbers(numbers) if isinstance(self.held, Labels) else numbers
 
     def rounded(self, points: Array) -> Array:
         """Round the discrete coordinates, so that equal points have equal coordinates.

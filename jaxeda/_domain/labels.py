@@ -86,6 +86,10 @@ class Labels(Struct, eq=False):
         """The searched leaves with each whole number's own value. A choice keeps its number."""
         return self._changed(searched, Steps | Doublings, lambda code, part: code.value_of(part))
 
+    def from_numbers(self, numbers: list[Any]) -> list[Any]:
+        """The inverse of `as_numbers`."""
+        return self._changed(numbers, Steps | Doublings, lambda code, part: code.number_of(part))
+
     def last_numbers(self, searched: list[Any]) -> list[Any]:
         """For numbers that are the first to stand for their values, the last that do."""
         return self._changed(searched, Doublings, Doublings.last_like)

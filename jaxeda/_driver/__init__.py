@@ -3,10 +3,21 @@
 Sweeps use the names below, and nothing else of it.
 """
 
-from .arguments import default_budget, make_job
+from .arguments import make_job
+from .call import Call
 from .job import Job
+from .limits import default_budget
 from .progress import progress_bar
 from .run import run_job
 from .sizing import PartSize, part_size
 
-__all__ = ["Job", "PartSize", "default_budget", "make_job", "part_size", "progress_bar", "run_job"]
+__all__ = [
+    "Call",
+    "Job",
+    "PartSize",
+    "default_budget",
+    "make_job",
+    "part_size",
+    "progress_bar",
+    "run_job",
+]

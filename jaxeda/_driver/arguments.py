@@ -1,20 +1,22 @@
-"""From the arguments of `minimize` to a checked job."""
+"""From a call to a checked job."""
 
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._base import checks, nesting
-from .._base.numeric import arrays_for, cast, float_dtype, key_words, precision
+from .._base.numeric import cast, float_dtype, key_words, precision
 from .._base.struct import PerRun, is_built_in, is_numeric, per_run_parts
 from .._constraints import Equality
 from .._core import own_code
 from .._core.algorithm import Algorithm, domain_for
+from .._core.archive import Archive, Best, WithFront, WithTrend
+from .._core.combinator import parts_of
 from .._core.front import MOST_POINTS
-from .._core.wrapper import parts_of
+from .._core.phase import widest
+from .._core.released import phases_of
 from .._domain.domain import Domain
 from .._domain.held import dtype_of_module
 from .._objective.answers import HOST_OBJECTIVE_ROWS
@@ -23,143 +25,143 @@ from .._objective.objective import Objective, Statement
 from .._spaces import from_scipy_bounds
 from ..algorithms import Auto, Lagrangian
 from ..algorithms.compose._seeded import Seeded
+from .call import Call, Problem, Runs
 from .initial import Known, by_variable, first_point, known_points
-from .job import Job, Limits
+from .job import Job, Origin, Tiling
+from .limits import Limits, checked_limits, with_polish
+from .pieces import padding_for
 from .polish import checked_optimizer
-from .sizing import local_devices, sized, with_room_for_evaluations
+from .sizing import local_devices, sized, with_recorders
 
 _MOST_HOST_ROWS = 256
 
 
-def make_job(
-    fun: Callable[..., Any],
-    space: Any,
-    algorithm: Algorithm | None,
-    *,
-    maximize: bool,
-    runs: int | None = None,
-    seed: Any = 0,
-    x0: Any = None,
-    scale: Any = None,
-    args: Any = (),
-    dtype: Any = None,
-    max_evals: Any = None,
-    max_generations: Any = None,
-    target: Any = None,
-    tol: Any = None,
-    history: bool | int = False,
-    constraints: Any = None,
-    polish: Any = None,
-    has_aux: bool = False,
-    record: bool = False,
-    initial: Any = None,
-    initial_values: Any = None,
-    devices: Sequence[Any] | None = None,
-    tile_size: int | None = None,
-    lockstep: bool = False,
-    keeps_states: bool = False,
-    traced: bool = False,
-    only_first: int | None = None,
-    workers_per_run: int | None = None,
-    front: int = 0,
-) -> Job:
-    """Takes the arguments of `minimize`, and some more.
-
-    With `lockstep` the runs advance together, and with `keeps_states` their states can be saved.
-    `traced` says that the job is part of the caller's program. `only_first` does just so many of
-    the `runs`, which lets calls of different sizes share a program. `workers_per_run`, to which a
-    default population is fitted, is given for stored runs. `front` is the number of points that a
-    run of `pareto` keeps.
-    """
-    on_host = isinstance(fun, Host)
-    if space is None:
-        space = getattr(unwrapped(fun), "space", None)
-    nesting.check_depth(space=space, x0=x0, scale=scale, initial=initial)
-    given = _checked_algorithm(Auto() if algorithm is None else algorithm)
-    dtype = dtype_of_module(x0) if dtype is None else dtype
-    dtype = float_dtype("float64" if dtype is None and on_host else dtype)
-    count = 1 if runs is None else checks.whole("runs", runs, 1, 2**30)
-    statement = Statement.of(fun, args, constraints, maximize, checks.switch("has_aux", has_aux))
-    statement = statement._replace(multi_objective=front > 0)
-    optimizer = checked_optimizer(polish, statement, on_host)
-    if checks.switch("record", record) and optimizer is not None:
+def make_job(call: Call) -> Job:
+    problem, runs, on_host = call.problem, call.runs, isinstance(call.problem.fun, Host)
+    given = _checked_algorithm(Auto() if call.algorithm is None else call.algorithm)
+    count = 1 if runs.runs is None else checks.whole("runs", runs.runs, 1, 2**30)
+    statement = _statement(problem)
+    optimizer = checked_optimizer(call.ending.polish, statement, on_host)
+    if checks.switch("record", call.keeping.record) and optimizer is not None:
         raise ValueError("record cannot hold the evaluations of polish; leave out one of the two")
-    if initial is None and initial_values is not None:
-        raise TypeError("initial_values are the values of the points in initial; give those too")
-    start = x0
-    if initial is not None:
-        space = from_scipy_bounds(space, initial)
-        initial = by_variable(space, initial)
-        start = first_point(space, initial) if x0 is None else x0
-    if workers_per_run is None:
-        workers_per_run = -(-fun.worker_count // count) if isinstance(fun, Host) else 1
+    problem = _completed(problem)
 
-    with precision(dtype):
-        domain = domain_for(given, space, start, scale, dtype)
-        domain = domain.replace(workers=workers_per_run)
-        limits = _limits(
-            given, domain.dim, dtype, max_evals, max_generations, target, tol, maximize
-        )
-        limits = limits if optimizer is None else _with_polish(limits)
+    with precision(problem.dtype):
+        domain = _domain(problem, given, runs, count)
+        limits = checked_limits(call.ending, given, domain, problem.maximize)
+        limits = limits if optimizer is None else with_polish(limits)
         algorithm = _fitted(given, domain).for_call(limits.max_evals, statement.noisy)
-        algorithm, known = cast(algorithm, dtype), None
-        if initial is not None:
-            known = known_points(domain, statement, initial, initial_values, x0 is not None)
-            algorithm = Seeded(
-                algorithm=algorithm, points=known.points, is_scale_guessed=domain.is_scale_guessed
-            )
-            needs_calls = statement.noisy or any(statement.readers) or statement.multi_objective
-            known = None if initial_values is None and needs_calls else known
-        caches = isinstance(fun, Host) and fun.cache
+        algorithm, known = _seeded(cast(algorithm, domain.dtype), problem, statement, domain)
         if on_host:
             limits = limits._replace(point_count=_point_count(statement, domain, limits, known))
-        by_run = isinstance(seed, PerRun)
-        key = PerRun(key_words(seed.values, batch=1)) if by_run else key_words(seed)
-        _check_per_run((algorithm, domain, limits, key, statement.per_run), runs)
+        key = _key(runs.seed)
+        _check_per_run((algorithm, domain, limits, key, statement.per_run), runs.runs)
         objective = None
         if not on_host:
-            objective = Objective.of(
-                statement, domain, reusable=not traced, gradient=optimizer is not None
-            )
-        if front:
-            rows = HOST_OBJECTIVE_ROWS if objective is None else objective.value_shape[0]
-            domain = domain.replace(objectives=rows)
-            if front + max(algorithm.batch_widths(domain)) > MOST_POINTS:
-                raise ValueError(f"size and a batch together may be at most {MOST_POINTS:,}")
-            if statement.constraints and parts_of(Lagrangian, algorithm):
-                raise ValueError(
-                    "Lagrangian adds the constraints to one objective, so pareto cannot use it; "
-                    "leave it out, and points are ranked by their summed violation"
-                )
-        elif algorithm.separates_constraints and statement.constraints:
-            domain = _with_room_for_constraints(domain, statement, objective)
-        has_noise = statement.noisy if objective is None else objective.draws_noise()
+            polishes = optimizer is not None
+            objective = Objective.of(statement, domain, reusable=not runs.traced, gradient=polishes)
+            domain = domain.replace(padding=padding_for(objective))
+        domain = _with_rows(domain, algorithm, statement, objective, problem.front)
+        devices = local_devices(runs.devices, on_host)[: 1 if runs.traced or on_host else None]
         job = Job(
             algorithm=algorithm,
             domain=domain.replace(held=None),
             objective=objective,
             limits=limits,
             key=key,
-            count=np.int32(count if only_first is None else only_first),
+            count=np.int32(count if runs.only_first is None else runs.only_first),
             known=known,
-            runs=count,
-            front=front,
-            aux=_aux_shapes(objective) if has_aux else None,
-            every_generation=history is True,
-            guarded=any(statement.guards) or caches or known is not None,
-            keeps_states=keeps_states,
+            tiling=Tiling(count),
+            archive=_archive(statement, objective, problem.front),
+            guarded=any(statement.guards) or statement.caches or known is not None,
             polish=optimizer,
-            code=own_code.version_of(given, None if polish is True else optimizer),
-            follows_noise=has_noise and not (statement.constraints or front),
-            statement=statement,
-            given_algorithm=given,
-            held=domain.held,
-            devices=local_devices(devices, on_host)[: 1 if traced or on_host else None],
-            batched=runs is not None,
+            code=own_code.version_of(given, None if call.ending.polish is True else optimizer),
+            origin=Origin(statement, given, domain.held, devices, runs.runs is not None),
         )
-        lockstep, all_devices = lockstep or on_host, devices is not None
-        job = sized(job, history, tile_size, lockstep=lockstep, all_devices=all_devices)
-        return with_room_for_evaluations(job, record, caches)
+        return with_recorders(sized(job, runs), call.keeping)
+
+
+def _statement(problem: Problem) -> Statement:
+    has_aux = checks.switch("has_aux", problem.has_aux)
+    statement = Statement.of(
+        problem.fun, problem.args, problem.constraints, problem.maximize, has_aux
+    )
+    return statement._replace(multi_objective=problem.front > 0)
+
+
+def _completed(problem: Problem) -> Problem:
+    """With a space and a dtype, and with `initial` in the structure of that space."""
+    fun, space, initial = problem.fun, problem.space, problem.initial
+    space = getattr(unwrapped(fun), "space", None) if space is None else space
+    nesting.check_depth(space=space, x0=problem.x0, scale=problem.scale, initial=initial)
+    dtype = dtype_of_module(problem.x0) if problem.dtype is None else problem.dtype
+    dtype = float_dtype("float64" if dtype is None and isinstance(fun, Host) else dtype)
+    if initial is not None:
+        space = from_scipy_bounds(space, initial)
+        initial = by_variable(space, initial)
+    elif problem.initial_values is not None:
+        raise TypeError("initial_values are the values of the points in initial; give those too")
+    return problem._replace(space=space, dtype=dtype, initial=initial)
+
+
+def _domain(problem: Problem, algorithm: Algorithm, runs: Runs, count: int) -> Domain:
+    start, workers = problem.x0, runs.workers_per_run
+    if start is None and problem.initial is not None:
+        start = first_point(problem.space, problem.initial)
+    if workers is None:
+        workers = -(-problem.fun.worker_count // count) if isinstance(problem.fun, Host) else 1
+    domain = domain_for(algorithm, problem.space, start, problem.scale, problem.dtype)
+    return domain.replace(workers=workers)
+
+
+def _seeded(
+    algorithm: Algorithm, problem: Problem, statement: Statement, domain: Domain
+) -> tuple[Algorithm, Known | None]:
+    """The algorithm with `initial` as its first batch, and the values that need no evaluation."""
+    if problem.initial is None:
+        return algorithm, None
+    values = problem.initial_values
+    known = known_points(domain, statement, problem.initial, values, problem.x0 is not None)
+    seeded = Seeded(
+        algorithm=algorithm, points=known.points, is_scale_guessed=domain.is_scale_guessed
+    )
+    needs_calls = statement.noisy or any(statement.readers) or statement.multi_objective
+    return seeded, None if values is None and needs_calls else known
+
+
+def _key(seed: Any) -> Any:
+    return PerRun(key_words(seed.values, batch=1)) if isinstance(seed, PerRun) else key_words(seed)
+
+
+def _with_rows(
+    domain: Domain,
+    algorithm: Algorithm,
+    statement: Statement,
+    objective: Objective | None,
+    front: int,
+) -> Domain:
+    """With room for the objectives of a front, or for each constraint's own value."""
+    if not front:
+        wants_room = algorithm.separates_constraints and statement.constraints
+        return _with_room_for_constraints(domain, statement, objective) if wants_room else domain
+    rows = HOST_OBJECTIVE_ROWS if objective is None else objective.value_shape[0]
+    domain = domain.replace(objectives=rows)
+    if front + widest(phases_of(algorithm, domain)) > MOST_POINTS:
+        raise ValueError(f"size and a batch together may be at most {MOST_POINTS:,}")
+    if statement.constraints and parts_of(Lagrangian, algorithm):
+        raise ValueError(
+            "Lagrangian adds the constraints to one objective, so pareto cannot use it; "
+            "leave it out, and points are ranked by their summed violation"
+        )
+    return domain
+
+
+def _archive(statement: Statement, objective: Objective | None, front: int) -> Archive:
+    best = Best(_aux_shapes(objective) if statement.has_aux else None)
+    if front:
+        return WithFront(best, front)
+    has_noise = statement.noisy if objective is None else objective.draws_noise()
+    return WithTrend(best) if has_noise and not statement.constraints else best
 
 
 def _fitted(algorithm: Algorithm, domain: Domain) -> Algorithm:
@@ -234,77 +236,6 @@ def _owner(algorithm: Algorithm, path: Sequence[Any]) -> type:
     for key in path[:-1]:
         owner = getattr(owner, getattr(key, "name", ""), None)
     return type(owner)
-
-
-def default_budget(dim: int, max_generations: Any) -> int:
-    return (
-        min(max(10_000 * dim, 20_000), 1_000_000) if max_generations is None else checks.MAX_COUNT
-    )
-
-
-def _limits(
-    algorithm: Algorithm,
-    dim: int,
-    dtype: np.dtype,
-    max_evals: Any,
-    max_generations: Any,
-    target: Any,
-    tol: Any,
-    maximize: bool,
-) -> Limits:
-    if max_evals is None:
-        max_evals = default_budget(dim, max_generations)
-    if tol is None:
-        tol = 0.0 if algorithm.restarts_itself else 1e-15 if dtype == np.float64 else 1e-10
-    if target is not None:
-        target = jax.tree.map(
-            lambda leaf: -leaf if maximize else leaf, checks.number("target", target)
-        )
-    counts = (
-        checks.counter("max_evals", max_evals),
-        checks.counter(
-            "max_generations", checks.MAX_COUNT if max_generations is None else max_generations
-        ),
-    )
-    reals = np.nan if target is None else _reachable(target, dtype), checks.number("tol", tol, 0)
-    limits = Limits._make(
-        [*_as(counts, np.dtype(np.int32)), *_as(reals, dtype), np.zeros((), np.int32), None]
-    )
-    for name, value in limits._asdict().items():
-        if not isinstance(value, PerRun | None) and value.ndim:
-            raise ValueError(
-                f"{name} has shape {value.shape}; for one value per run, wrap it in jaxeda.per_run"
-            )
-    return limits
-
-
-def _reachable(target: Any, dtype: np.dtype) -> Any:
-    """A whole number that `dtype` lacks is rounded down, so that no worse value meets it."""
-
-    def rounded(leaf: Any) -> Any:
-        if checks.is_traced(leaf):
-            return leaf
-        near = _as(leaf, dtype)
-        is_lenient = (near > np.float64(leaf)) & (np.floor(leaf) == leaf) & (np.abs(leaf) < 2.0**53)
-        return np.where(is_lenient, np.nextafter(near, dtype.type(-np.inf)), near)
-
-    return jax.tree.map(rounded, target)
-
-
-def _with_polish(limits: Limits) -> Limits:
-    aside = jax.tree.map(
-        lambda budget: arrays_for(budget).minimum(budget // 5, 1000), limits.max_evals
-    )
-    return limits._replace(
-        max_evals=jax.tree.map(operator.sub, limits.max_evals, aside), polish_evals=aside
-    )
-
-
-def _as(tree: Any, dtype: np.dtype) -> Any:
-    with np.errstate(over="ignore"):
-        return jax.tree.map(
-            lambda a: (a if checks.is_traced(a) else np.asarray(a)).astype(dtype), tree
-        )
 
 
 def _check_per_run(tree: Any, runs: int | None) -> None:

@@ -20,6 +20,7 @@ from .._storage.journal import Journal, entries_in, line_of
 from .._storage.migration import migrated
 from .identity import Identity
 from .job import Job
+from .replay import with_paid_evaluations
 from .result import in_run_order
 from .run_queue import RunQueue, Saved, Tally, records_of_saved
 
@@ -70,12 +71,12 @@ class Checkpoint:
         lines = arrays.pop(_LEDGER, np.zeros(0, np.uint8))
         difference = self._identity.difference(notes)
         complaint = f"{self._path} is the checkpoint of another call"
+        contents, has_changed = None, np.False_
         # Overwrite a checkpoint that has no evaluations, so that a failed call can be corrected.
         if not _is_unused(arrays):
             if not difference:
-                queue = self._with_runs(queue, arrays, complaint)
-                states = in_run_order(self._job, queue.saved.state)
-                difference = self._identity.contradiction(notes, states)
+                contents, has_changed = self._read(queue, arrays, notes["format"], complaint)
+                difference = self._identity.contradiction(notes, contents["runs"].state)
             if difference:
                 raise ValueError(f"{complaint}: {difference}; use a new path")
         journal = self._journal.read()
@@ -84,22 +85,29 @@ class Checkpoint:
         if self._ledger is not None:
             for entry in () if difference else entries_in(lines.tobytes() + journal):
                 self._ledger.add(*entry)
+            if has_changed.any():
+                contents = self._with_journal_counted(contents, has_changed)
             self._ledger.journal = self._journal
+        queue = queue if contents is None else self._with_runs(queue, contents)
         if _is_unused(arrays) or journal:
             self.save(queue)  # A path that cannot be written should also fail before any work.
             self._due = 0.0
         self._is_restored = True
         return queue
 
-    def _with_runs(self, queue: RunQueue, arrays: dict[str, Any], complaint: str) -> RunQueue:
+    def _read(
+        self, queue: RunQueue, arrays: dict[str, Any], version: int, complaint: str
+    ) -> tuple[Any, Any]:
+        """The contents from which this call goes on, and the runs that change their course."""
         job, like = self._job, self._contents(queue)
-        for name in arrays if job.every_generation else []:
+        for name in arrays if job.recorders.every_generation else []:
             # Another budget leaves room for another length.
             if name.startswith("['history']") and arrays[name].ndim > 1:
-                arrays[name] = _with_length(arrays[name], job.history)
-        for name in [name for name in arrays if name.startswith("['log']")]:
-            arrays[name] = _with_length(arrays[name], job.recorded)
-        contents = archives.fill(like, migrated(arrays, like, self._path), complaint)
+                arrays[name] = _with_length(arrays[name], like["history"].nfev.shape[1])
+        for name in [name for name in arrays if name.startswith("['log']") and like["log"]]:
+            arrays[name] = _with_length(arrays[name], like["log"].fun.shape[1])
+        arrays, has_changed = migrated(arrays, like, self._path, version)
+        contents = archives.fill(like, arrays, complaint)
         (states, whole), limits = contents["runs"], jax.tree.leaves(self._job.limits[:2])
         if not _can_go_on(self._job, states, whole):
             raise ValueError(f"{self._path} is damaged: its counters are out of range")
@@ -112,21 +120,35 @@ class Checkpoint:
             )
 
         # A larger budget takes up a batch that the old one cut short from its beginning.
-        grown = states.nfev < np.asarray(limits[0])
-        tally = jax.tree.map(
-            lambda old, new: np.where(grown, old.T, new.T).T, whole, Tally.of(states)
-        )
-        runs = Saved(states.replace(**tally._asdict()), whole)
+        has_changed = np.broadcast_to(has_changed, states.nfev.shape)
+        whole = _by_run(has_changed, Tally.of(states), whole)
+        tally = _by_run(states.nfev < np.asarray(limits[0]), whole, Tally.of(states))
+        return contents | {"runs": Saved(states.replace(**tally._asdict()), whole)}, has_changed
+
+    def _with_journal_counted(self, contents: Any, runs: Any) -> Any:
+        assert self._ledger is not None
+        (states, whole), log = contents["runs"], contents["log"]
+        states, log = with_paid_evaluations(self._job, self._ledger, states, log, runs)
+        return contents | {
+            "runs": Saved(states, _by_run(runs, Tally.of(states), whole)),
+            "log": log,
+        }
+
+    def _with_runs(self, queue: RunQueue, contents: Any) -> RunQueue:
+        job, runs = self._job, contents["runs"]
 
         def by_device(leaf: np.ndarray) -> np.ndarray:
             padded = np.concatenate(
                 [
                     leaf,
-                    np.zeros((job.rows * job.device_count - job.runs, *leaf.shape[1:]), leaf.dtype),
+                    np.zeros(
+                        (job.tiling.rows * job.tiling.queues - job.tiling.runs, *leaf.shape[1:]),
+                        leaf.dtype,
+                    ),
                 ]
             )
             return (
-                padded.reshape(job.rows, job.device_count, *leaf.shape[1:])
+                padded.reshape(job.tiling.rows, job.tiling.queues, *leaf.shape[1:])
                 .swapaxes(0, 1)
                 .reshape(padded.shape)
             )
@@ -159,6 +181,10 @@ class Checkpoint:
         return in_run_order(self._job, parts)
 
 
+def _by_run(flags: np.ndarray, chosen: Tally, other: Tally) -> Tally:
+    return jax.tree.map(lambda first, second: np.where(flags, first.T, second.T).T, chosen, other)
+
+
 def _with_length(array: np.ndarray, length: int) -> np.ndarray:
     kept = array[:, :length]
     return np.pad(kept, [(0, 0), (0, length - kept.shape[1]), *[(0, 0)] * (kept.ndim - 2)])
@@ -169,7 +195,7 @@ def _can_go_on(job: Job, states: State, whole: Tally) -> bool:
     ordered = (whole.nfev <= states.nfev) & (whole.nit <= states.nit)
     if not np.all(ordered & (whole.nfev >= 0) & (whole.nit >= 0) & (states.flat_batches >= 0)):
         return False
-    count = len(job.algorithm.batch_widths(job.domain))
+    count = len(job.phases)
     phases = np.asarray(_phases(job.algorithm, states) if count > 1 else 0)
     return bool(np.all((states.nfev == 0) | ((phases >= 0) & (phases < count))))
 

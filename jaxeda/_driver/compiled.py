@@ -10,18 +10,15 @@ import jax
 import numpy as np
 
 from .._base.numeric import precision
-from .._objective.cost import draws_in_a_loop
 from . import loop
 from .clock import Clock
-from .compiler import compiled, compiler_options, placement
+from .compiler import compiled, compiler_options, placement, without_collecting
 from .interrupts import uninterrupted
 from .job import Job
 from .polish import polish
 from .run_queue import RunQueue
 from .sizing import remedy_for_memory
 
-_FEW_ENTRIES = 1024  # In a tile; up to here the cost of launching kernels dominates.
-_LANES = 16
 _SMALL_ARRAY = 4096
 _SECONDS_PER_CALL = 0.25  # Between two looks at Ctrl-C and the progress bar.
 # Each call maps its large arrays anew, which can cost as much as a generation does.
@@ -39,33 +36,32 @@ def _advance(
 
 
 class CompiledRunner:
-    """A job under way on its devices. `queue` is valid whenever Python has control."""
+    """A job under way on its devices. Its queue is valid whenever Python has control."""
 
     def __init__(self, job: Job, queue: RunQueue) -> None:
         assert job.objective is not None
-        self.devices, self.dtype = job.devices, job.domain.dtype
-        whole, split = placement(job.devices, job.sharers)
+        self.devices, self.dtype = job.origin.devices, job.domain.dtype
+        whole, split = placement(job.origin.devices, job.tiling.sharers)
         algorithm, domain = job.algorithm, job.domain
-        self._options = compiler_options(
-            job.devices[0].platform,
-            small=job.tile * algorithm.footprint(domain) <= _FEW_ENTRIES,
-            narrow=min(algorithm.batch_widths(domain)) < _LANES,
-            tiny_loops=draws_in_a_loop(job.objective.value.program.jaxpr),
+        self._options = compiler_options(job)
+        is_large = (
+            job.tiling.tile * algorithm.footprint(domain) * self.dtype.itemsize > _LARGE_TILE_BYTES
         )
-
-        is_large = job.tile * algorithm.footprint(domain) * self.dtype.itemsize > _LARGE_TILE_BYTES
         self._seconds_per_call = _SECONDS_PER_LARGE_CALL if is_large else _SECONDS_PER_CALL
 
         def place(leaf: Any) -> Any:
             small = not isinstance(leaf, jax.Array) and np.size(leaf) <= _SMALL_ARRAY
-            if small and len(job.devices) == 1:
+            if small and len(job.origin.devices) == 1:
                 # The program takes it in ten times as fast; a callback might edit the original.
                 return copy.copy(leaf)
             return jax.device_put(leaf, whole)
 
         with precision(self.dtype):
             self.job = jax.tree.map(place, job)
-            self.queue = queue if len(job.devices) == 1 else jax.device_put(queue, split)
+            self._queue = queue if len(job.origin.devices) == 1 else jax.device_put(queue, split)
+
+    def current_queue(self) -> RunQueue:
+        return self._queue
 
     def run(self, every_generation: bool, clock: Clock) -> Iterator[float]:
         """Advance to the end, yielding the number of runs done now and then."""
@@ -74,8 +70,8 @@ class CompiledRunner:
         while unfinished:
             began = time.perf_counter()
             with remedy_for_memory(self.job):
-                with precision(self.dtype), uninterrupted():
-                    self.queue, left, done = program(self.job, self.queue, np.int32(generations))
+                with precision(self.dtype), uninterrupted(), without_collecting():
+                    self._queue, left, done = program(self.job, self._queue, np.int32(generations))
                 unfinished = bool(np.any(np.asarray(left)))
             if not every_generation:
                 seconds = min(self._seconds_per_call, clock.left)
@@ -87,6 +83,6 @@ class CompiledRunner:
 
     def polish(self) -> None:
         with remedy_for_memory(self.job), precision(self.dtype), uninterrupted():
-            self.queue = compiled(polish, self.job, self.devices, self._options)(
-                self.job, self.queue
+            self._queue = compiled(polish, self.job, self.devices, self._options)(
+                self.job, self._queue
             )

@@ -1,47 +1,85 @@
 """From a function of one device's queue to a program for all devices."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+import gc
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .evaluation import POINTS_AXIS, RUNS_AXIS
+from .._objective.cost import draws_in_a_loop
+from .evaluators import POINTS_AXIS, RUNS_AXIS
 from .job import Job
 
 KEPT_PROGRAMS = 24
+_FEW_ENTRIES = 1024  # In a tile; up to here the cost of launching kernels dominates.
+_LANES = 16
+# Up to these, a run takes a small part of the time that compiling does.
+_QUICK_ENTRIES, _QUICK_OPERATIONS, _QUICK_BUDGET = 300, 1000, 200_000
 
 
-def compiler_options(
-    platform: str, small: bool, narrow: bool, tiny_loops: bool = False
-) -> tuple[tuple[str, Any], ...]:
-    """Those of our choices that this version of XLA knows."""
+def compiler_options(job: Job) -> tuple[tuple[str, Any], ...]:
+    """Those of our choices that this version of XLA knows.
+
+    They hold for the whole call, since a run that changed compilers would change its rounding.
+    """
+    if job.origin.devices[0].platform != "cpu":
+        return ()
+    objective, entries = job.objective, job.tiling.tile * job.algorithm.footprint(job.domain)
     # XLA keeps to 256-bit vectors unless told otherwise; 512 doubles the generator's speed.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     options["xla_backend_optimization_level"] = 1  # Compiles sooner, and runs as fast.
-    if tiny_loops:
+    skipped = []
+    if objective is not None and draws_in_a_loop(objective.value.program.jaxpr):
         pass  # Those of JAX's generator must become one kernel each, even at the cost of barriers.
     elif jax.__version_info__ < (0, 11):
         # The first pass would drop our barriers before fusion, and the second cannot take them.
-        options["xla_disable_hlo_passes"] = "cse_barrier_expander,small-while-loop-hoisting"
-    elif not small:
+        skipped += ["cse_barrier_expander", "small-while-loop-hoisting"]
+    elif objective is not None and entries > _FEW_ENTRIES:
         # JAX 0.12 turns whole loops into one kernel: a gain for tiny arrays, a fourfold loss here.
-        options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
-    if narrow:
+        skipped += ["small-while-loop-hoisting"]
+    if objective is None or job.tiling.width < _LANES:
         # The older code generator compiles faster, and runs short rows up to three times as fast.
         options["xla_cpu_use_fusion_emitters"] = False
-    return tuple(filter(_is_known, options.items())) if platform == "cpu" else ()
+    if entries <= _QUICK_ENTRIES and _is_bound_by_compiling(job):
+        options["xla_backend_optimization_level"] = 0
+        skipped += ["simplification"]
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
+    return _known(tuple(options.items()))
+
+
+def _is_bound_by_compiling(job: Job) -> bool:
+    """Beside Python, small kernels take no time. Several phases make a long program."""
+    if job.objective is None:
+        return True
+    is_cheap = job.objective.operations() <= _QUICK_OPERATIONS
+    is_short = np.max(jax.tree.leaves(job.limits.max_evals)) <= _QUICK_BUDGET
+    return is_cheap and bool(is_short) and job.tiling.runs == 1 and len(job.phases) > 1
 
 
 @functools.cache
-def _is_known(option: tuple[str, Any]) -> bool:
+def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
     try:
-        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return tuple(option for option in options if len(options) > 1 and _known((option,)))
+    return options
+
+
+@contextlib.contextmanager
+def without_collecting() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and collecting would take a third of it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @functools.cache
@@ -61,7 +99,7 @@ def compiled(
     extras: int = 0,
 ) -> Callable[..., Any]:
     """`function(job, queue, *extras)` compiled, with each device working on its own queue."""
-    return _compiled(function, devices, job.sharers, options, extras, job.signature())
+    return _compiled(function, devices, job.tiling.sharers, options, extras, job.signature())
 
 
 # Each kernel takes memory mappings, of which Linux allows 65,530: under JAX's own, larger cache a

@@ -43,8 +43,10 @@ class _Traits(NamedTuple):
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        _, _, constraints, noisy, maximize, *_ = job.statement
-        return cls(job.batched, maximize, bool(constraints), noisy or job.guarded, job.front > 0)
+        _, _, constraints, noisy, maximize, *_ = job.origin.statement
+        return cls(
+            job.origin.batched, maximize, bool(constraints), noisy or job.guarded, job.front > 0
+        )
 
 
 def run_traced(job: Job) -> Result:

@@ -39,7 +39,7 @@ class Identity:
             self.notes["host code"] = self._host_code()
 
     def _host_code(self) -> str:
-        statement = self._job.statement
+        statement = self._job.origin.statement
         return reads.digest_of(unwrapped(statement.fun), statement.args, statement.constraints)
 
     def close(self) -> None:
@@ -63,7 +63,7 @@ class Identity:
         runs = np.flatnonzero((states.nfev > 0) & np.isfinite(old))
         runs = runs[np.argsort(old[runs])]
         was_given = job.known is not None and not np.isnan(job.known.values).all()
-        if job.statement.noisy or was_given or not len(runs):
+        if job.origin.statement.noisy or was_given or not len(runs):
             return None
         if job.objective is not None:
             is_known = program_print.are_comparable(stored.get("program"), self.notes["program"])
@@ -86,7 +86,7 @@ class Identity:
             repeats = range(_REPEATS if new % 1 == 0 else 1)
             if any(new != _on_host(job, states, int(runs[0])) for _ in repeats):
                 return None
-        sign, first = -1 if job.statement.maximize else 1, np.argmax(wrong)
+        sign, first = -1 if job.origin.statement.maximize else 1, np.argmax(wrong)
         return (
             f"its objective gave {sign * old[runs[first]]:.6g} at its best point, and this one "
             f"gives {sign * new[first]:.6g}"
@@ -114,12 +114,12 @@ def _values(objective: Objective, domain: Domain, runs: jax.Array, points: jax.A
 
 def _on_host(job: Job, states: State, run: int) -> np.ndarray:
     """The value at the run's best point."""
-    fun, args = job.statement.fun, job.statement.args
+    fun, args = job.origin.statement.fun, job.origin.statement.args
     assert isinstance(fun, Host)
     workers = 1 if isinstance(fun.workers, int) else fun.workers
-    statement = job.statement._replace(
+    statement = job.origin.statement._replace(
         fun=dataclasses.replace(fun, cache=False, workers=workers),
-        args=of_run(args, run) if job.statement.per_run else args,
+        args=of_run(args, run) if job.origin.statement.per_run else args,
         constraints=(),
         readers=(),
     )
@@ -130,29 +130,29 @@ def _on_host(job: Job, states: State, run: int) -> np.ndarray:
 
 
 def _settings(job: Job) -> dict[str, Any]:
-    statement = job.statement
-    history = f"{job.history} entries over {describe(job.limits[:2])}" if job.history else False
+    statement, history = job.origin.statement, job.recorders.history
+    entries = f"{history.length} entries over {describe(job.limits[:2])}" if history else False
     identity = {
-        "algorithm": describe(job.given_algorithm),
-        "number of runs": job.runs,
+        "algorithm": describe(job.origin.algorithm),
+        "number of runs": job.tiling.runs,
         "dtype": str(job.domain.dtype),
         "space": job.domain.describe(),
         "box and start": describe(jax.tree.leaves(job.domain)),
         "seed": describe(job.key),
         "direction": "pareto" if job.front else "maximize" if statement.maximize else "minimize",
-        "history": job.every_generation or history,
+        "history": job.recorders.every_generation or entries,
         "list of constraints": describe(statement.constraints),
         "args": describe(statement.args),
     }
-    if (held := job.held) is not None:
+    if (held := job.origin.held) is not None:
         identity["fixed part of the start"] = describe(held.fixed_leaves())
     given = {
         "initial": isinstance(job.algorithm, Seeded)
         and describe([job.algorithm.points, job.known]),
-        "record": job.recorded > 0,
+        "record": job.recorders.log is not None,
         "size": job.front,
         "has_aux": statement.has_aux,
-        "cache": isinstance(statement.fun, Host) and statement.fun.cache,
+        "cache": statement.caches,
     }
     identity |= {name: value for name, value in given.items() if value}
     if job.objective is not None:

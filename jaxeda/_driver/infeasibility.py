@@ -19,14 +19,16 @@ def with_worst_constraints(job: Job, result: Result) -> Result:
         return result
     was_evaluated = result.fun * (1 - 2 * result.maximized) < np.inf
     has_failed = np.isnan(result.fun) & (result.violation == np.inf)
-    can_measure = (was_evaluated | (not any(job.statement.readers))) & ~has_failed
+    can_measure = (was_evaluated | (not any(job.origin.statement.readers))) & ~has_failed
     runs = np.flatnonzero((result.status == Status.INFEASIBLE) & can_measure)
     if not len(runs):
         return result
-    leaves = [(leaf if job.batched else leaf[None])[runs] for leaf in jax.tree.leaves(result.x)]
+    leaves = [
+        (leaf if job.origin.batched else leaf[None])[runs] for leaf in jax.tree.leaves(result.x)
+    ]
 
     def aux_of(index: Any) -> Any:
-        if job.batched:
+        if job.origin.batched:
             return jax.tree.map(lambda leaf: leaf[index], result.aux)
         return jax.tree.map(lambda leaf: leaf[None], result.aux) if np.ndim(index) else result.aux
 
@@ -44,9 +46,14 @@ def with_worst_constraints(job: Job, result: Result) -> Result:
 
 
 def _on_host(job: Job, run: int, leaves: list[np.ndarray], aux: Any) -> Any:
-    x, constraints = job.users_domain.point_of(leaves), of_run(job.statement.constraints, run)
+    x, constraints = (
+        job.users_domain.point_of(leaves),
+        of_run(job.origin.statement.constraints, run),
+    )
     places = range(len(constraints))
-    return _worst([job.statement.measure(i, constraints, x, aux, np, float) for i in places], np)
+    return _worst(
+        [job.origin.statement.measure(i, constraints, x, aux, np, float) for i in places], np
+    )
 
 
 @jax.jit

@@ -51,7 +51,7 @@ def checked_optimizer(polish: Any, statement: Any, on_host: bool) -> Any:
 
 
 def polish(job: Job, queue: RunQueue) -> RunQueue:
-    runs = job.run_at(jnp.arange(job.rows, dtype=jnp.int32), queue.device[0])
+    runs = job.run_at(jnp.arange(job.tiling.rows, dtype=jnp.int32), queue.device[0])
 
     def one(item: tuple[Array, Record]) -> Record:
         if not job.guarded:
@@ -61,10 +61,15 @@ def polish(job: Job, queue: RunQueue) -> RunQueue:
         return choose(allowed, only_where(allowed, _polish_run, job, *item), item[1])
 
     with full_precision_products():
-        records = lax.map(one, (runs, queue.records), batch_size=job.tile if job.tile > 1 else None)
+        records = lax.map(
+            one, (runs, queue.records), batch_size=job.tiling.tile if job.tiling.tile > 1 else None
+        )
     if queue.history is None:
         return queue._replace(records=records)
-    last = jnp.arange(job.rows), jnp.maximum(records.nit - 1, 0) if job.every_generation else -1
+    last = (
+        jnp.arange(job.tiling.rows),
+        jnp.maximum(records.nit - 1, 0) if job.recorders.every_generation else -1,
+    )
     spread = jnp.take_along_axis(
         queue.history.spread, arg_least(-queue.history.nfev.astype(jnp.float32), 1)[:, None], 1
     )[:, 0]

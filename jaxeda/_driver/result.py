@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base import exact
 from .._base.numeric import arrays_for
+from .._core.archive import blank
 from .._core.front import Front
 from .._core.state import has_started
 from .._domain.codes import stacked
@@ -16,7 +17,7 @@ from .._objective.answers import objectives_in
 from .._objective.ledger import Ledger
 from .._pareto_result import ParetoResult
 from .._result import Caveat, Evaluations, History, Result, Status
-from .job import Job, blank
+from .job import Job
 from .run_queue import RunQueue
 from .verdict import ended_by_itself, judged
 
@@ -29,8 +30,8 @@ def in_run_order(job: Job, tree: Any) -> Any:
 
     def reorder(leaf: Any) -> Any:
         # A copy, since the next call donates the queue's buffers.
-        by_device = xp.array(leaf).reshape(job.device_count, job.rows, *leaf.shape[1:])
-        return by_device.swapaxes(0, 1).reshape(leaf.shape)[: job.runs]
+        by_device = xp.array(leaf).reshape(job.tiling.queues, job.tiling.rows, *leaf.shape[1:])
+        return by_device.swapaxes(0, 1).reshape(leaf.shape)[: job.tiling.runs]
 
     return jax.tree.map(reorder, tree)
 
@@ -39,7 +40,7 @@ def result_of(
     job: Job, queue: RunQueue, ended: Status = Status.MAX_SECONDS, ledger: Ledger | None = None
 ) -> Result:
     """Runs that have not finished get the status `ended`. With RUNNING, the log is left out."""
-    xp, maximize = arrays_for(queue), job.statement.maximize
+    xp, maximize = arrays_for(queue), job.origin.statement.maximize
     log = None if ended == Status.RUNNING else queue.log
     record, history, log = in_run_order(job, (queue.records, queue.history, log))
     status = xp.where(record.status == int(Status.RUNNING), np.int32(ended), record.status)
@@ -50,7 +51,7 @@ def result_of(
     )
     success, improved, caveat = judged(job, record, status, value, any(whole), xp)
     if history is not None:
-        if job.every_generation and xp is np:
+        if job.recorders.every_generation and xp is np:
             history = History(*(column[:, : max(1, record.nit.max())] for column in history))
         history = _fill_gaps(history, xp, sign)
     fields = record.nfev, record.nit, status, success, record.violation, record.mean, record.model
@@ -71,8 +72,9 @@ def result_of(
         )
     if job.front:
         result = _with_front(job, result, record.front, whole, xp)
-    result = result if job.batched else jax.tree.map(lambda leaf: leaf[0], result)
-    return result if ledger is None or job.aux is None else _with_host_aux(result, ledger)
+    result = result if job.origin.batched else jax.tree.map(lambda leaf: leaf[0], result)
+    has_aux = job.origin.statement.has_aux
+    return _with_host_aux(result, ledger) if ledger is not None and has_aux else result
 
 
 def _with_front(job: Job, result: Result, front: Front, whole: Any, xp: Any) -> ParetoResult:
@@ -155,9 +157,11 @@ def on_device(job: Job, result: Result) -> Result:
     result = result.replace(**dict.fromkeys(kept))
     # The length of a history varies, and each new shape would compile.
     small = (
-        result.history is None and not job.front and job.runs * job.domain.dim <= _FEW_COORDINATES
+        result.history is None
+        and not job.front
+        and job.tiling.runs * job.domain.dim <= _FEW_COORDINATES
     )
-    with jax.default_device(job.devices[0]) if job.objective is None else nullcontext():
+    with jax.default_device(job.origin.devices[0]) if job.objective is None else nullcontext():
         return (_copy_in(result) if small else jax.device_put(result)).replace(**kept)
 
 
@@ -169,7 +173,7 @@ def _copy_in(result: Result) -> Result:
 
 def as_shown(job: Job, result: Result) -> Result:
     """The result with its points as the user wrote them: with constants, choices and the like."""
-    if job.held is None:
+    if job.origin.held is None:
         return result
 
     def shown(point: Any, values: Any) -> Any:
@@ -180,7 +184,7 @@ def as_shown(job: Job, result: Result) -> Result:
         x=shown(result.x, result.violation),
         mean=shown(result.mean, result.nfev),
         evaluations=log and log._replace(x=shown(log.x, log.violation)),
-        plain=isinstance(job.held, Labels) and job.held.is_plain,
+        plain=isinstance(job.origin.held, Labels) and job.origin.held.is_plain,
     )
 
 

@@ -35,7 +35,7 @@ def run_job(
     clock, ledger = clock or Clock(), _ledger(job)
     with contextlib.ExitStack() as stack:
         stack.enter_context(own_code.scope(job.code))
-        with precision(job.domain.dtype), jax.default_device(job.devices[0]):
+        with precision(job.domain.dtype), jax.default_device(job.origin.devices[0]):
             queue, checkpoint = empty_queue(job), None
             if path is not None:
                 checkpoint = stack.enter_context(contextlib.closing(Checkpoint(path, job, ledger)))
@@ -46,13 +46,13 @@ def run_job(
             stack.callback(runner.objective.close)
 
         def so_far(ended: Status = Status.RUNNING) -> Result:
-            return result_of(job, runner.queue, ended, ledger)
+            return result_of(job, runner.current_queue(), ended, ledger)
 
         def wind_up(returns: bool) -> None:
             """The checkpoint keeps whole batches, and the result also the rest."""
             try:
                 if checkpoint is not None:
-                    checkpoint.save(runner.queue, returns)
+                    checkpoint.save(runner.current_queue(), returns)
             finally:
                 if isinstance(runner, HostRunner):
                     runner.salvage()
@@ -62,7 +62,7 @@ def run_job(
             for done in runner.run(callback is not None, clock):
                 show(done)
                 if checkpoint is not None and checkpoint.is_due():
-                    checkpoint.save(runner.queue)
+                    checkpoint.save(runner.current_queue())
                 stopped = callback is not None and _asks_to_stop(callback, as_shown(job, so_far()))
                 if stopped or clock.left <= 0:
                     break
@@ -86,11 +86,13 @@ def run_job(
 
 
 def _ledger(job: Job) -> Ledger | None:
-    fun, statement = job.statement.fun, job.statement
+    fun, statement = job.origin.statement.fun, job.origin.statement
     if not isinstance(fun, Host):
         return None
     return Ledger(
-        fun.cache, bool(job.recorded or job.front) and statement.has_aux, bool(statement.per_run)
+        fun.cache,
+        bool(job.recorders.log or job.front) and statement.has_aux,
+        bool(statement.per_run),
     )
 
 
@@ -98,10 +100,10 @@ def empty_queue(job: Job) -> RunQueue:
     """The devices' queues, joined, in NumPy arrays."""
     check_results_fit(job)
     queue = jax.tree.map(
-        lambda leaf: np.zeros((job.device_count * leaf.shape[0], *leaf.shape[1:]), leaf.dtype),
+        lambda leaf: np.zeros((job.tiling.queues * leaf.shape[0], *leaf.shape[1:]), leaf.dtype),
         queue_shapes(job),
     )
-    return queue._replace(device=np.arange(job.device_count, dtype=np.int32))
+    return queue._replace(device=np.arange(job.tiling.queues, dtype=np.int32))
 
 
 def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:

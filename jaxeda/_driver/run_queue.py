@@ -16,6 +16,7 @@ from .._core.protocol import checked_summary
 from .._core.state import State, has_started
 from .._result import Evaluations, History
 from ..kernels.reductions import choose
+from .gathering import Gathering, gathering_shapes
 from .job import Job, abstract_job
 
 
@@ -59,24 +60,33 @@ class Saved(NamedTuple):
     whole: Tally  # As of the last whole batch, from which a larger budget goes on.
 
 
+class Slot(NamedTuple):
+    """A run under way."""
+
+    row: Array  # In its queue.
+    run: Array
+    running: Array
+    state: State
+    whole: Any  # A Tally, if the states are saved.
+    gathering: Gathering | None  # Its batch, if that may take several turns.
+
+
 class RunQueue(NamedTuple):
     """Every leaf has a leading axis, along which the devices' queues are joined."""
 
     device: Array  # (1,)
     taken: Array  # (1,): the rows that have left the queue.
-    row: Array  # (tile,): each slot's row.
-    running: Array  # (tile,)
-    states: State  # (tile, ...)
+    slots: Slot  # (tile, ...)
     records: Any  # A Record of (rows, ...). Loops that do not need it carry None.
     history: History | None  # (rows, entries)
-    whole: Any  # A Tally of (tile, ...), if `job.keeps_states`.
-    saved: Any  # Likewise a Saved of (rows, ...).
+    saved: Any  # A Saved of (rows, ...), for a checkpoint.
     log: Evaluations | None  # (rows, evaluations, ...), with `record`.
 
 
 def queue_shapes(job: Job) -> RunQueue:
     """The shapes of one device's queue."""
-    return _queue_shapes(job.replace(objective=None, polish=None).signature(), float_dtype(None))
+    queue = _queue_shapes(job.replace(objective=None, polish=None).signature(), float_dtype(None))
+    return queue._replace(slots=queue.slots._replace(gathering=gathering_shapes(job)))
 
 
 @functools.lru_cache(maxsize=256)
@@ -94,19 +104,17 @@ def _queue_shapes(signature: Hashable, default_dtype: np.dtype) -> RunQueue:
         state = jax.eval_shape(Job.start, job, index(()))
         record = jax.eval_shape(record_of, job, index(()), state)
     values = index((job.domain.objectives,), record.fun.dtype) if job.front else record.fun
-    history = stacked(History(values, record.nfev, record.fun), job.rows, job.history)
-    log = Evaluations(record.x, values, record.violation, record.aux)
-    running = index((job.tile,), bool)
-    slots = index((job.tile,)), running, stacked(state, job.tile)
+    (history, log, saves), rows, tally = job.recorders, job.tiling.rows, Tally.of(state)
+    slot = Slot(index(()), index(()), index((), bool), state, tally if saves else None, None)
+    logged = Evaluations(record.x, values, record.violation, record.aux)
     return RunQueue(
         index((1,)),
         index((1,)),
-        *slots,
-        stacked(record, job.rows),
-        history if job.history else None,
-        stacked(Tally.of(state), job.tile) if job.keeps_states else None,
-        stacked(Saved(state, Tally.of(state)), job.rows) if job.keeps_states else None,
-        stacked(log, job.rows, job.recorded) if job.recorded else None,
+        stacked(slot, job.tiling.tile),
+        stacked(record, rows),
+        history and stacked(History(values, record.nfev, record.fun), rows, history.length),
+        stacked(Saved(state, tally), rows) if saves else None,
+        log and stacked(logged, rows, log.length),
     )
 
 
@@ -127,7 +135,7 @@ def record_of(job: Job, run: Array, state: State) -> Record:
 @jax.jit
 def records_of_saved(job: Job, queue: RunQueue) -> Record:
     """The records of the saved runs of all devices."""
-    place = jnp.arange(job.rows * job.device_count, dtype=jnp.int32)
-    run = job.run_at(place % job.rows, place // job.rows)
+    place = jnp.arange(job.tiling.rows * job.tiling.queues, dtype=jnp.int32)
+    run = job.run_at(place % job.tiling.rows, place // job.tiling.rows)
     records = jax.vmap(functools.partial(record_of, job))(run, queue.saved.state)
     return jax.vmap(choose)(has_started(queue.saved.state), records, queue.records)

@@ -11,11 +11,13 @@ import numpy as np
 from .._base import checks
 from .._base.numeric import host_devices, precision
 from .._core import memory
-from .._core.protocol import usual_width
+from .._core.phase import widest
 from .._objective.host import Host
-from ..algorithms.compose._seeded import Seeded
-from .evaluation import drifts_apart
-from .job import Job, idle_generations
+from .call import Keeping, Runs
+from .job import Job, Tiling
+from .limits import idle_generations
+from .pieces import piece_width
+from .recorders import HistoryRecorder, LogRecorder, Recorders
 from .run_queue import queue_shapes
 
 _CPU_TILE_BYTES = 256 * 1024  # For the largest array of a tile; a few such fit the L2 cache.
@@ -57,51 +59,41 @@ def local_devices(devices: Any, on_host: bool = False) -> tuple[Any, ...]:
     return tuple(devices)
 
 
-def sized(
-    job: Job, history: bool | int, tile_size: int | None, *, lockstep: bool, all_devices: bool
-) -> Job:
-    """The job with its shapes chosen.
+def sized(job: Job, wishes: Runs) -> Job:
+    """The job with its devices and its tiling chosen.
 
-    With `lockstep`, as many runs as memory allows advance together. Without `all_devices`, a job
-    too small to gain from a second device keeps to the first.
+    Runs that go together, as those of a host objective do, fill the memory. Unless the devices were
+    given, a job too small to gain from a second one keeps to the first.
     """
-    memory.check_run(job.algorithm, job.domain, job.devices[0])
-    count, on_cpu = min(len(job.devices), job.runs), job.devices[0].platform == "cpu"
-    sharers = _sharers(job) if job.runs < len(job.devices) else 1
+    devices, runs, tile_size = job.origin.devices, job.tiling.runs, wishes.tile_size
+    together = wishes.together or job.objective is None
+    memory.check_run(job.algorithm, job.domain, devices[0])
+    job = job.replace(tiling=Tiling(runs, width=piece_width(job)))
+    count, on_cpu = min(len(devices), runs), devices[0].platform == "cpu"
+    sharers = _sharers(job) if runs < len(devices) else 1
     if tile_size is None:
-        tile = largest_tile(job, job.devices[:count], lockstep) if job.runs > 1 else 1
-        if on_cpu and job.runs > 1 and not lockstep:
-            tile = min(tile, cpu_tile_size(job, job.runs // count))
+        tile = largest_tile(job, devices[:count], together) if runs > 1 else 1
+        if on_cpu and runs > 1 and not together:
+            tile = min(tile, cpu_tile_size(job, runs // count))
             small = min(tile, _SMALL_TILE_BYTES // _array_bytes(job))
-            is_tiny = job.runs <= small and job.runs * _work(job) <= _SMALL_TILE_OPERATIONS
-            if is_tiny and not all_devices:
-                count = 1
-        rows = -(-job.runs // count)
+            is_tiny = runs <= small and runs * _work(job) <= _SMALL_TILE_OPERATIONS
+            count = 1 if is_tiny and wishes.devices is None else count
+        rows = -(-runs // count)
         tile_size = -(-rows // -(-rows // tile))  # Equal, so that the last is not mostly empty.
-    tile_size = checks.whole("tile_size", tile_size)
+    tile, devices = checks.whole("tile_size", tile_size), devices[: count * sharers]
     # An accelerator waits for the host at each test of a loop, which a cheap batch is not worth.
-    hurries = not (on_cpu or lockstep) and len(job.algorithm.batch_widths(job.domain)) == 1
-    hurries = hurries and tile_size * _work(job) < _COSTLY_ON_ACCELERATOR
-    if history is True:
-        entries = _most_generations(job)
-    else:
-        entries = 0 if history is False or history is None else checks.whole("history", history, 0)
-    return job.replace(
-        devices=job.devices[: count * sharers],
-        device_count=count,
-        sharers=sharers,
-        tile=tile_size,
-        chunk=_chunk(job, tile_size, job.devices[: count * sharers]),
-        turns=_TURNS_ON_ACCELERATOR if hurries else 1,
-        history=entries,
-    )
+    hurries = not (on_cpu or together) and tile * _work(job) < _COSTLY_ON_ACCELERATOR
+    hurries = hurries and job.objective is not None and not job.objective.has_effects()
+    turns, chunk = _TURNS_ON_ACCELERATOR if hurries else 1, _chunk(job, tile, devices)
+    tiling = Tiling(runs, count, tile, job.tiling.width, sharers, chunk, turns)
+    return job.replace(tiling=tiling, origin=job.origin._replace(devices=devices))
 
 
-def largest_tile(job: Job, devices: Sequence[Any], lockstep: bool) -> int:
+def largest_tile(job: Job, devices: Sequence[Any], together: bool) -> int:
     """What the device's memory allows or, on a CPU, what its cache holds."""
     on_cpu = devices[0].platform == "cpu"
     tile = _available_bytes(devices) // _run_bytes(job)
-    if on_cpu and not lockstep:
+    if on_cpu and not together:
         tile = min(tile, _CPU_TILE_BYTES // _array_bytes(job), _LARGEST_CPU_TILE)
     return max(tile, 1)
 
@@ -113,17 +105,15 @@ def _available_bytes(devices: Sequence[Any]) -> int:
 
 
 def _run_bytes(job: Job) -> int:
-    """The working memory of one run, with its objective's for the widest batch."""
+    """The working memory of one run, with its objective's for one turn."""
     per_point = 0 if job.objective is None else job.objective.bytes_per_point()
-    widest = max(job.algorithm.batch_widths(job.domain))
     own = max(memory.run_bytes(job.algorithm, job.domain), memory.ARRAYS_ALIVE * _front_bytes(job))
-    return own + widest * per_point
+    return own + job.tiling.width * per_point
 
 
 def _front_bytes(job: Job) -> int:
     """The largest array that a generation makes of the front of `pareto`."""
-    widest = max(job.algorithm.batch_widths(job.domain))
-    return job.front * max(job.domain.dim, widest) * job.domain.dtype.itemsize
+    return job.front * max(job.domain.dim, widest(job.phases)) * job.domain.dtype.itemsize
 
 
 def _chunk(job: Job, tile: int, devices: Sequence[Any]) -> int:
@@ -131,33 +121,35 @@ def _chunk(job: Job, tile: int, devices: Sequence[Any]) -> int:
     if job.objective is None:
         return 0
     fitting = _available_bytes(devices) // max(1, tile * job.objective.bytes_per_point())
-    return 0 if fitting >= max(job.algorithm.batch_widths(job.domain)) else max(1, fitting)
+    return 0 if fitting >= job.tiling.width else max(1, fitting)
 
 
 def _sharers(job: Job) -> int:
     """The devices for each run, when there are more devices than runs."""
-    costly = _COSTLY_ON_CPU if job.devices[0].platform == "cpu" else _COSTLY_ON_ACCELERATOR
-    narrowest = usual_width(job.algorithm, job.domain)
+    on_cpu = job.origin.devices[0].platform == "cpu"
+    costly = _COSTLY_ON_CPU if on_cpu else _COSTLY_ON_ACCELERATOR
     # Every sharer does the optimizer's work, so the objective's must be much the larger part.
-    optimizer = _OPERATIONS_PER_COORDINATE * job.domain.dim * narrowest
-    if _work(job) < max(costly, optimizer) or job.objective is None or job.objective.has_effects():
+    optimizer = _OPERATIONS_PER_COORDINATE * job.domain.dim * job.tiling.width
+    if job.objective is None or job.objective.has_effects() or _work(job) < max(costly, optimizer):
         return 1
-    return min(len(job.devices) // job.runs, narrowest)
+    return min(len(job.origin.devices) // job.tiling.runs, job.tiling.width)
 
 
 def cpu_tile_size(job: Job, rows: int) -> int:
     """A small share of a CPU's queue, since the last tile idles until its slowest run stops."""
-    is_uneven = job.algorithm.has_uneven_steps and _array_bytes(job) >= _SMALL_TILE_BYTES
-    if is_uneven or drifts_apart(job):
-        return 1  # A tile steps one phase at a time, and at the pace of its slowest run.
+    is_uneven = (
+        any(kind.is_uneven for kind in job.phases) and _array_bytes(job) >= _SMALL_TILE_BYTES
+    )
+    if is_uneven or (job.algorithm.restarts_itself and len(job.phases) > 1):
+        return 1  # A tile goes at the pace of its slowest run, and pays for every run's phase.
     tile = max(rows // _TILES_PER_QUEUE, _SMALL_TILE_BYTES // _array_bytes(job), _SMALL_TILE)
     return max(1, min(tile, _TILE_OPERATIONS // _work(job)))
 
 
 def _work(job: Job) -> int:
-    """The objective's arithmetic in one run's usual batch."""
+    """The objective's arithmetic in one run's turn."""
     assert job.objective is not None
-    return max(1, job.objective.operations() * usual_width(job.algorithm, job.domain))
+    return max(1, job.objective.operations() * job.tiling.width)
 
 
 def _array_bytes(job: Job) -> int:
@@ -170,19 +162,27 @@ def _most_generations(job: Job) -> int:
         "history=True needs a budget that is not traced; give a length: history=100"
     )
     most = -(-evals // job.algorithm.fewest_evaluations(job.domain))
-    most += isinstance(job.algorithm, Seeded)
+    most += job.phases[0].is_given
     most = min(generations, evals + idle_generations(job.domain) if job.guarded else most)
     return max(_SHORTEST_HISTORY, 2 ** math.ceil(math.log2(most)))
 
 
-def with_room_for_evaluations(job: Job, record: bool, caches: bool) -> Job:
-    """For `record`, and with a check that a host objective's cache will fit."""
+def with_recorders(job: Job, keeping: Keeping) -> Job:
+    """It also checks that a host objective's cache will fit."""
+    history, record, states = keeping
+    if history is True:
+        length = _most_generations(job)
+    else:
+        length = 0 if history is False or history is None else checks.whole("history", history, 0)
+    recorders = Recorders(
+        HistoryRecorder(length, history is True) if length else None, None, states
+    )
+    caches, widths = job.origin.statement.caches, [phase.width for phase in job.phases]
     if not (record or caches):
-        return job
+        return job.replace(recorders=recorders)
     evals, generations = job.limits.largest("record=True needs a budget that is not traced")
-    widths = job.algorithm.batch_widths(job.domain)
     # A generation with several phases has no fixed number of batches.
-    is_plain = all(job.algorithm.ends_generation(job.domain, i) for i in range(len(widths)))
+    is_plain = all(phase.ends_generation for phase in job.phases)
     most = min(evals, generations * (max(widths) if is_plain else _MOST_BATCHES * sum(widths)))
     most = int(min(most, job.limits.point_count or most))
     needed = int(job.count) * most * (_BYTES_PER_ENTRY + 8 * job.domain.dim) if caches else 0
@@ -195,7 +195,7 @@ def with_room_for_evaluations(job: Job, record: bool, caches: bool) -> Job:
     if record and not is_plain:  # The record must hold every evaluation, so it limits them.
         limit = jax.tree.map(lambda own: np.minimum(own, np.int32(most)), job.limits.max_evals)
         job = job.replace(limits=job.limits._replace(max_evals=limit))
-    return job.replace(recorded=most if record else 0)
+    return job.replace(recorders=recorders._replace(log=LogRecorder(most) if record else None))
 
 
 def _bytes(shapes: Any) -> int:
@@ -211,8 +211,8 @@ def remedy_for_memory(job: Job) -> Iterator[None]:
         if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
             raise
         fix = (
-            f"a tile_size below {job.tile}"
-            if job.tile > 1
+            f"a tile_size below {job.tiling.tile}"
+            if job.tiling.tile > 1
             else "a smaller population_size, or an objective that takes its data in batches"
         )
         raise MemoryError(f"the device ran out of memory; use {fix} ({error})") from error
@@ -220,16 +220,17 @@ def remedy_for_memory(job: Job) -> Iterator[None]:
 
 def check_results_fit(job: Job) -> None:
     shapes, available = queue_shapes(job), memory.host_bytes()
-    size, on_device = _bytes(shapes), memory.device_bytes(job.devices[0])
-    needed = _COPIES_OF_RESULTS * size * job.device_count
+    size, on_device = _bytes(shapes), memory.device_bytes(job.origin.devices[0])
+    runs, queues, *_ = job.tiling
+    needed = _COPIES_OF_RESULTS * size * queues
     if needed < available and 2 * size < on_device:
         return
     long = _bytes(shapes.history) > size / 2
     fix = "a shorter history, such as history=20, or fewer runs" if long else "fewer runs per call"
     fix = "a lower max_evals or fewer runs, or no record" if _bytes(shapes.log) > size / 2 else fix
     raise MemoryError(
-        f"the results of {job.runs:,} runs need about {memory.format_bytes(needed)}, and there is "
-        f"{memory.format_bytes(min(available, job.device_count * on_device))}; use {fix}"
+        f"the results of {runs:,} runs need about {memory.format_bytes(needed)}, and there is "
+        f"{memory.format_bytes(min(available, queues * on_device))}; use {fix}"
     )
 
 
@@ -244,7 +245,7 @@ class PartSize(NamedTuple):
 
 def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
     """For `runs` runs like the one run of `job`."""
-    fun, devices = job.statement.fun, local_devices(None, job.objective is None)
+    fun, devices = job.origin.statement.fun, local_devices(None, job.objective is None)
     if isinstance(fun, Host):
         devices, limit = devices[:1], _SWEEP_HOST_TILE
     elif devices[0].platform == "cpu":
@@ -252,7 +253,7 @@ def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
     else:
         # A power of two, so that sweeps of about one size share a program and their rounding.
         limit = min(_SWEEP_ACCELERATOR_TILE, 2 ** math.ceil(math.log2(-(-runs // len(devices)))))
-    tile = tile_size or min(limit, largest_tile(job, devices[:1], lockstep=False))
+    tile = tile_size or min(limit, largest_tile(job, devices[:1], together=False))
     fewest = tile * len(devices)
     with precision(job.domain.dtype):
         shapes = queue_shapes(job)

@@ -11,8 +11,10 @@ from .._core.algorithm import Algorithm
 from .._objective.host import Host
 from .._result import Result
 from .arguments import make_job
+from .call import Call
 from .checkpoint import stored_settings
 from .clock import Clock
+from .compiler import without_collecting
 from .derivatives import run_traced
 from .infeasibility import with_worst_constraints
 from .progress import progress_bar
@@ -31,7 +33,7 @@ def solve(
     max_seconds: float | None,
     **settings: Any,
 ) -> Result:
-    """The `settings` are those of `make_job`."""
+    """The `settings` are the keywords of `Call`."""
     clock, traced = Clock(max_seconds), inside_transformation()
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
@@ -47,20 +49,24 @@ def solve(
         )
     # The objective may change the working folder.
     checkpoint = None if checkpoint is None else Path(checkpoint).absolute()
-    job = make_job(
+    call = Call.of(
         fun,
         space,
         algorithm,
-        lockstep=callback is not None,
-        keeps_states=checkpoint is not None,
+        together=callback is not None,
+        states=checkpoint is not None,
         traced=traced,
         **settings,
         **stored_settings(checkpoint),
     )
+    job = make_job(call)
     if traced:
-        with MeshErrors(), own_code.scope(job.code, job.domain.dtype):
+        with MeshErrors(), own_code.scope(job.code, job.domain.dtype), without_collecting():
             return as_shown(job, run_traced(job))
-    with MeshErrors(), progress_bar(progress, type(job.given_algorithm).__name__, job.runs) as show:
+    with (
+        MeshErrors(),
+        progress_bar(progress, type(job.origin.algorithm).__name__, job.tiling.runs) as show,
+    ):
         result = with_worst_constraints(job, run_job(job, show, callback, checkpoint, clock))
     return as_shown(job, on_device(job, result))
 

@@ -24,8 +24,8 @@ class Asked(NamedTuple):
     x: list[np.ndarray]
     keys: Any
     mask: Any
-    runs: np.ndarray
-    nfev: np.ndarray
+    runs: Any
+    nfev: Any
     left: Any = None  # The budget, if the mask is not yet cut to it.
     known: Any = None  # The values that `initial_values` gave, and NaN elsewhere.
     best: Any = None  # The number of each run's best evaluation, with `has_aux`.
@@ -50,11 +50,21 @@ class Answers:
         before = np.cumsum(self.asked.mask, axis=1, dtype=np.int32) - 1
         return (self.asked.nfev[:, None] + before).ravel()
 
+    def told(self, dtype: np.dtype, has_aux: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        """The table by slots, and the numbers that stand in for the auxes."""
+        numbers = self.numbers.reshape(-1, self.width) if has_aux else None
+        if dtype == self.by_slot.dtype:
+            return self.by_slot, numbers
+        with np.errstate(over="ignore"):
+            return self.by_slot.astype(dtype), numbers
+
     def run_of(self, row: Any) -> int:
         return int(self.asked.runs[row // self.width])
 
 
-def as_evaluated(table: Any, domain: Domain, constrained: bool, guarded: bool) -> Evaluated:
+def as_evaluated(
+    table: Any, domain: Domain, constrained: bool, guarded: bool, aux: Any = None
+) -> Evaluated:
     """The table may have an axis of slots before that of the points."""
     further = table[len(FIELDS) :].swapaxes(0, -2)
     return Evaluated(
@@ -62,7 +72,8 @@ def as_evaluated(table: Any, domain: Domain, constrained: bool, guarded: bool) -
         table[VIOLATION] if constrained else None,
         table[CALLED] > 0 if guarded else None,
         further if constrained and domain.constraint_rows else None,
-        objectives=further if domain.objectives else None,
+        aux,
+        further if domain.objectives else None,
     )
 
 

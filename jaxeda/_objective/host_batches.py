@@ -19,7 +19,7 @@ from .._base import checks, exact
 from .._base.struct import of_run
 from .._constraints import Measured
 from .._domain.domain import Domain
-from . import remote, workers
+from . import remote, sieves, workers
 from .answers import (
     CALLED,
     FIELDS,
@@ -143,25 +143,15 @@ class HostObjective:
     def _sift(self, answers: Answers, slot: int) -> Iterator[int]:
         """Answer what guards, known values and the ledger can, and yield the rows to call."""
         asked, ledger, run = answers.asked, self.ledger, int(answers.asked.runs[slot])
-        number = first = int(asked.nfev[slot])
-        ledger.forget(run, first, NO_NUMBER if asked.best is None else int(asked.best[slot]))
-        in_batch: dict[bytes, int] = {}
-        for row in (slot * answers.width + np.flatnonzero(asked.mask[slot])).tolist():
-            answers.numbers[row] = NO_NUMBER
-            if self._is_barred(answers, row):
-                self._answer(answers, row, Entry(b"", self._sign * math.inf), False)
-                continue
-            if asked.known is not None and not np.isnan(value := asked.known.flat[row]):
-                self._answer(answers, row, Entry(b"", self._sign * value), False)
-                continue
-            point, earlier = self._key(answers, row), None
-            if ledger.caches:
-                earlier = in_batch.get(point, ledger.earlier_number(run, point, first))
-            counts = earlier is None
-            if counts and asked.left is not None and number - first >= asked.left[slot]:
-                return
-            answers.numbers[row] = in_batch[point] = number if earlier is None else earlier
-            number += counts
+        best = NO_NUMBER if asked.best is None else int(asked.best[slot])
+        ledger.forget(run, int(asked.nfev[slot]), best)
+        answer = functools.partial(self._answer, answers)
+        is_barred = functools.partial(self._is_barred, answers)
+        point_at = functools.partial(self._key, answers)
+        rows = sieves.wanted(answers, slot)
+        rows = sieves.guarded(rows, is_barred, answer, self._sign * math.inf)
+        rows = sieves.not_given(rows, asked.known, answer, self._sign)
+        for row, point, counts in sieves.within_budget(rows, answers, slot, ledger, point_at):
             if entry := ledger.known(run, int(answers.numbers[row]), point):
                 self._answer(answers, row, entry, counts)
             elif (twins := self._twins.get(ledger.cache_key(run, point))) is not None:

@@ -68,6 +68,19 @@ class Ledger:
         number = self._numbers.get((run, point), before)
         return number if number < before and self._entries[run][number].point == point else None
 
+    def renumbered(self, run: int, first: int) -> list[Entry]:
+        """The run's entries from this number on, which now follow it without a gap.
+
+        If it asks for one of these points again, that needs no call.
+        """
+        numbers = sorted(number for number in self._entries[run] if number >= first)
+        entries = [self._entries[run].pop(number) for number in numbers]
+        self._failures[run] = {n: entry for n, entry in self._failures[run].items() if n < first}
+        for number, entry in enumerate(entries, first):
+            self.add(run, number, entry)
+            self._cache[self.cache_key(run, entry.point)] = entry
+        return entries
+
     def forget(self, run: int, before: int, best: int) -> None:
         if not self._keeps_all:
             own = self._entries[run].items()

@@ -20,6 +20,7 @@ from ..kernels.masking import only_where
 from ..kernels.reductions import choose, pinned
 from .batching import by_platform, by_vmap, lanes_are_on
 from .cost import operation_names, operations, peak_bytes
+from .host import Host
 from .jaxprs import body_of, used_inputs
 from .tracing import Traced
 
@@ -91,9 +92,10 @@ def checked_pair(returned: Any) -> tuple[Any, Any]:
     return returned[0], returned[1]
 
 
-def noise_keys(key: Array, n: int) -> Array:
-    """The raw words of a fresh key for each row of a batch. (2,) -> (n, 2)."""
-    return random.fold_in(random.substream(key, streams.OBJECTIVE_NOISE), jnp.arange(n))
+def noise_keys(key: Array, n: int, first: Array | int = 0) -> Array:
+    """The raw words of a fresh key for n rows of a batch, from this one. (2,) -> (n, 2)."""
+    rows = first + jnp.arange(n, dtype=jnp.int32)
+    return random.fold_in(random.substream(key, streams.OBJECTIVE_NOISE), rows)
 
 
 class Evaluated(NamedTuple):
@@ -105,6 +107,10 @@ class Evaluated(NamedTuple):
     constraints: Any = None  # As in `Feedback`, if the domain has room for them.
     aux: Any = None  # With the points on the last axis of each leaf.
     objectives: Any = None  # (m, n), for `pareto`. Then `values` holds the greatest of each point.
+
+    def counted(self, mask: Any) -> Any:
+        """Those of these points at which the objective was called."""
+        return mask if self.called is None else mask & self.called
 
 
 class Statement(NamedTuple):
@@ -146,6 +152,10 @@ class Statement(NamedTuple):
     @property
     def per_run(self) -> list[Any]:
         return per_run_parts(self)
+
+    @property
+    def caches(self) -> bool:
+        return isinstance(self.fun, Host) and self.fun.cache
 
     @property
     def guards(self) -> tuple[bool, ...]:
@@ -272,6 +282,22 @@ class Objective(Struct, eq=False):
     def aux_shapes(self) -> Any:
         return self.value.output_shapes()[1]
 
+    def shapes_for_a_point(self, domain: Domain) -> Evaluated:
+        """Those that `batch` gives, without their last axis."""
+
+        def reals(*shape: int) -> Any:
+            return jax.ShapeDtypeStruct(shape, domain.dtype)
+
+        rows, constrained = domain.constraint_rows, self.constraints is not None
+        return Evaluated(
+            reals(),
+            reals() if constrained else None,
+            jax.ShapeDtypeStruct((), bool) if any(self.guards) else None,
+            reals(rows) if constrained and rows else None,
+            self.aux_shapes,
+            reals(*self.value_shape) if self.value_shape else None,
+        )
+
     def measure(self, x: Any, aux: Any = None) -> tuple[list[Measured], Array | None]:
         """The constraints at one point and, with guards, whether the objective may be called."""
         aux = jax.tree.map(jnp.zeros_like, self.aux_shapes) if aux is None else aux
@@ -305,9 +331,9 @@ class Objective(Struct, eq=False):
             ]
         return jnp.where(allowed, value, jnp.inf), each, allowed, aux
 
-    def keys(self, key: Array, n: int) -> Array | None:
+    def keys(self, key: Array, n: int, first: Array | int = 0) -> Array | None:
         """(2, n) keys for a batch, if the objective takes one."""
-        return noise_keys(key, n).T if self.noisy else None
+        return noise_keys(key, n, first).T if self.noisy else None
 
     def batch(self, domain: Domain, points: Array, keys: Array | None) -> Evaluated:
         """Evaluate (dim, n) points."""

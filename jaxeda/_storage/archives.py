@@ -19,7 +19,7 @@ from .migration import migrated
 
 _T = TypeVar("_T")
 # `migration` brings the arrays of earlier versions up to date.
-VERSIONS = {"state": 3, "checkpoint": 3}
+VERSIONS = {"state": 4, "checkpoint": 4}
 _IDLE_DRAFT = 60  # Seconds.
 _OTHER_KIND = {
     "state": "a checkpoint of minimize; pass it as checkpoint=",
@@ -84,7 +84,7 @@ def load(path: str | os.PathLike[str], like: _T) -> _T:
         is_leaf=_is_domain,
     )
 
-    arrays = migrated(arrays, like, path)
+    arrays, _ = migrated(arrays, like, path, notes["format"])
 
     def as_like(old: Any, new: Any) -> Any:
         if is_key(old):
@@ -195,5 +195,5 @@ def read(path: Path, kind: str) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         if isinstance(notes := json.loads(header["notes"]), dict):
             for name, kind in notes.pop("types", {}).items():
                 arrays[name] = arrays[name].view(jnp.dtype(kind))[..., 0]
-            return arrays, notes
+            return arrays, notes | {"format": int(header["version"])}
     raise ValueError(f"{path} is damaged: its notes cannot be read")

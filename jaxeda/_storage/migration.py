@@ -14,27 +14,67 @@ from .._base.numeric import precision
 from .._core.state import State, Waiting
 from .._core.trend import Trend, unknown_trend
 from ..algorithms import Auto
+from ..algorithms.auto._attempt_kinds import DIFFERENCES, GAUSSIAN, LINE, SCAN
 from ..algorithms.auto._auto import AutoSearch
+from ..algorithms.auto._pooling import Pool
+from ..algorithms.auto._portfolio import Search as PortfolioSearch
+from ..algorithms.linkage._linkage import Search as LinkageSearch
+from ..algorithms.linkage._linkage import has_long_moves
+from ..algorithms.strategies._low_rank import Search as LowRankSearch
 
 Arrays = dict[str, np.ndarray]
 # CEGNA's next generation learns its networks anew, and LowRankES begins without noise.
 _BLANK_AT_FIRST = ".model['networks']", ".log_reach"
+# Today's phase for each of a portfolio that had one for each size of Gaussian.
+_PORTFOLIO_PHASES = np.array([GAUSSIAN] * 3 + [SCAN, LINE, DIFFERENCES], np.int32)
+_LARGEST_GAUSSIAN = 2
 
 
-def migrated(arrays: Arrays, like: Any, source: Any) -> Arrays:
-    """Arrays that fit no known form are left as they are, for the caller to refuse."""
+def migrated(arrays: Arrays, like: Any, source: Any, version: int) -> tuple[Arrays, Any]:
+    """Also, for each run, whether it will now ask for other points than it would have.
+
+    Arrays that fit no known form are left as they are, for the caller to refuse.
+    """
+    has_changed: Any = False
     for prefix, state in _nodes(State, like).items():
-        marks = _nodes(AutoSearch, state.search, f"{prefix}.search")
-        old = {name: mark for name, mark in marks.items() if f"{name}.restarts" in arrays}
-        for name, mark in old.items():
-            arrays = _with_todays_auto(arrays, state, prefix, mark, name)
-        if old and not any(f"{name}.restarts" in arrays for name in old):
+        search, release = f"{prefix}.search", None
+        for name, mark in _nodes(AutoSearch, state.search, search).items():
+            if f"{name}.restarts" in arrays:
+                arrays = _with_todays_auto(arrays, state, prefix, mark, name)
+                release = release if f"{name}.restarts" in arrays else "0.1"
+        for name, portfolio in _nodes(PortfolioSearch, state.search, search).items():
+            if f"{name}.phase" in arrays and f"{name}.pool.batches" not in arrays:
+                is_pooled = arrays[f"{name}.phase"] == _LARGEST_GAUSSIAN
+                has_changed = has_changed | is_pooled | (state.domain.padding is not None)
+                arrays, release = _with_pool(arrays, portfolio.pool, name), release or "0.2"
+        has_changed |= version < 4 and _draws_by_the_proposals_key(state)
+        if release:
             checks.warn(
-                f"{source} holds a search of the Auto of release 0.1. Its best point, its counts "
-                "and its Gaussian carry over, and it goes on with today's Auto"
+                f"{source} holds a search of the Auto of release {release}. Its best point, its "
+                "counts and its Gaussian carry over, and it goes on with today's Auto"
             )
             arrays = _with_room_for_waiting_rows(arrays, state.waiting, f"{prefix}.waiting")
-    return _added_later(like) | arrays
+            has_changed |= release == "0.1"
+    return _added_later(like) | arrays, has_changed
+
+
+def _draws_by_the_proposals_key(state: State) -> bool:
+    """Before format 4, the library's own algorithms got another key in `propose` than a user's."""
+    domain = state.domain
+    kinds = {
+        LinkageSearch: has_long_moves(domain),
+        LowRankSearch: domain.discrete.any(),
+        PortfolioSearch: domain.fitted(domain.dim + 1) > domain.dim + 1,
+    }
+    return any(draws and _nodes(kind, state.search) for kind, draws in kinds.items())
+
+
+def _with_pool(arrays: Arrays, like: Pool, name: str) -> Arrays:
+    phase = arrays[f"{name}.phase"]
+    is_known = np.isin(phase, range(len(_PORTFOLIO_PHASES)))
+    if phase.dtype == np.int32 and is_known.all():
+        arrays = arrays | {f"{name}.phase": np.asarray(_PORTFOLIO_PHASES[phase])}
+    return arrays | _named(jax.tree.map(np.zeros_like, like), f"{name}.pool")
 
 
 def _nodes(kind: Any, tree: Any, prefix: str = "") -> dict[str, Any]:
@@ -86,6 +126,8 @@ def _with_todays_auto(
         old = {key: a for key, a in old.items() if not key.startswith((".stage", ".searches[1]"))}
     if (leader := f"{name}.chosen.leader") in fresh:  # Of two members that take turns.
         fresh[leader] = np.full_like(fresh[leader], str(member).endswith("[1]"))
+    # A portfolio takes the form of the next release, from which it is migrated in turn.
+    fresh = {key: array for key, array in fresh.items() if not key.startswith(f"{member}.pool.")}
     kept = {f"{member}{key}": a for key, a in old.items() if _fits(a, fresh.get(f"{member}{key}"))}
     return {key: a for key, a in arrays.items() if not key.startswith(f"{name}.")} | fresh | kept
 

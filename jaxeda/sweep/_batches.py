@@ -13,7 +13,7 @@ import numpy as np
 from .._base import checks, reads
 from .._base.numeric import host_devices, key_words, precision
 from .._base.struct import Hashed, PerRun
-from .._driver import Job, PartSize, default_budget, make_job, part_size
+from .._driver import Call, Job, PartSize, default_budget, make_job, part_size
 from .._objective.host import unwrapped
 from .._objective.objective import UntraceableError
 from .._storage.probe import probe
@@ -77,7 +77,7 @@ class CellBatch:
             fun = dataclasses.replace(first.fun, fun=fun)
         seeds = key_words(setting("seed", lambda _: 0).values, batch=1)
         settings = first.settings
-        return make_job(
+        call = Call.of(
             fun,
             first.space,
             jax.tree.map(by_run, *(item.method.algorithm for item in self.cells)),
@@ -96,6 +96,7 @@ class CellBatch:
             workers_per_run=1,  # Rows must not depend on the workers.
             **{name: settings[name] for name in (*_SHAPE_SETTINGS, "x0", "scale")},
         )
+        return make_job(call)
 
 
 def make_batches(cells: Sequence[Cell]) -> list[CellBatch]:
@@ -150,7 +151,7 @@ def fingerprint(cell: Cell) -> dict[str, Any]:
     if task.on_host:  # Paths may differ between the hosts of a sweep, and when it is moved.
         return {"probe": None, "reads": reads.digest_of(unwrapped(task.fun), with_text=False)}
     start = {name: task.settings[name] for name in ("x0", "scale", "dtype")}
-    job = make_job(task.fun, task.space, cell.method.algorithm, maximize=False, **start)
+    job = make_job(Call.of(task.fun, task.space, cell.method.algorithm, **start))
     with precision(job.domain.dtype):
         assert job.objective is not None
         return {"probe": probe(job.objective, job.domain), "program": program_print(job.objective)}

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from .._base import checks, reads
 from .._core import memory
-from .._core.wrapper import parts_of
+from .._core.combinator import parts_of
 from .._driver import progress_bar, run_job
 from .._result import Result, Status
 from ..algorithms import Auto, ClusteringEDA
@@ -32,6 +32,8 @@ from ._store import Store, read
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 _SECONDS_PER_PART = 5.0
+# The releases in which a method searched otherwise than it does today.
+_EARLIER_FORMS = {"Auto": {"0.1.0", "0.2.0", "0.2.1"}, "CEGNA": {"0.1.0"}}
 
 
 class SweepPlan(NamedTuple):
@@ -173,19 +175,20 @@ def complete(spec: Spec, out: Path, progress: bool) -> list[Cell]:
 
 
 def _warn_of_older_methods(cells: list[Cell], store: Store) -> None:
-    labels = store.labels_of_first_release()
+    labels = store.releases_by_label()
     continued = {
         cell.method.label: cell.method.algorithm
         for cell in cells
-        if cell.method.label in labels and len(store.missing(cell.key, cell.task.runs))
+        if labels.get(cell.method.label) and len(store.missing(cell.key, cell.task.runs))
     }
     for label, algorithm in sorted(continued.items()):
         has_cegna = any(part.form == "cegna" for part in parts_of(ClusteringEDA, algorithm))
-        if changed := "Auto" if parts_of(Auto, algorithm) else "CEGNA" * has_cegna:
+        changed = "Auto" if parts_of(Auto, algorithm) else "CEGNA" * has_cegna
+        if older := labels[label] & _EARLIER_FORMS.get(changed, set()):
             checks.warn(
-                f"the rows of {label!r} in {store.folder} come from the {changed} of release 0.1, "
-                "and its further runs use today's. The column `version` tells them apart; to keep "
-                "them out of one summary, give it a new label or folder"
+                f"the rows of {label!r} in {store.folder} come from the {changed} of release "
+                f"{min(older)}, and its further runs use today's. The column `version` tells them "
+                "apart; to keep them out of one summary, give it a new label or folder"
             )
 
 

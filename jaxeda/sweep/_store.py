@@ -223,15 +223,14 @@ class Store:
             "python": platform.python_version(),
         }
 
-    def labels_of_first_release(self) -> set[str]:
-        """Those that have rows from the methods of release 0.1."""
-        cells = read_manifest(self.folder)["cells"]
+    def releases_by_label(self) -> dict[str, set[str]]:
+        """The versions whose methods made each label's rows."""
+        cells, found = read_manifest(self.folder)["cells"], collections.defaultdict(set)
         self.refresh()
-        return {
-            cells[key]["algorithm"]
-            for key, version in self._makers
-            if key in cells and _methods_version(cells[key], version) == _FIRST_RELEASE
-        }
+        for key, version in self._makers:
+            if key in cells:
+                found[cells[key]["algorithm"]].add(_methods_version(cells[key], version))
+        return found
 
     def check(self, cells: dict[str, dict[str, Any]]) -> dict[str, Any]:
         """The manifest with these cells added; a problem must mean the same in all of them."""

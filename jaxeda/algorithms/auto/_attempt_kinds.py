@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-MULTIPLES = 1, 5, 26  # Of the first population. Each size is a phase.
-SCAN, LINE, DIFFERENCES = range(len(MULTIPLES), len(MULTIPLES) + 3)  # The other phases.
+GAUSSIAN, SCAN, LINE, DIFFERENCES = range(4)  # The phases. A wide one may follow.
+_NONE = -1
 
 
 class Kind(NamedTuple):
-    phase: int  # The one in which it begins.
+    level: int  # That of its Gaussian, if it is no descent.
     from_best: bool  # Whether it starts from the best point, or from a random one.
     widest: float  # Its step size, or a descent's distance, is log-uniform between these two.
     narrowest: float
@@ -28,9 +28,9 @@ GAUSSIAN_KINDS = (
 ALL_KINDS = (
     *GAUSSIAN_KINDS,
     Kind(0, True, 0.7, 0.7, 0, 0),  # Follows the first descent.
-    Kind(DIFFERENCES, True, 1, 1, 0, 0),  # Polishes what a Gaussian attempt has found.
-    Kind(DIFFERENCES, False, 1, 1, 0.06, 1.2),
-    Kind(DIFFERENCES, True, 1, 0.05, 0.04, 1.0),  # Hops to a basin near the best.
+    Kind(_NONE, True, 1, 1, 0, 0),  # Polishes what a Gaussian attempt has found.
+    Kind(_NONE, False, 1, 1, 0.06, 1.2),
+    Kind(_NONE, True, 1, 0.05, 0.04, 1.0),  # Hops to a basin near the best.
 )
 REFINE, SECOND, POLISH, DESCENT, HOP = range(len(GAUSSIAN_KINDS) - 1, len(ALL_KINDS))
 

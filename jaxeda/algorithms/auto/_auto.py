@@ -6,9 +6,8 @@ from jax import Array
 from ..._base import checks
 from ..._base.struct import Number, Struct, static
 from ..._core.algorithm import Algorithm
-from ..._core.protocol import Proposal, Summary
+from ..._core.combinator import Wrapper
 from ..._core.state import Feedback
-from ..._core.wrapper import Wrapper
 from ..._domain.domain import Domain
 from ...selection import Truncation
 from ..compose._alternating import Alternating
@@ -37,7 +36,7 @@ class _ForChoices(Staged):
 
     with_network: bool = static(default=True)
 
-    def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
+    def member_algorithms(self, domain: Domain) -> tuple[Algorithm, ...]:
         mutation = min(0.3, 1 / domain.dim)
         first = self.population_size or domain.fitted(
             max(16, 2 * domain.levels, 4 * round(domain.dim**0.5))
@@ -51,7 +50,7 @@ class _ForChoices(Staged):
 class _ForNoise(Staged):
     """Only a large population averages noise out, and a lucky value is no reason to scan."""
 
-    def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
+    def member_algorithms(self, domain: Domain) -> tuple[Algorithm, ...]:
         usual = CMAES().default_population(domain.dim)
         return (CMAES(self.population_size or domain.fitted(6 * usual)),)
 
@@ -139,17 +138,8 @@ class Auto(Wrapper, kw_only=True):
     def start(self, key: Array, domain: Domain) -> Any:
         return AutoSearch(super().start(key, domain), self.population_size, bool(self.noisy))
 
-    def propose(self, key: Array, domain: Domain, search: Any, phase: int = 0) -> Proposal:
-        return super().propose(key, domain, search.chosen, phase)
+    def member_view(self, domain: Domain, search: Any, member: int = 0) -> tuple[Domain, Any]:
+        return domain, search.chosen
 
     def update(self, key: Array, domain: Domain, search: Any, feedback: Feedback) -> Any:
-        return search.replace(chosen=super().update(key, domain, search.chosen, feedback))
-
-    def summary(self, domain: Domain, search: Any) -> Summary:
-        return super().summary(domain, search.chosen)
-
-    def spread(self, domain: Domain, search: Any) -> Array:
-        return super().spread(domain, search.chosen)
-
-    def phase(self, domain: Domain, search: Any) -> Array:
-        return super().phase(domain, search.chosen)
+        return search.replace(chosen=super().update(key, domain, search, feedback))

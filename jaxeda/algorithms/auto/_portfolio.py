@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base import checks
-from ..._base.struct import Number, per_run_parts
+from ..._base.struct import Number
 from ..._core.algorithm import Algorithm
+from ..._core.phase import Phase, widest
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
@@ -25,8 +25,20 @@ from ..strategies import _cmaes
 from ..strategies._cmaes import CMAES
 from ..strategies._low_rank import LowRankES
 from . import _attempt_kinds, _excursion, _scan
-from ._attempt_kinds import DESCENT, DIFFERENCES, HOP, LINE, MULTIPLES, POLISH, REFINE, SCAN, SECOND
+from ._attempt_kinds import (
+    DESCENT,
+    DIFFERENCES,
+    GAUSSIAN,
+    HOP,
+    LINE,
+    POLISH,
+    REFINE,
+    SCAN,
+    SECOND,
+)
 from ._excursion import Excursion
+from ._pooling import Pool, PooledCMAES, PooledLowRankES
+from ._widths import Widths, widths_for
 
 # A scan's trials per coordinate: before its first change of basin, between later ones, and in all.
 _FIRST_PATIENCE, _PATIENCE, _SCAN_LIMIT = 50, 220, 900
@@ -44,6 +56,7 @@ class Search(NamedTuple):
     phase: Array
     kind: Array
     gaussian: Any
+    pool: Pool
     attempt: Attempt
     scan: _scan.Scan
     spent: Array  # By kind, with each scan charged to none.
@@ -54,9 +67,8 @@ class Search(NamedTuple):
     prices: _lagrangian.Prices | None = None
 
 
-def _gaussian_for(domain: Domain, population: int | None) -> CMAES | LowRankES:
-    is_large = domain.dim > _cmaes.LARGEST_FULL and not domain.discrete.any()
-    return LowRankES(population) if is_large else CMAES(population)
+def _is_large(domain: Domain) -> bool:
+    return domain.dim > _cmaes.LARGEST_FULL and not domain.discrete.any()
 
 
 class Portfolio(Algorithm[Search], kw_only=True):
@@ -77,13 +89,16 @@ class Portfolio(Algorithm[Search], kw_only=True):
 
     def start(self, key: Array, domain: Domain) -> Search:
         zero, attempt, descends = jnp.int32(0), fresh_attempt(domain), _descends(domain)
+        strategy = _gaussian(domain, self._widths(domain), 0)
+        gaussian = strategy.start(key, domain)
         search = Search(
             phase=zero,
             kind=zero,
-            gaussian=self._of_level(domain, 0).start(key, domain),
+            gaussian=gaussian,
+            pool=strategy.empty_pool(domain, gaussian),
             attempt=attempt,
             scan=_scan.Scan(domain.start, attempt.best, domain.start, 0 * domain.scale, zero, zero),
-            spent=jnp.zeros(len(_attempt_kinds.columns(descends).phase), jnp.int32),
+            spent=jnp.zeros(len(_attempt_kinds.columns(descends).level), jnp.int32),
             nfev=zero,
             restarts=zero,
             leader={"mean": domain.start, "std": domain.scale},
@@ -101,24 +116,24 @@ class Portfolio(Algorithm[Search], kw_only=True):
         )
 
     def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Array:
-        widths, own = self.batch_widths(domain), _in_own_scale(domain, search)
+        widths, own = self._widths(domain), _in_own_scale(domain, search)
         if phase == SCAN:
-            return _scan.propose(key, own, search.scan, widths[phase])
-        if phase < SCAN:
-            return self._of_level(domain, phase).propose(key, own, search.gaussian)
+            return _scan.propose(key, own, search.scan, widths.scan)
+        if phase in (GAUSSIAN, _wide_phase(domain)):
+            return self._current(domain, search, phase).propose(key, own, search.gaussian)
         assert search.excursion is not None
         descent = search.excursion.descent
-        points = _quasi_newton.propose(key, domain, descent, phase - LINE, widths[LINE])
-        if points.shape[1] == widths[phase]:
+        points = _quasi_newton.propose(key, domain, descent, phase - LINE, widths.line)
+        if phase == LINE or points.shape[1] == widths.differences:
             return points
-        # Workers that the differences would leave idle look elsewhere meanwhile.
+        # Workers or columns that the differences would leave idle look elsewhere meanwhile.
         around = own.replace(start=descent.x, warm=True)
-        spare = around.first_points(key, 1 + widths[phase] - points.shape[1])[:, 1:]
+        spare = around.first_points(key, 1 + widths.differences - points.shape[1])[:, 1:]
         return jnp.concatenate([points, spare], axis=1)
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
         search = search._replace(nfev=search.nfev + len(feedback.cost))
-        if feedback.phase < SCAN:
+        if feedback.phase in (GAUSSIAN, _wide_phase(domain)):
             return self._continue_gaussian(key, domain, search, feedback)
         if feedback.phase > SCAN:
             refines = (search.kind == POLISH) | ((search.restarts == 0) & domain.warm)
@@ -133,50 +148,54 @@ class Portfolio(Algorithm[Search], kw_only=True):
     def summary(self, domain: Domain, search: Search) -> Summary:
         return search.leader | {"restarts": search.restarts}
 
-    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
-        first = _gaussian_for(domain, self.population_size).population(domain.dim)
-        first = self.population_size or domain.fitted(first)
-        # A population that the user chose is as wide as their workers or their device.
-        line = max(domain.workers, (self.population_size or 0) // 8)
-        descent = (line, domain.fitted(domain.dim + 1)) if _descends(domain) else ()
-        return *(first * multiple for multiple in MULTIPLES), 2 * first, *descent
+    def batch_plan(self, domain: Domain) -> Sequence[Phase]:
+        widths = self._widths(domain)
+        descent = Phase(widths.line, ends_generation=False), Phase(widths.differences)
+        n, is_known = widths.widened().gaussian, isinstance(self.budget, int | np.ndarray)
+        is_possible = not is_known or bool(_GENERATIONS_NEEDED * n <= self.budget)
+        wide = (Phase(n, is_possible=is_possible),) * widths.has_wide_phase
+        return (Phase(widths.gaussian), Phase(widths.scan)) + descent * _descends(domain) + wide
 
     def phase(self, domain: Domain, search: Search) -> Array:
-        return search.phase
-
-    def possible_phases(self, domain: Domain) -> Sequence[int]:
-        widths = self.batch_widths(domain)
-        if checks.is_traced(self.budget) or per_run_parts(self.budget):
-            return range(len(widths))
-        fitting = [p for p in range(1, SCAN) if _GENERATIONS_NEEDED * widths[p] <= self.budget]
-        return 0, *fitting, *range(SCAN, len(widths))
-
-    def ends_generation(self, domain: Domain, phase: int) -> bool:
-        return phase != LINE
+        if not self._widths(domain).has_wide_phase:
+            return search.phase
+        is_wide = (search.phase == GAUSSIAN) & (_level(domain, search) > 0)
+        return jnp.where(is_wide, _wide_phase(domain), search.phase)
 
     def footprint(self, domain: Domain) -> int:
-        gaussian = self._of_level(domain, SCAN - 1).footprint(domain)
+        gaussian = _gaussian(domain, self._widths(domain), 0).footprint(domain)
         descent = _quasi_newton.QuasiNewton().footprint(domain) * _descends(domain)
-        return max(gaussian, descent, domain.constraint_rows * max(self.batch_widths(domain)))
+        return max(
+            gaussian,
+            descent,
+            max(domain.dim, domain.constraint_rows) * widest(self.batch_plan(domain)),
+        )
 
-    def _of_level(self, domain: Domain, level: int) -> Any:
-        return _gaussian_for(domain, self.batch_widths(domain)[level])
+    def _widths(self, domain: Domain) -> Widths:
+        usual = (LowRankES if _is_large(domain) else CMAES)().population(domain.dim)
+        return widths_for(domain, usual, self.population_size, _descends(domain))
+
+    def _current(self, domain: Domain, search: Search, phase: int) -> Any:
+        widths = self._widths(domain)
+        widths = widths if phase == GAUSSIAN else widths.widened()
+        return _gaussian(domain, widths, _level(domain, search))
 
     def _continue_gaussian(
         self, key: Array, domain: Domain, search: Search, feedback: Feedback
     ) -> Search:
-        """One generation. The scan follows once the attempt has run its course."""
-        strategy, n = self._of_level(domain, feedback.phase), len(feedback.cost)
+        """One batch. The scan follows once the attempt has run its course."""
+        strategy, n = self._current(domain, search, feedback.phase), len(feedback.cost)
         own, seen, prices = _in_own_scale(domain, search), feedback, search.prices
         if prices is not None:
             seen, prices = _lagrangian.priced(own, prices, feedback)
-        gaussian = strategy.update(key, own, search.gaussian, seen)
+        gaussian, pool = strategy.pooled(key, own, search.gaussian, search.pool, seen)
+        prices = choose(pool.batches == 0, prices, search.prices)
         attempt, summary = observe(search.attempt, feedback), strategy.summary(own, gaussian)
-        ended = is_over(attempt, strategy.spread(own, gaussian), domain, n)
+        ended = is_over(attempt, strategy.spread(own, gaussian), domain, n, None, strategy.batches)
         if search.excursion is not None:
             ended |= attempt.leads & self._is_time_to_polish(domain, search)
             search = search._replace(excursion=search.excursion._replace(mean=summary["mean"]))
-        search = search._replace(gaussian=gaussian, prices=prices)
+        search = search._replace(gaussian=gaussian, pool=pool, prices=prices)
         return _after_batch(search, attempt, feedback, summary, ended)
 
     def _is_time_to_polish(self, domain: Domain, search: Search) -> Array:
@@ -186,14 +205,15 @@ class Portfolio(Algorithm[Search], kw_only=True):
 
     def _next_kind(self, domain: Domain, search: Search, left: Array) -> Array:
         kinds, excursion = _attempt_kinds.columns(_descends(domain)), search.excursion
-        batches = np.where(kinds.phase > SCAN, _GRADIENTS_NEEDED, _GENERATIONS_NEEDED)
-        needed = batches * np.array(self.batch_widths(domain))[kinds.phase] * (kinds.phase > 0)
+        width, sizes, *_ = self._widths(domain)
+        needed = _GENERATIONS_NEEDED * width * np.array(sizes)[kinds.level] * (kinds.level > 0)
+        needed = np.where(kinds.level < 0, _GRADIENTS_NEEDED * (domain.dim + 1), needed)
         fits = needed.clip(max=2**31 - 1).astype(np.int32) <= jnp.maximum(left, 0)
         share = jnp.asarray(kinds.share, domain.dtype)
         if excursion is not None:
             leads = excursion.is_smooth & (search.scan.cost >= excursion.record)
             leads |= excursion.credit >= _AMPLE_CREDIT
-            fits &= ~excursion.is_noisy | (kinds.phase < SCAN)
+            fits &= ~excursion.is_noisy | (kinds.level >= 0)
             share = jnp.where(leads, kinds.leading_share.astype(domain.dtype), share)
         progress = search.spent.astype(domain.dtype) / jnp.maximum(share, 1e-9)
         kind = arg_least(jnp.where(fits & (share > 0), progress, jnp.inf))
@@ -227,9 +247,11 @@ class Portfolio(Algorithm[Search], kw_only=True):
         own, zero = _in_own_scale(domain, search), jnp.int32(0)
         anywhere = _cmaes.random_start(random.substream(key, _POINT_STREAM), own)
         point = jnp.where(jnp.asarray(kinds.from_best)[kind], best, anywhere)
-        gaussian = self._of_level(domain, 0).search_from(key, own, point, sigma)
+        strategy = _gaussian(domain, self._widths(domain), 0)
+        gaussian = strategy.search_from(key, own, point, sigma)
         return search._replace(
-            phase=jnp.asarray(kinds.phase, jnp.int32)[kind],
+            phase=jnp.asarray(np.where(kinds.level < 0, DIFFERENCES, GAUSSIAN), jnp.int32)[kind],
+            pool=strategy.empty_pool(domain, gaussian),
             kind=kind,
             # An age above 0 keeps x0 from being evaluated again.
             gaussian=gaussian._replace(age=gaussian.age + int(domain.warm)),
@@ -238,6 +260,20 @@ class Portfolio(Algorithm[Search], kw_only=True):
             restarts=search.restarts + 1,
             prices=search.prices and _lagrangian.no_prices(domain),
         )
+
+
+def _gaussian(domain: Domain, widths: Widths, level: Any) -> Any:
+    kind = PooledLowRankES if _is_large(domain) else PooledCMAES
+    return kind(widths.gaussian, sizes=widths.sizes, level=level)
+
+
+def _level(domain: Domain, search: Search) -> Array:
+    levels = _attempt_kinds.columns(_descends(domain)).level.clip(min=0)
+    return jnp.asarray(levels, jnp.int32)[search.kind]
+
+
+def _wide_phase(domain: Domain) -> int:
+    return 1 + (DIFFERENCES if _descends(domain) else SCAN)
 
 
 def _descends(domain: Domain) -> bool:

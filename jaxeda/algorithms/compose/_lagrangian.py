@@ -6,9 +6,9 @@ from jax import Array
 
 from ..._base import checks
 from ..._core.algorithm import Algorithm
-from ..._core.protocol import Proposal, Summary
+from ..._core.combinator import Wrapper
+from ..._core.protocol import Summary
 from ..._core.state import Feedback
-from ..._core.wrapper import Wrapper
 from ..._domain.domain import Domain
 from ...kernels import feasibility
 from ..strategies._cmaes import CMAES
@@ -119,18 +119,12 @@ class Lagrangian(Wrapper, kw_only=True):
     def start(self, key: Array, domain: Domain) -> Search:
         return Search(super().start(key, domain), no_prices(domain))
 
-    def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Proposal:
-        return super().propose(key, domain, search.inner, phase)
+    def member_view(self, domain: Domain, search: Search, member: int = 0) -> tuple[Domain, Any]:
+        return domain, search.inner
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
         feedback, prices = priced(domain, search.prices, feedback)
-        return Search(super().update(key, domain, search.inner, feedback), prices)
+        return Search(super().update(key, domain, search, feedback), prices)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
-        return super().summary(domain, search.inner) | {"multipliers": search.prices.multipliers}
-
-    def spread(self, domain: Domain, search: Search) -> Array:
-        return super().spread(domain, search.inner)
-
-    def phase(self, domain: Domain, search: Search) -> Array:
-        return super().phase(domain, search.inner)
+        return super().summary(domain, search) | {"multipliers": search.prices.multipliers}

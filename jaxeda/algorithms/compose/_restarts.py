@@ -1,4 +1,3 @@
-import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,7 +7,9 @@ from jax import Array
 from ..._base import checks, streams
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
-from ..._core.protocol import Summary, checked_summary, phases_in_turn, points_and_mask
+from ..._core.combinator import Combinator
+from ..._core.protocol import Summary, checked_summary
+from ..._core.released import phases_of
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import random
@@ -26,24 +27,27 @@ class Search(NamedTuple):
     leader: Params  # The last mean and deviations of the attempt that holds the best point.
 
 
-class Staged(Algorithm[Search], kw_only=True):
+class Staged(Combinator[Search], kw_only=True):
     """Algorithms in turn, each until it converges or stalls. The last one restarts repeatedly.
 
-    Shapes cannot grow inside a program, so every stage has its own phases, compiled separately.
+    Shapes cannot grow inside a program, so every stage has phases of its own.
     """
 
     patience: Number | None = None
 
     restarts_itself: ClassVar[bool] = True
 
-    @abc.abstractmethod
-    def _stages(self, domain: Domain) -> tuple[Algorithm, ...]: ...
+    def member_view(self, domain: Domain, search: Search, member: int) -> tuple[Domain, Any]:
+        return domain, search.searches[member]
+
+    def active_member(self, search: Search) -> Array:
+        return search.stage
 
     def default_population(self, dim: int) -> int:
         return CMAES().default_population(dim)
 
     def start(self, key: Array, domain: Domain) -> Search:
-        first, *later = self._stages(domain)
+        first, *later = self.member_algorithms(domain)
         shapes = [jax.eval_shape(stage.start, key, domain) for stage in later]
         idle = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         leader = {"mean": domain.start, "std": domain.scale}
@@ -55,16 +59,9 @@ class Staged(Algorithm[Search], kw_only=True):
             leader,
         )
 
-    def propose(
-        self, key: Array, domain: Domain, search: Search, phase: int = 0
-    ) -> tuple[Array, Array]:
-        index, own_phase = self._phases(domain)[phase]
-        return points_and_mask(
-            self._stages(domain)[index], key, domain, search.searches[index], own_phase
-        )
-
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
-        stages, (index, own_phase) = self._stages(domain), self._phases(domain)[feedback.phase]
+        stages = self.member_algorithms(domain)
+        index, own_phase = self.member_phase(domain, feedback.phase)
         stage, following, searches = (
             stages[index],
             min(index + 1, len(stages) - 1),
@@ -77,9 +74,10 @@ class Staged(Algorithm[Search], kw_only=True):
         )
         searches[index] = stage.update(key, domain, searches[index], own)
 
-        ends = stage.ends_generation(domain, own_phase)
+        phase = phases_of(stage, domain)[own_phase]
+        ends = phase.ends_generation
         attempt = observe(search.attempt, feedback, ends)
-        if stage.is_design(domain, own_phase):  # Its points may be close by design.
+        if phase.is_design:  # Its points may be close by design.
             attempt = attempt._replace(level=jnp.zeros_like(attempt.level))
         model = checked_summary(stage, domain, searches[index])
         leader = choose(attempt.leads, {name: model[name] for name in search.leader}, search.leader)
@@ -90,7 +88,7 @@ class Staged(Algorithm[Search], kw_only=True):
             return stages[following].start(random.substream(key, streams.RESTART), domain)
 
         # An algorithm with uneven steps also has a costly `start`.
-        only_if = when if stages[following].has_uneven_steps else when_cheap
+        only_if = when if phase.is_uneven else when_cheap
         searches[following] = only_if(over, restart, searches[following])
         attempt, restarts = (
             choose(over, fresh_attempt(domain), attempt),
@@ -100,45 +98,8 @@ class Staged(Algorithm[Search], kw_only=True):
             jnp.where(over, following, search.stage), tuple(searches), attempt, restarts, leader
         )
 
-    def _phases(self, domain: Domain) -> list[tuple[int, int]]:
-        return phases_in_turn(self._stages(domain), domain)
-
-    def phase(self, domain: Domain, search: Search) -> Array:
-        phases = self._phases(domain)
-        each = [
-            phases.index((i, 0)) + stage.phase(domain, search.searches[i])
-            for i, stage in enumerate(self._stages(domain))
-        ]
-        return jnp.stack(each)[search.stage]
-
-    def ends_generation(self, domain: Domain, phase: int) -> bool:
-        index, own_phase = self._phases(domain)[phase]
-        return self._stages(domain)[index].ends_generation(domain, own_phase)
-
-    def is_design(self, domain: Domain, phase: int) -> bool:
-        index, own_phase = self._phases(domain)[phase]
-        return self._stages(domain)[index].is_design(domain, own_phase)
-
-    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
-        return tuple(
-            width for stage in self._stages(domain) for width in stage.batch_widths(domain)
-        )
-
     def summary(self, domain: Domain, search: Search) -> Summary:
         return search.leader | {"restarts": search.restarts}
-
-    def fewest_evaluations(self, domain: Domain) -> int:
-        return min(
-            min(stage.fewest_evaluations(domain), *stage.batch_widths(domain))
-            for stage in self._stages(domain)
-        )
-
-    def footprint(self, domain: Domain) -> int:
-        return max(stage.footprint(domain) for stage in self._stages(domain))
-
-    def validate(self, domain: Domain) -> None:
-        for stage in self._stages(domain):
-            stage.validate(domain)
 
 
 class Restarts(Staged, kw_only=True):
@@ -191,7 +152,7 @@ class Restarts(Staged, kw_only=True):
         )
         self.__post_init__()
 
-    def _stages(self, domain: Domain) -> tuple[Algorithm, ...]:
+    def member_algorithms(self, domain: Domain) -> tuple[Algorithm, ...]:
         first = self.population(domain.dim)
         sizes = dict.fromkeys(round(first * self.growth**stage) for stage in range(self.stages))
         # Only a default, that of QuasiNewton, can be below the least size that may be given.
@@ -200,11 +161,3 @@ class Restarts(Staged, kw_only=True):
 
     def default_population(self, dim: int) -> int:
         return self.algorithm.population(dim)
-
-    @property
-    def discrete(self) -> bool:  # type: ignore[override]
-        return self.algorithm.discrete
-
-    @property
-    def separates_constraints(self) -> bool:  # type: ignore[override]
-        return self.algorithm.separates_constraints

@@ -8,9 +8,10 @@ from jax import Array
 
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
-from ..._core.protocol import Proposal, Summary
+from ..._core.combinator import Wrapper
+from ..._core.phase import Phase
+from ..._core.protocol import Proposal
 from ..._core.state import Feedback
-from ..._core.wrapper import Wrapper
 from ..._domain.domain import Domain
 
 
@@ -34,43 +35,24 @@ class Seeded(Wrapper, kw_only=True):
         own = domain.replace(start=start, warm=True, is_scale_guessed=self.is_scale_guessed)
         return Search(super().start(key, own), start, jnp.ones((), bool))
 
+    def member_view(self, domain: Domain, search: Search, member: int = 0) -> tuple[Domain, Any]:
+        return domain.replace(start=search.start, warm=True), search.inner
+
     def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Proposal:
-        if phase == 0:
-            return self.points
-        return super().propose(key, _as_seen(domain, search), search.inner, phase - 1)
+        return self.points if phase == 0 else super().propose(key, domain, search, phase - 1)
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
         if feedback.phase == 0:
             return self._from(key, domain, feedback.best_point)
         own = feedback.replace(phase=feedback.phase - 1, generation=feedback.generation - 1)
-        inner = super().update(key, _as_seen(domain, search), search.inner, own)
-        return search._replace(inner=inner)
+        return search._replace(inner=super().update(key, domain, search, own))
 
-    def summary(self, domain: Domain, search: Search) -> Summary:
-        return super().summary(_as_seen(domain, search), search.inner)
-
-    def spread(self, domain: Domain, search: Search) -> Array:
-        return super().spread(_as_seen(domain, search), search.inner)
+    def batch_plan(self, domain: Domain) -> Sequence[Phase]:
+        given = Phase(self.points.shape[1], is_design=True, is_given=True)
+        return given, *super().batch_plan(domain)
 
     def phase(self, domain: Domain, search: Search) -> Array:
-        later = 1 + super().phase(_as_seen(domain, search), search.inner)
-        return jnp.where(search.has_begun, later, 0)
-
-    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
-        return self.points.shape[1], *super().batch_widths(domain)
-
-    def possible_phases(self, domain: Domain) -> Sequence[int]:
-        return 0, *(phase + 1 for phase in super().possible_phases(domain))
-
-    def ends_generation(self, domain: Domain, phase: int) -> bool:
-        return phase == 0 or super().ends_generation(domain, phase - 1)
-
-    def is_design(self, domain: Domain, phase: int) -> bool:
-        return phase == 0 or super().is_design(domain, phase - 1)
+        return jnp.where(search.has_begun, 1 + super().phase(domain, search), 0)
 
     def footprint(self, domain: Domain) -> int:
         return max(self.points.size, super().footprint(domain))
-
-
-def _as_seen(domain: Domain, search: Search) -> Domain:
-    return domain.replace(start=search.start, warm=True)

@@ -159,6 +159,11 @@ def _move_ends(domain: Domain) -> Array:
     return jnp.cumsum(jnp.minimum(domain.sizes - 1, _MOST_MOVES), dtype=jnp.int32)
 
 
+def has_long_moves(domain: Domain) -> bool:
+    """Whether a variable may have more values than a climb tries."""
+    return bool(domain.of_kind("integer").any()) or domain.levels > _MOST_MOVES + 1
+
+
 def _moved(key: Array, domain: Domain, search: Search, trials: Array) -> Array:
     """Copies of the solution, each with one variable changed."""
     ends, x, sizes = _move_ends(domain), search.x[:, None], domain.sizes[:, None]
@@ -168,7 +173,7 @@ def _moved(key: Array, domain: Domain, search: Search, trials: Array) -> Array:
         ends[:, None] - move[None, :]
     )  # From 1 to its number of moves, for the variable that moves.
     moves = (own > 0) & (own < jnp.minimum(sizes, _MOST_MOVES + 1))
-    if domain.of_kind("integer").any() or domain.levels > _MOST_MOVES + 1:
+    if has_long_moves(domain):
         # Too many values to try all: an integer takes steps of every size, and a category any.
         chance = random.uniform(random.substream(key, _MOVE_STREAM), (1, len(trials)), jnp.float32)
         many = (sizes - 1).astype(jnp.float32)

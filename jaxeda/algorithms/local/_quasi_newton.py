@@ -1,9 +1,11 @@
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._core.algorithm import Algorithm
+from ..._core.phase import Phase, widest
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
@@ -115,19 +117,14 @@ class QuasiNewton(Algorithm[Search], kw_only=True):
         return jnp.where(search.has_converged, 0, jnp.where(is_telling, spread, 1))
 
     def footprint(self, domain: Domain) -> int:
-        return (2 * domain.dim + domain.constraint_rows) * max(self.batch_widths(domain))
+        return (2 * domain.dim + domain.constraint_rows) * widest(self.batch_plan(domain))
 
-    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
-        return self.population(domain.dim), domain.dim + 1
+    def batch_plan(self, domain: Domain) -> Sequence[Phase]:
+        line = Phase(self.population(domain.dim), ends_generation=False, is_design=True)
+        return line, Phase(domain.dim + 1, is_design=True)
 
     def phase(self, domain: Domain, search: Search) -> Array:
         return phase_of(search.descent)
-
-    def ends_generation(self, domain: Domain, phase: int) -> bool:
-        return phase == DIFFERENCE_PHASE
-
-    def is_design(self, domain: Domain, phase: int) -> bool:
-        return True
 
 
 def _start_key(key: Array) -> Array:

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -7,7 +8,9 @@ from jax import Array, lax
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
+from ..._core.phase import Phase
 from ..._core.protocol import Summary
+from ..._core.released import phases_of
 from ..._core.state import Feedback
 from ..._domain.domain import BOUND_RULES, Domain
 from ...kernels import discrete, random
@@ -96,7 +99,7 @@ class NichingEDA(Algorithm[Search], kw_only=True):
         )
 
     def start(self, key: Array, domain: Domain) -> Search:
-        (n,), shape = self.batch_widths(domain), (self.niches, domain.dim)
+        n, shape = phases_of(self, domain)[0].width, (self.niches, domain.dim)
         mean, std = jnp.broadcast_to(domain.start, shape), jnp.broadcast_to(domain.scale, shape)
         niches = Niches(mean, std, mean, jnp.full(self.niches, jnp.inf, domain.dtype))
         return Search(domain.first_points(key, n), jnp.ones(n, bool), niches)
@@ -168,8 +171,11 @@ class NichingEDA(Algorithm[Search], kw_only=True):
         mean, std = niches.mean[best_index(niches.best_cost)], jnp.max(niches.std, axis=0)
         return {"mean": mean, "std": std, "centres": niches.mean, "best_points": niches.best_point}
 
-    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
-        return (self.population(domain.dim) // self.niches * self.niches,)
+    def batch_plan(self, domain: Domain) -> Sequence[Phase]:
+        return (Phase(self.population(domain.dim) // self.niches * self.niches),)
+
+    def fewest_evaluations(self, domain: Domain) -> int:
+        return phases_of(self, domain)[0].width
 
     def default_population(self, dim: int) -> int:
         return self.niches * round_population(16 * dim**0.5, 32, 256)

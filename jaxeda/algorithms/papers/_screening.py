@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -6,6 +7,7 @@ from jax import Array
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
+from ..._core.phase import Phase
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import BOUND_RULES, Domain
@@ -141,21 +143,15 @@ class ScreeningEDA(Algorithm[Search], kw_only=True):
     def _share(self, n: int) -> int:
         return max(2, int(n * self.selection_ratio + 0.5))
 
-    def batch_widths(self, domain: Domain) -> tuple[int, ...]:
+    def batch_plan(self, domain: Domain) -> Sequence[Phase]:
         n = self.population(domain.dim)
-        return n, domain.dim * self._share(n)
+        return Phase(n, ends_generation=False), Phase(domain.dim * self._share(n), is_design=True)
 
     def phase(self, domain: Domain, search: Search) -> Array:
         return search.phase
 
-    def ends_generation(self, domain: Domain, phase: int) -> bool:
-        return phase == _EXPANSION
-
-    def is_design(self, domain: Domain, phase: int) -> bool:
-        return phase == _EXPANSION
-
     def fewest_evaluations(self, domain: Domain) -> int:
-        return sum(self.batch_widths(domain))
+        return sum(phase.width for phase in self.batch_plan(domain))
 
     def default_population(self, dim: int) -> int:
         return min(max(50 * dim, 200), 1000)

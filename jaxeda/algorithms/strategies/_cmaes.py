@@ -52,6 +52,17 @@ class Steps(NamedTuple):
     mu_eff: Number
 
 
+class Evidence(NamedTuple):
+    """The weighted sums that the update needs of a batch. Those of several can be averaged."""
+
+    z_mean: Array
+    y_mean: Array
+    rank_mu: Array
+    frequencies: Array  # Of the categories.
+    total: Number  # Of the weights.
+    mu_eff: Number
+
+
 class CMAES(Algorithm[Search], kw_only=True):
     """Covariance matrix adaptation: the best local search for hard, ill-conditioned problems.
 
@@ -160,33 +171,46 @@ class CMAES(Algorithm[Search], kw_only=True):
         return points
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
-        rates, age = self._rates(domain), search.age + 1
+        return self._learn(key, domain, *self._evidence(domain, search, feedback))
+
+    def _evidence(
+        self, domain: Domain, search: Search, feedback: Feedback
+    ) -> tuple[Search, Evidence]:
+        """Selection and recombination: equations 41 and 42, and the sum in 47."""
         cost, penalty = self._cost(domain, search, feedback)
         steps = self._weighted_steps(domain, search, feedback, cost)
-        positive = jnp.maximum(steps.weights, 0)
-
-        # Selection and recombination: equations 41 and 42.
+        positive, frequencies = jnp.maximum(steps.weights, 0), search.table
         z_mean = linalg.matmul(steps.z, positive)
         y_mean = (
             search.factor * z_mean if search.factor.ndim == 1 else linalg.matmul(steps.y, positive)
         )
-        mean = search.mean + self._lengths(domain, search) * y_mean
+        if search.table.size:
+            levels = domain.to_levels(feedback.points)[np.flatnonzero(domain.categorical)]
+            frequencies = discrete.frequencies(levels, positive, domain.levels)
+        sums = z_mean, y_mean, _rank_mu(search, steps), frequencies
+        return search._replace(penalty=penalty), Evidence(*sums, steps.total, steps.mu_eff)
+
+    def _no_evidence(self, domain: Domain, search: Search) -> Evidence:
+        likes = search.mean, search.mean, search.covariance, search.table, *[search.sigma] * 2
+        return Evidence._make(map(jnp.zeros_like, likes))
+
+    def _learn(self, key: Array, domain: Domain, search: Search, evidence: Evidence) -> Search:
+        rates, age = self._rates(domain), search.age + 1
+        mean = search.mean + self._lengths(domain, search) * evidence.y_mean
 
         # Step-size control: equations 43 and 44, with one generation's growth limited to e.
-        sigma_path = _cumulate(search.sigma_path, z_mean, rates.c_sigma, steps.mu_eff)
+        sigma_path = _cumulate(search.sigma_path, evidence.z_mean, rates.c_sigma, evidence.mu_eff)
         length = jnp.sqrt(jnp.sum(sigma_path**2)) / _expected_length(domain.dim)
         sigma = search.sigma * jnp.exp(jnp.minimum(rates.c_sigma / rates.d_sigma * (length - 1), 1))
 
         # Covariance adaptation: equations 45 to 47.
         h_sigma = _is_steady(length, age, rates, domain)
-        path = _cumulate(search.path, y_mean, rates.c_c, steps.mu_eff, h_sigma)
-        covariance = _adapt_covariance(search, path, h_sigma, steps, rates)
+        path = _cumulate(search.path, evidence.y_mean, rates.c_c, evidence.mu_eff, h_sigma)
+        covariance = _adapt_covariance(search.covariance, path, h_sigma, evidence, rates)
 
-        table = self._learn_table(domain, search.table, feedback.points, positive)
-        search = Search(
-            key, age, mean, sigma, covariance, search.factor, path, sigma_path, penalty, table
-        )
-        return self._refactor(domain, search)
+        table = self._learn_table(domain, search.table, evidence.frequencies)
+        learned = mean, sigma, covariance, search.factor, path, sigma_path
+        return self._refactor(domain, Search(key, age, *learned, search.penalty, table))
 
     def _weighted_steps(
         self, domain: Domain, search: Search, feedback: Feedback, cost: Array
@@ -197,14 +221,15 @@ class CMAES(Algorithm[Search], kw_only=True):
         weights = by_rank.at[ranks(cost)].get(mode="promise_in_bounds")
         original, foreign = feedback.original, feedback.foreign
         if original is None or foreign is None:
-            return Steps(z, y, weights, float(rates.weights.sum()), rates.mu_eff)
+            return Steps(z, y, weights, rates.total, rates.mu_eff)
 
         z, y = z[:, original], y[:, original]
         deviates, steps = self._steps_to(domain, search, feedback.points, y)
         z, y = jnp.where(foreign[None, :], deviates, z), jnp.where(foreign[None, :], steps, y)
         # Copies of one point are one sample, and a poor foreign point says nothing of the model.
         positive = jnp.maximum(weights, 0)
-        mu_eff = 1 / jnp.sum(jnp.square(jnp.zeros_like(positive).at[original].add(positive)))
+        merged = jnp.zeros_like(positive).at[original].add(positive)
+        mu_eff = rates.batches / jnp.sum(jnp.square(merged))
         weights = jnp.where(foreign, positive, weights)
         return Steps(z, y, weights, jnp.sum(weights), mu_eff)
 
@@ -247,13 +272,11 @@ class CMAES(Algorithm[Search], kw_only=True):
             )
 
         # A matrix that learns slowly needs a new factor only now and then.
-        rates = self._rates(domain)
-        gap = int(1 / (5 * domain.dim * (rates.c_1 + rates.c_mu)))
-        if separable or gap < 2:
+        if separable or default_rates(domain.dim, self.population(domain.dim), False, True).gap < 2:
             factor = jnp.sqrt(covariance) if separable else linalg.cholesky(covariance)
         else:
             factor = when_cheap(
-                search.age % gap == 0,
+                search.age % jnp.asarray(self._rates(domain).gap, jnp.int32) == 0,
                 lambda _: linalg.cholesky(covariance),
                 search.factor / jnp.sqrt(size),
             )
@@ -266,12 +289,13 @@ class CMAES(Algorithm[Search], kw_only=True):
             path=search.path / jnp.sqrt(size),
         )
 
-    def _learn_table(self, domain: Domain, table: Array, points: Array, weights: Array) -> Array:
+    def _learn_table(self, domain: Domain, table: Array, seen: Array) -> Array:
         if not table.size:
             return table
         rows = np.flatnonzero(domain.categorical)
-        seen = discrete.frequencies(domain.to_levels(points)[rows], weights, domain.levels)
-        rate = min(0.3, 0.5 * math.sqrt(self._rates(domain).mu_eff / (table.size + domain.dim)))
+        rate = jnp.minimum(
+            0.3, 0.5 * (self._rates(domain).mu_eff / (table.size + domain.dim)) ** 0.5
+        )
         # About a third of the points keep trying some other category.
         return jnp.maximum(
             (1 - rate) * table + rate * seen,
@@ -316,7 +340,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         lengths, integers = search.sigma * domain.scale, domain.of_kind("integer")
         if not integers.any():
             return lengths
-        floor = min(0.2, self._rates(domain).mu_eff / domain.dim) / jnp.sqrt(
+        floor = jnp.minimum(0.2, self._rates(domain).mu_eff / domain.dim) / jnp.sqrt(
             _diagonal(search.covariance)
         )
         return jnp.where(integers, jnp.maximum(lengths, floor), lengths)
@@ -342,8 +366,10 @@ class CMAES(Algorithm[Search], kw_only=True):
         return domain.dim * max(self.population(domain.dim), domain.levels, covariance_rows)
 
     def _rates(self, domain: Domain) -> Rates:
-        separable = _is_separable(self.separable, domain)
-        return default_rates(domain.dim, self.population(domain.dim), separable, self.active)
+        return self._rates_for(domain, _is_separable(self.separable, domain), self.active)
+
+    def _rates_for(self, domain: Domain, separable: bool, active: bool) -> Rates:
+        return default_rates(domain.dim, self.population(domain.dim), separable, active)
 
 
 def _cumulate(path: Array, step: Array, rate: float, mu_eff: Number, gate: Number = 1) -> Array:
@@ -360,25 +386,29 @@ def _expected_length(dim: int) -> float:
 
 def _is_steady(length: Array, age: Array, rates: Rates, domain: Domain) -> Array:
     """h_sigma: 0 while the step size grows fast, which keeps the covariance from doing so too."""
-    warmed = -jnp.expm1(2 * math.log1p(-rates.c_sigma) * age.astype(domain.dtype))
+    decay = (math if isinstance(rates.c_sigma, float) else jnp).log1p(-rates.c_sigma)
+    warmed = -jnp.expm1(2 * decay * age.astype(domain.dtype))
     return (length**2 < (1.4 + 2 / (domain.dim + 1)) ** 2 * warmed).astype(domain.dtype)
 
 
-def _adapt_covariance(
-    search: Search, path: Array, h_sigma: Array, steps: Steps, rates: Rates
-) -> Array:
-    z, y, weights, covariance = steps.z, steps.y, steps.weights, search.covariance
+def _rank_mu(search: Search, steps: Steps) -> Array:
+    z, y, weights, *_ = steps
     # Equation 46: a long, poor step must not take away more than the matrix has.
     weights = jnp.where(
         weights < 0, weights * len(z) / jnp.maximum(column_sums(z * z), 1e-6), weights
     )
-    if covariance.ndim == 1:
-        rank_one, rank_mu = path * path, jnp.square(search.factor) * linalg.matmul(z * z, weights)
-    else:
-        rank_one, rank_mu = path[:, None] * path[None, :], _weighted_outer(y, weights)
+    if search.factor.ndim == 1:
+        return jnp.square(search.factor) * linalg.matmul(z * z, weights)
+    return _weighted_outer(y, weights)
+
+
+def _adapt_covariance(
+    covariance: Array, path: Array, h_sigma: Array, evidence: Evidence, rates: Rates
+) -> Array:
+    rank_one = path * path if covariance.ndim == 1 else path[:, None] * path[None, :]
     lost = (1 - h_sigma) * rates.c_c * (2 - rates.c_c)
-    kept = 1 - rates.c_1 * (1 - lost) - rates.c_mu * steps.total
-    return kept * covariance + rates.c_1 * rank_one + rates.c_mu * rank_mu
+    kept = 1 - rates.c_1 * (1 - lost) - rates.c_mu * evidence.total
+    return kept * covariance + rates.c_1 * rank_one + rates.c_mu * evidence.rank_mu
 
 
 def _weighted_outer(y: Array, weights: Array) -> Array:

@@ -1,0 +1,171 @@
+"""What a run keeps of its batches, and how that ranks a batch for the algorithm.
+
+An archive has two methods. `start` makes room in a first state. `add` keeps what it wants of a
+batch, and gives the state, the feedback for the algorithm and an `Outcome`. Archives are static,
+and their arrays are fields of the state.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.struct import Struct, static
+from .._objective.objective import Evaluated
+from ..kernels.feasibility import feasible_first
+from ..kernels.reductions import choose, count, first_true, fusion_barrier, least
+from ..kernels.selection import order_keys
+from .front import empty_front, with_batch
+from .state import Feedback, State, has_started
+from .trend import followed, no_trend
+
+
+class Outcome(NamedTuple):
+    """What a batch added to its run."""
+
+    fun: Array  # The value of the batch's best point.
+    best_cost: Array  # The best of the run, including this batch.
+    improved: Array
+    flat: Array  # Whether all points had the same cost, and none was a new best.
+
+
+class Offer(Struct, eq=False):
+    """A batch that an algorithm proposed."""
+
+    points: Any
+    mask: Any
+    complete: Any = True  # Whether the mask holds every point that the algorithm asked for.
+    is_dense: bool = static(default=False)  # Whether the mask is all true or all false.
+
+
+Added = tuple[State, Feedback, Outcome]
+
+
+class Archive(Protocol):
+    def start(self, state: State) -> State: ...
+
+    def add(self, state: State, offer: Offer, evaluated: Evaluated) -> Added: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Best:
+    """The count of evaluations, and the best point with its aux."""
+
+    aux: Any = None  # The structure of an aux, and the shape and dtype of each leaf.
+
+    def start(self, state: State) -> State:
+        if self.aux is None:
+            return state
+        structure, shapes = self.aux
+        blanks = (jnp.full(shape, blank(dtype), dtype) for shape, dtype in shapes)
+        return state.replace(best_aux=structure.unflatten(blanks))
+
+    def add(self, state: State, offer: Offer, evaluated: Evaluated) -> Added:
+        state, outcome = keep_best(state, offer.points, offer.mask, evaluated)
+        return state, feedback_on(state, offer.points, offer.mask, evaluated, outcome), outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class WithFront:
+    """Also the points that the fewest others dominate. The algorithm gets ranks as its values."""
+
+    inner: Archive
+    size: int
+
+    def start(self, state: State) -> State:
+        state, domain = self.inner.start(state), state.domain
+        front = empty_front(domain, domain.objectives, self.size, state.best_aux)
+        return state.replace(front=front)
+
+    def add(self, state: State, offer: Offer, evaluated: Evaluated) -> Added:
+        state, _, outcome = self.inner.add(state, offer, evaluated)
+        points, mask = offer.points, offer.mask
+        assert state.front is not None
+        objectives, violations, aux = evaluated.objectives, evaluated.violations, evaluated.aux
+        front, ranks = with_batch(state.front, points, mask, objectives, violations, aux)
+        front = choose(count(mask) > 0, front, state.front)
+        best = front.points[:, 0], front.ranks[0], jnp.any(ranks < 1)
+        feedback = Feedback(points, mask, ranks, ranks, None, state.nit, *best)
+        feedback = feedback.replace(objectives=_usable(mask, objectives), front=front)
+        return state.replace(front=front), feedback, outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class WithTrend:
+    """Also how the values of whole batches move, since under noise the best one shows only luck."""
+
+    inner: Archive
+
+    def start(self, state: State) -> State:
+        return self.inner.start(state).replace(trend=no_trend(state.domain.dtype))
+
+    def add(self, state: State, offer: Offer, evaluated: Evaluated) -> Added:
+        state, feedback, outcome = self.inner.add(state, offer, evaluated)
+        assert state.trend is not None
+        trend = followed(state.trend, feedback.values, state.domain.dim)
+        return state.replace(trend=choose(offer.complete, trend, state.trend)), feedback, outcome
+
+
+def blank(dtype: Any) -> Any:
+    """What stands for no value."""
+    return np.nan if jnp.issubdtype(dtype, jnp.inexact) else -1 if dtype.kind == "i" else 0
+
+
+def _cost(values: Array, violations: Array | None) -> Array:
+    return values if violations is None else feasible_first(values, violations)
+
+
+def keep_best(
+    state: State, points: Array, mask: Array, evaluated: Evaluated
+) -> tuple[State, Outcome]:
+    """Count a batch's evaluations, and keep its best point if that is the best of the run."""
+    values, violations, _, _, aux, _ = evaluated
+    cost = _cost(values, violations)
+    best_cost = _cost(state.best_fun, None if violations is None else state.best_violation)
+    keys, tried = order_keys(cost, mask), count(mask)
+    is_best = keys == least(keys)
+    best = first_true(is_best)
+    improved = (tried > 0) & (~has_started(state) | (keys[best] < order_keys(best_cost)))
+    violation = jnp.zeros_like(best_cost) if violations is None else violations[best]
+    improved, found = fusion_barrier(
+        (improved, (points[:, best], values[best], violation, cost[best]))
+    )
+    point, fun, violation, best_cost = choose(
+        improved, found, (state.best_point, state.best_fun, state.best_violation, best_cost)
+    )
+    nfev = state.nfev + count(evaluated.counted(mask))
+    if aux is not None:
+        found_aux = jax.tree.map(lambda leaf: leaf[..., best], aux)
+        state = state.replace(best_aux=choose(improved, found_aux, state.best_aux))
+    return (
+        state.replace(best_point=point, best_fun=fun, best_violation=violation, nfev=nfev),
+        Outcome(found[1], best_cost, improved, (count(is_best) == tried) & ~improved),
+    )
+
+
+def feedback_on(
+    state: State, points: Array, mask: Array, evaluated: Evaluated, outcome: Outcome
+) -> Feedback:
+    values, violations, _, constraints, *_ = evaluated
+    return Feedback(
+        points,
+        mask,
+        _usable(mask, _cost(values, violations)),
+        _usable(mask, values),
+        _usable(mask, violations),
+        state.nit,
+        state.best_point,
+        jnp.where(jnp.isnan(outcome.best_cost), jnp.inf, outcome.best_cost),
+        outcome.improved,
+        constraints=_usable(mask, constraints),
+    )
+
+
+def _usable(mask: Array, numbers: Any) -> Any:
+    """With +inf for NaN and outside the mask, which lies along the last axis."""
+    if numbers is None:
+        return None
+    return jnp.where(jnp.broadcast_to(mask, numbers.shape) & ~jnp.isnan(numbers), numbers, jnp.inf)

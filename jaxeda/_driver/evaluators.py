@@ -1,0 +1,131 @@
+"""How a run's points get their values from a JAX objective.
+
+An evaluator takes (dim, n) points and their (2, n) keys, and gives an `Evaluated`. Each concern is
+a function that wraps one.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.struct import of_run
+from .._core.archive import Offer, blank
+from .._core.state import State
+from .._objective.objective import Evaluated
+from ..kernels.reductions import count, fusion_barrier, running_count
+from .gathering import in_pieces, joined
+from .initial import Known
+from .job import Job
+
+RUNS_AXIS, POINTS_AXIS = "runs", "points"  # Along the second, devices share one run's batch.
+_LONG_BATCH = 10**9  # Operations, from which even equal shares may end many seconds apart.
+
+Evaluator = Callable[[Array, Array | None], Evaluated]
+
+
+def evaluate(
+    job: Job, run: Array, state: State, offer: Offer, spent: Array, first: Array | int
+) -> tuple[Offer, Evaluated]:
+    """The offer as far as the budget allows, and its values. `first` is its place in a batch."""
+    objective, limits = of_run((job.objective, job.limits), run)
+    width, sharers, chunk = job.tiling.width, job.tiling.sharers, job.tiling.chunk
+    evaluator: Evaluator = functools.partial(objective.batch, state.domain)
+    if chunk:
+        evaluator = _in_chunks(evaluator, chunk)
+    if sharers > 1:
+        may_lag = objective.is_uneven() or objective.operations() * width > _LONG_BATCH
+        evaluator = _among_devices(evaluator, sharers, may_lag)
+    if job.known is not None:
+        evaluator = _with_known(evaluator, job.known, state)
+    if job.guarded:
+        evaluator = _without_stray_aux(evaluator)
+    evaluated = evaluator(offer.points, objective.keys(state.key, width, first))
+    return within_budget(offer, limits.max_evals - spent, evaluated.called), evaluated
+
+
+def within_budget(offer: Offer, left: Array, called: Array | None = None) -> Offer:
+    """The offer up to the first call of the objective that the budget does not allow."""
+    counts = offer.mask if called is None else offer.mask & called
+    if offer.is_dense and called is None:
+        calls = lax.iota(jnp.int32, len(counts)) + 1
+    else:
+        calls = running_count(counts)
+    complete = fusion_barrier(offer.complete & (count(counts) <= left))
+    return Offer(offer.points, offer.mask & (calls <= left), complete)
+
+
+def _with_known(evaluator: Evaluator, known: Known, state: State) -> Evaluator:
+    """A batch is computed as a whole, so a known value only replaces the one that was found."""
+
+    def sparing(points: Array, keys: Array | None) -> Evaluated:
+        found, values = evaluator(points, keys), known.values_at(state, points)
+        is_known = found.counted(~jnp.isnan(values))
+        values, called = jnp.where(is_known, values, found.values), found.counted(jnp.isnan(values))
+        return found._replace(values=values, called=called)
+
+    return sparing
+
+
+def _without_stray_aux(evaluator: Evaluator) -> Evaluator:
+    def blanking(points: Array, keys: Array | None) -> Evaluated:
+        found = evaluator(points, keys)
+
+        def blanked(leaf: Array) -> Array:
+            nothing = jnp.asarray(blank(leaf.dtype), leaf.dtype)
+            return jnp.where(jnp.broadcast_to(found.called, leaf.shape), leaf, nothing)
+
+        return found._replace(aux=jax.tree.map(blanked, found.aux))
+
+    return blanking
+
+
+def _in_chunks(evaluator: Evaluator, size: int) -> Evaluator:
+    def chunked(points: Array, keys: Array | None) -> Evaluated:
+        n = points.shape[1]
+        if n <= size:
+            return evaluator(points, keys)
+        return joined(
+            lax.map(
+                lambda part: evaluator(*part), in_pieces((points, keys), -(-n // -(-n // size)))
+            ),
+            n,
+        )
+
+    return chunked
+
+
+def _among_devices(evaluator: Evaluator, sharers: int, may_lag: bool) -> Evaluator:
+    """Each device steps the same run, evaluates a share of its batch, and gets all the values."""
+
+    def shared(points: Array, keys: Array | None) -> Evaluated:
+        index = lax.axis_index(POINTS_AXIS)
+        own = jax.tree.map(
+            lambda parts: parts[index],
+            in_pieces((points, keys), -(-points.shape[1] // sharers), sharers),
+        )
+        found = evaluator(*own)
+        if may_lag:
+            waiting = functools.partial(_once_all_have_theirs, sharers)
+            found = lax.platform_dependent(found, cpu=waiting, default=lambda found: found)
+        return joined(lax.all_gather(found, POINTS_AXIS), points.shape[1])
+
+    return shared
+
+
+def _once_all_have_theirs(sharers: int, found: Evaluated) -> Evaluated:
+    """XLA ends the process if a CPU device waits 40 s in a collective, so they wait in Python."""
+    barriers: dict[int, threading.Barrier] = {}
+
+    def wait(group: Any, _: Any) -> np.ndarray:
+        barriers.setdefault(int(np.ravel(group)[0]), threading.Barrier(sharers)).wait()
+        return np.ones(np.shape(group), bool)
+
+    flag, group = jax.ShapeDtypeStruct((), bool), lax.axis_index(RUNS_AXIS)
+    have = jax.pure_callback(wait, flag, group, found, vmap_method="broadcast_all")
+    return jax.tree.map(lambda leaf: jnp.where(have, leaf, jnp.zeros_like(leaf)), found)

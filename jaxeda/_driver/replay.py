@@ -1,0 +1,68 @@
+"""Evaluations that a journal holds, for runs that would not ask for those points again.
+
+A run that goes on with another method than it began with counts them as one last batch of the old.
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._core.archive import Offer
+from .._core.state import State
+from .._objective.answers import Answers, Asked, as_evaluated
+from .._objective.host_batches import HostObjective
+from .._objective.ledger import Entry, Ledger
+from .._objective.objective import Evaluated
+from .._result import Evaluations
+from .job import Job
+from .recorders import written
+
+
+def with_paid_evaluations(
+    job: Job, ledger: Ledger, states: State, log: Evaluations | None, chosen: np.ndarray
+) -> tuple[State, Evaluations | None]:
+    """The states and the log have a row for each run. Only the `chosen` runs change."""
+    runs, statement = np.arange(len(states.nfev), dtype=np.int32), job.origin.statement
+    room = np.asarray(jax.tree.leaves(job.limits.max_evals)[0]) - states.nfev
+    paid = [
+        ledger.renumbered(run, int(states.nfev[run]))[: room[run]] if chosen[run] else []
+        for run in runs.tolist()
+    ]
+    if not any(paid):
+        return states, log
+    width, filler = max(map(len, paid)), next(filter(None, paid))[0]
+    mask = np.arange(width)[None, :] < np.array(list(map(len, paid)))[:, None]
+    x, keys = _points_of(job, [own + [filler] * (width - len(own)) for own in paid])
+    answers = Answers(Asked(x, keys, mask, runs, states.nfev, best=states.best_aux), job.domain)
+    with contextlib.closing(HostObjective(statement, job.users_domain, ledger)) as objective:
+        objective.begin(answers, runs.tolist())  # The ledger answers them all.
+    table, numbers = answers.told(job.domain.dtype, statement.has_aux)
+    evaluated = as_evaluated(table, job.domain, bool(statement.constraints), job.guarded, numbers)
+
+    def keep(state: State, x: list[jax.Array], mask: jax.Array, evaluated: Evaluated) -> Any:
+        offer, recorder = (
+            Offer(state.domain.encode(state.domain.columns(x))[0], mask),
+            job.recorders.log,
+        )
+        note = recorder and recorder.note(state.domain, state.nfev, offer, evaluated)
+        return job.archive.add(state, offer, evaluated)[0], note
+
+    states, notes = jax.jit(jax.vmap(keep))(states, x, mask, evaluated)
+    return jax.device_get((states, written(jax.tree.map(jnp.asarray, log), runs, notes)))
+
+
+def _points_of(job: Job, entries: list[list[Entry]]) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """An entry's point is the bytes of its leaves, followed by those of its key if it has one."""
+    domain, shapes = job.users_domain, job.domain.leaf_shapes()
+    like = domain.as_numbers([np.zeros(leaf.shape, leaf.dtype) for leaf in shapes])
+    parts: list[Any] = [("", np.add(leaf, 0).dtype, np.shape(leaf)) for leaf in like]
+    parts += [("", np.uint32, (2,))] * job.origin.statement.noisy
+    rows = np.frombuffer(b"".join(entry.point for own in entries for entry in own), parts)
+    found = [rows.reshape(len(entries), -1)[name].copy() for name in rows.dtype.names or ()]
+    pairs = zip(domain.from_numbers(found[: len(shapes)]), shapes, strict=True)
+    return [x.astype(leaf.dtype) for x, leaf in pairs], found[
+        -1
+    ] if job.origin.statement.noisy else None

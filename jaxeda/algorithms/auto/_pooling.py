@@ -1,0 +1,70 @@
+"""Gaussian searches whose population is any number of batches of one width.
+
+Each batch is ranked by itself, and what it shows is added to a pool. The distribution stands still
+until the pool is full, and then learns as from one large generation. Ranks within a dozen points
+tell nearly as much as ranks within hundreds, and so every turn costs the same.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._base.struct import static
+from ..._core.state import Feedback
+from ..._domain.domain import Domain
+from ...kernels.reductions import when_cheap
+from ..strategies._cmaes import CMAES
+from ..strategies._cmaes_rates import Rates, default_rates
+from ..strategies._low_rank import LowRankES
+
+
+class Pool(NamedTuple):
+    batches: Array
+    evidence: Any  # Their sum.
+
+
+class _Pooling:
+    """For a strategy whose update is `_learn` from the `_evidence` of a batch."""
+
+    sizes: tuple[int, ...]  # In batches.
+    level: Any  # An index into `sizes`, which may be traced.
+
+    @property
+    def batches(self) -> Array:
+        return jnp.asarray(self.sizes, jnp.int32)[self.level]
+
+    def empty_pool(self: Any, domain: Domain, search: Any) -> Pool:
+        return Pool(jnp.int32(0), self._no_evidence(domain, search))
+
+    def pooled(
+        self: Any, key: Array, domain: Domain, search: Any, pool: Pool, feedback: Feedback
+    ) -> tuple[Any, Pool]:
+        """The pool comes back empty if the batch has completed a generation."""
+        search, evidence = self._evidence(domain, search, feedback)
+        pool = Pool(pool.batches + 1, jax.tree.map(jnp.add, pool.evidence, evidence))
+
+        def learn(both: tuple[Any, Pool]) -> tuple[Any, Pool]:
+            share = 1 / pool.batches.astype(domain.dtype)
+            learned = self._learn(key, domain, search, jax.tree.map(share.__mul__, pool.evidence))
+            return learned, self.empty_pool(domain, search)
+
+        return when_cheap(pool.batches >= self.batches, learn, (search._replace(key=key), pool))
+
+    def _rates_for(self: Any, domain: Domain, separable: bool, active: bool) -> Rates:
+        n = self.population(domain.dim)
+        each = (default_rates(domain.dim, n, separable, active, size) for size in self.sizes)
+        weights, *numbers = (np.array(column, domain.dtype) for column in zip(*each, strict=True))
+        return Rates(jnp.asarray(weights)[self.level], *jnp.asarray(numbers)[:, self.level])
+
+
+class PooledCMAES(_Pooling, CMAES, kw_only=True):
+    sizes: tuple[int, ...] = static()
+    level: Any
+
+
+class PooledLowRankES(_Pooling, LowRankES, kw_only=True):
+    sizes: tuple[int, ...] = static()
+    level: Any

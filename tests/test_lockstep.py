@@ -1,0 +1,200 @@
+"""Runs in different phases share each call of one copy of the objective."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import job_of, long, one_device, sphere
+
+import jaxeda
+from jaxeda import Auto, Box, extend, minimize
+from jaxeda.algorithms.auto._pooling import PooledCMAES
+from jaxeda.algorithms.compose._restarts import Staged
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
+
+SPACES = {
+    "real": Box(-5, 5, shape=5),
+    "wide": Box(-5, 5, shape=12),
+    "bits": jaxeda.Binary(30),
+    "integers": jaxeda.Integer(-9, 9, shape=4),
+    "mixed": {"x": Box(-5, 5, shape=3), "kind": jaxeda.Categorical([3, 4])},
+    "order": jaxeda.Permutation(8),
+}
+
+
+def rugged(x, xp=np):
+    x = x - 0.4 * xp.sum(x, axis=-1, keepdims=True)  # A reflection, which foils the scans.
+    return xp.sum(x * x + 10 - 10 * xp.cos(2 * np.pi * x), axis=-1)
+
+
+class Counting:
+    """An objective that notes the points in each of its calls."""
+
+    def __init__(self):
+        self.sizes = []
+
+    def on_host(self, x):
+        self.sizes.append(x[..., 0].size)
+        return np.float32(rugged(x))
+
+    def __call__(self, x):
+        flat = jnp.concatenate([leaf.ravel().astype("f") for leaf in jax.tree.leaves(x)])
+        return jax.pure_callback(self.on_host, flat[0], flat, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize("name", SPACES)
+def test_the_default_holds_one_copy_of_the_objective(name):
+    program = jax.make_jaxpr(lambda seed: minimize(Counting(), SPACES[name], seed=seed).fun)(0)
+    assert str(program).count("pure_callback") == 1
+
+
+@pytest.mark.parametrize("name", ["real", *long(*sorted(SPACES.keys() - {"real"}))])
+def test_a_tile_calls_the_objective_as_often_as_its_longest_run(name):
+    fun, settings = Counting(), {"max_evals": 3000, "devices": one_device()}
+    alone = []
+    for seed in range(8):
+        minimize(fun, SPACES[name], runs=1, seed=jaxeda.per_run([seed]), **settings)
+        alone.append(len(fun.sizes))
+        fun.sizes.clear()
+    seeds = jaxeda.per_run(range(8))
+    result = minimize(fun, SPACES[name], runs=8, seed=seeds, tile_size=8, **settings)
+    assert len(set(fun.sizes)) == 1 and len(fun.sizes) <= 1.2 * max(alone)
+    assert 1 <= sum(fun.sizes) / np.sum(np.asarray(result.nfev)) <= 1.7
+
+
+@pytest.mark.long
+def test_so_does_the_callers_vmap():
+    fun = Counting()
+    solve = jax.vmap(lambda seed: minimize(fun, SPACES["real"], seed=seed, max_evals=3000))
+    result = jax.device_get(jax.jit(solve)(np.arange(16)))
+    assert np.ptp(result.model["restarts"]) > 0
+    assert set(fun.sizes) == {16 * 6} and sum(fun.sizes) <= 1.7 * result.nfev.sum()
+
+
+def costly(x):
+    return jnp.sum(jnp.tanh(jnp.outer(x, jnp.arange(300_000, dtype=x.dtype))))
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 4, 5, 6, 7, 10, 12, 20, 33, 100, 200])
+def test_padding_is_bounded_and_spares_a_costly_objective(dim):
+    def padding(fun):
+        job = job_of(fun, Box(-1, 1, shape=dim), None)
+        counted = np.array([phase.width for phase in job.phases])
+        computed = counted + -counted % job.tiling.width
+        descent = computed[2:4].sum() / counted[2:4].sum()
+        assert job.tiling.width >= min(3, dim + 1)
+        return max(descent, *np.delete(computed / counted, [2, 3]))
+
+    assert padding(sphere) <= 1.5 and padding(costly) == 1
+
+
+class ThreeWidths(extend.Algorithm):
+    """Its random numbers do not depend on how a batch is evaluated, and its values need no sum."""
+
+    def default_population(self, dim):
+        return 4
+
+    def batch_plan(self, domain):
+        return extend.Phase(4), extend.Phase(3, ends_generation=False), extend.Phase(45)
+
+    def phase(self, domain, search):
+        return search["phase"]
+
+    def start(self, key, domain):
+        return {"phase": jnp.int32(0), "mean": domain.start, "std": domain.scale}
+
+    def propose(self, key, domain, search, phase):
+        n = self.batch_plan(domain)[phase].width
+        steps = jaxeda.kernels.random.normal(key, (domain.dim, n), domain.dtype)
+        return search["mean"][:, None] + steps, (jnp.arange(n) // 9 != 2) & (jnp.arange(n) != 1)
+
+    def update(self, key, domain, search, feedback):
+        phase = (key[0] + key[1] // 7) * key[0] % 5 % 3
+        mean = feedback.points[:, jnp.argmin(feedback.cost)]
+        return search | {"phase": phase.astype(jnp.int32), "mean": mean}
+
+    def summary(self, domain, search):
+        return search
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"history": True},
+        *long({"record": True, "constraints": jaxeda.Inequality(lambda x: x[1], (), True)}),
+    ],
+)
+def test_batches_in_pieces_give_what_a_host_gets_whole(settings):
+    def noisy(x, key):
+        return x[0] + jax.random.uniform(key, dtype="float32"), x[1]
+
+    call = Box(-50, 50, shape=2), ThreeWidths()
+    settings = settings | {"runs": 5, "max_evals": 333, "has_aux": True, "dtype": "float32"}
+    found = jax.device_get(minimize(noisy, *call, tile_size=4, devices=one_device(), **settings))
+    expected = jax.device_get(minimize(jaxeda.host(noisy), *call, **settings))
+    assert found.nfev.tolist() == [333] * 5 and len(set(found.nit.tolist())) > 1
+    for name in "x", "fun", "nit", "aux", "history", "evaluations", "model":
+        chex.assert_trees_all_close(getattr(found, name), getattr(expected, name), atol=1e-3)
+
+
+def test_a_hosts_callback_sees_the_given_points_and_then_each_generation():
+    seen = []
+    call = jaxeda.host(sum), Box(0, 1, shape=2), jaxeda.CEM(8)
+    minimize(*call, initial=np.eye(2), max_generations=3, callback=lambda r: seen.append(r.nfev))
+    assert seen == [2, 9, 17]  # The search begins at the best given point, whose value is known.
+
+
+def test_members_in_a_tuple_hear_of_the_call():
+    class Several(Staged):
+        members: tuple = (jaxeda.UMDA(), Auto())
+
+        def member_algorithms(self, domain):
+            return self.members
+
+    assert Several().discrete and Several().for_call(9, False).members[1].budget == 9
+
+
+def test_a_history_has_room_for_generations_and_not_for_evaluations():
+    for name, kind in jaxeda.ALGORITHMS.items():
+        if name in ("niching", "lseda", "chaos_elitism", "step_size", "pareto", "restarts"):
+            job = job_of(sphere, Box(0, 1, shape=2), kind(), history=True, max_evals=2**14)
+            assert job.recorders.history.length <= 2**12, name
+
+
+def test_combinators_pass_the_call_on():
+    adapted = jaxeda.Lagrangian(jaxeda.Restarts(Auto(), stages=2)).for_call(500, True)
+    assert adapted.algorithm.algorithm == Auto(budget=500, noisy=True)
+    domain = jaxeda.UMDAc().init(0, Box(0, 1, shape=2)).domain
+    plan = jaxeda.Restarts(jaxeda.SRP(8), stages=2).batch_plan(domain)
+    assert plan == [extend.Phase(8, is_uneven=True), extend.Phase(16, is_uneven=True)]
+
+
+@jax.enable_x64(True)
+def test_a_pool_learns_as_one_generation_of_its_size():
+    pooled, dim = PooledCMAES(8, sizes=(1, 3), level=1), 3
+    state = pooled.init(0, x0=np.zeros(dim), scale=1, dtype="float64")
+    domain = state.domain.replace(warm=False)
+
+    @jax.jit
+    def step(key, search, pool):
+        points = pooled.propose(key, domain, search)
+        batch = points, points[0] < jnp.inf, points[0], points[0], None
+        feedback = extend.Feedback(*batch, 0, points[:, 0], 0.0, False)
+        return *pooled.pooled(key, domain, search, pool, feedback), points
+
+    search, pool, means = state.search, pooled.empty_pool(domain, state.search), []
+    weights = np.log(4.5 / np.arange(1, 5))
+    weights /= weights.sum()
+    for seed in range(3):
+        assert not search.mean.any() and pool.batches == seed
+        search, pool, points = step(jax.random.PRNGKey(seed + 1), search, pool)
+        means.append(np.asarray(points)[:, np.argsort(points[0])[:4]] @ weights)
+    mu_eff = 3 / np.sum(weights**2)
+    rate = (mu_eff + 2) / (dim + mu_eff + 5)
+    np.testing.assert_allclose(search.mean, np.mean(means, axis=0))
+    np.testing.assert_allclose(
+        search.sigma_path, np.sqrt(rate * (2 - rate) * mu_eff) * np.mean(means, axis=0)
+    )
+    assert pool.batches == 0
