@@ -8,7 +8,7 @@ from typer import Argument, BadParameter, Option
 
 import jaxeda
 
-from . import start, steps, uneven
+from . import default, start, steps, uneven
 from .objectives import TASKS
 from .ours import VARIANTS
 from .real import real
@@ -23,6 +23,8 @@ class Part(enum.StrEnum):
     uneven = enum.auto()
     start = enum.auto()
     steps = enum.auto()
+    first = enum.auto()
+    lockstep = enum.auto()
 
 
 def bench(
@@ -37,8 +39,12 @@ def bench(
     peers: Annotated[bool, Option(help="Whether the standard part times the peers.")] = True,
     timeout: Annotated[float, Option(help="Seconds for one contender in one setting.")] = 60,
     out: Annotated[Path, Option(help="The folder for figures and plots.")] = Path("results"),
+    beside: Annotated[
+        Path | None,
+        Option(help="Another checkout, for `first` and `lockstep`.", exists=True, file_okay=False),
+    ] = None,
 ) -> None:
-    """Time workloads, scaling, uneven batches or a cold start, or count steps."""
+    """Time workloads, scaling, uneven batches or a cold start, or count steps and calls."""
     known = list(TASKS if part is Part.real else dict.fromkeys([*jaxeda.ALGORITHMS, *VARIANTS]))
     names = known if only is None else [name.strip().lower() for name in only.split(",")]
     if unknown := set(names) - set(known):
@@ -52,6 +58,10 @@ def bench(
         print(scaling(names, timeout, out))
     elif part is Part.start:
         print(start.table(names, timeout))
+    elif part is Part.first:
+        print(default.first_answers(beside))
+    elif part is Part.lockstep:
+        print(default.lockstep(beside))
     elif part is Part.steps:
         print(steps.table(names))
     else:

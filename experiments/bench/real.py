@@ -17,6 +17,7 @@ _HEADER = [
     "evosax, ns",
     "Times as fast",
     "First call, s",
+    "evosax's, s",
 ]
 
 
@@ -66,15 +67,14 @@ def _measure(name: str, timeout: float) -> list[Row | None]:
 def _line(task: Task, ours: Row | None, free: Row | None, peer: Row | None) -> list[str]:
     start = [task.title, f"{task.dim:,}", f"{task.runs} x {task.population} x {task.generations}"]
     if not (ours and free and peer):
-        return [*start, "no result", *[""] * 4]
+        return [*start, "no result", *[""] * 5]
     time, other = ours.timing.nanoseconds, peer.timing.nanoseconds
     share = max(0, 1 - free.timing.nanoseconds / time)
-    first = ours.timing.compile_seconds + ours.timing.seconds
     return [
         *start,
         f"{time:,.0f}",
         f"{share:.0%}",
         f"{other:,.0f}",
         f"{other / time:.1f}",
-        f"{first:.1f}",
+        *(f"{row.timing.compile_seconds + row.timing.seconds:.1f}" for row in (ours, peer)),
     ]

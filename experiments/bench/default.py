@@ -1,0 +1,55 @@
+"""The default's first answer, and how well its runs keep in step."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from ..common import machine, markdown_table, require
+from .tile_calls import SPACES
+
+_HERE = Path(__file__).parent
+_REPEATS = 5
+
+
+def first_answers(beside: Path | None) -> str:
+    """The contenders take turns, so that all meet the same machine."""
+    require("bench", "cma")
+    contenders = [(name, solver) for name in _checkouts(beside) for solver in ("jax", "host")]
+    seconds: dict[tuple[str, str], list[float]] = {key: [] for key in [*contenders, ("", "pycma")]}
+    for _ in range(_REPEATS):
+        for (name, solver), times in seconds.items():
+            began = time.perf_counter()
+            _output("first_answer.py", solver, _checkouts(beside).get(name, _HERE))
+            times.append(time.perf_counter() - began)
+    lines = (
+        [" ".join(key), *(f"{pick(times):.1f}" for pick in (statistics.median, min, max))]
+        for key, times in seconds.items()
+    )
+    header = "seconds to a first answer", "median", "least", "most"
+    return f"{machine('cma')}\n\n{markdown_table(header, lines)}"
+
+
+def lockstep(beside: Path | None) -> str:
+    def line(space: str, name: str, checkout: Path) -> list[str]:
+        calls, computed, copies = json.loads(_output("tile_calls.py", space, checkout))
+        return [space, name, f"{calls:.2f}", f"{computed:.2f}", copies]
+
+    header = "space", "code", "calls over the longest run's", "points for each counted", "copies"
+    lines = (line(space, *item) for space in SPACES for item in _checkouts(beside).items())
+    return markdown_table(header, lines)
+
+
+def _checkouts(beside: Path | None) -> dict[str, Path]:
+    return {"jaxeda": _HERE.parents[1]} | ({} if beside is None else {str(beside): beside})
+
+
+def _output(script: str, argument: str, checkout: Path) -> str:
+    """With one device, and no compiled program from the disk."""
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "false", "JAX_NUM_CPU_DEVICES": "1"}
+    environment = os.environ | settings | {"PYTHONPATH": str(checkout.absolute())}
+    command = [sys.executable, "-P", str(_HERE / script), argument]
+    return subprocess.check_output(command, env=environment, text=True)
