@@ -9,6 +9,7 @@ from helpers import job_of, long, one_device, sphere
 
 import jaxeda
 from jaxeda import Auto, Box, extend, minimize
+from jaxeda._objective.objective import Objective
 from jaxeda.algorithms.auto._pooling import PooledCMAES
 from jaxeda.algorithms.compose._restarts import Staged
 
@@ -44,6 +45,19 @@ class Counting:
         return jax.pure_callback(self.on_host, flat[0], flat, vmap_method="expand_dims")
 
 
+@pytest.fixture
+def as_if_cheap(monkeypatch):
+    """A callback gets no padding, so it can count that of a cheap objective only in disguise."""
+    monkeypatch.setattr(Objective, "has_effects", lambda _: False)
+
+
+@pytest.mark.long
+def test_a_callback_sees_only_the_points_that_count():
+    fun = Counting()
+    result = minimize(fun, Box(-5, 5, shape=7), max_evals=3000)
+    assert sum(fun.sizes) == result.nfev == 3000 and set(fun.sizes) == {3}
+
+
 @pytest.mark.parametrize("name", SPACES)
 def test_the_default_holds_one_copy_of_the_objective(name):
     program = jax.make_jaxpr(lambda seed: minimize(Counting(), SPACES[name], seed=seed).fun)(0)
@@ -51,21 +65,21 @@ def test_the_default_holds_one_copy_of_the_objective(name):
 
 
 @pytest.mark.parametrize("name", ["real", *long(*sorted(SPACES.keys() - {"real"}))])
-def test_a_tile_calls_the_objective_as_often_as_its_longest_run(name):
+def test_a_tile_calls_the_objective_as_often_as_its_longest_run(name, as_if_cheap):
     fun, settings = Counting(), {"max_evals": 3000, "devices": one_device()}
-    alone = []
+    alone, traced_once = [], jax.jit(fun)
     for seed in range(8):
-        minimize(fun, SPACES[name], runs=1, seed=jaxeda.per_run([seed]), **settings)
+        minimize(traced_once, SPACES[name], runs=1, seed=jaxeda.per_run([seed]), **settings)
         alone.append(len(fun.sizes))
         fun.sizes.clear()
     seeds = jaxeda.per_run(range(8))
-    result = minimize(fun, SPACES[name], runs=8, seed=seeds, tile_size=8, **settings)
+    result = minimize(traced_once, SPACES[name], runs=8, seed=seeds, tile_size=8, **settings)
     assert len(set(fun.sizes)) == 1 and len(fun.sizes) <= 1.2 * max(alone)
     assert 1 <= sum(fun.sizes) / np.sum(np.asarray(result.nfev)) <= 1.7
 
 
 @pytest.mark.long
-def test_so_does_the_callers_vmap():
+def test_so_does_the_callers_vmap(as_if_cheap):
     fun = Counting()
     solve = jax.vmap(lambda seed: minimize(fun, SPACES["real"], seed=seed, max_evals=3000))
     result = jax.device_get(jax.jit(solve)(np.arange(16)))
@@ -74,7 +88,7 @@ def test_so_does_the_callers_vmap():
 
 
 def costly(x):
-    return jnp.sum(jnp.tanh(jnp.outer(x, jnp.arange(300_000, dtype=x.dtype))))
+    return jnp.sum(jnp.tanh(jnp.outer(x, jnp.arange(500_000, dtype=x.dtype))))
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 4, 5, 6, 7, 10, 12, 20, 33, 100, 200])

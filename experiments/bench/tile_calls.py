@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxeda
 
-RUNS, BUDGET = 64, 5000
+RUNS, BUDGET = 64, 3000
 SPACES = {
     "5 reals": jaxeda.Box(-5, 5, shape=5),
     "20 reals": jaxeda.Box(-5, 5, shape=20),
@@ -28,6 +28,7 @@ def figures(space: Any) -> list[float]:
         x = x - 2 * np.mean(x, axis=-1, keepdims=True)
         return np.float32(np.sum(x * x + 10 - 10 * np.cos(2 * np.pi * x), axis=-1))
 
+    @jax.jit  # A callback that is traced anew compiles anew.
     def fun(x: jax.Array) -> jax.Array:
         x = x.astype(jnp.float32)
         return jax.pure_callback(rotated_rastrigin, x[0], x, vmap_method="expand_dims")

@@ -49,8 +49,8 @@ class Gathering(NamedTuple):
         points = jnp.where(mask[None, :], points, filler[:, None])
         return Offer(points, mask, self.complete), self._cursor * len(mask)
 
-    def with_piece(self, piece: Offer, evaluated: Evaluated) -> "Gathering":
-        """Once the budget has cut a piece short, no other waits."""
+    def with_piece(self, piece: Offer, evaluated: Evaluated, left: Any) -> "Gathering":
+        """Once the batch has spent the evaluations that were `left`, no other piece waits."""
         is_later = lax.broadcasted_iota(jnp.int32, self.waiting.shape, 0) > self._cursor
         spent = self.spent + count(evaluated.counted(piece.mask))
         seen, evaluated = jax.tree.map(
@@ -58,8 +58,9 @@ class Gathering(NamedTuple):
             (self.seen, self.evaluated),
             (piece.mask, evaluated),
         )
-        waiting = self.waiting & is_later & piece.complete
-        return Gathering(self.points, waiting, seen, evaluated, spent, piece.complete)
+        waiting = self.waiting & is_later
+        complete = piece.complete & ((spent < left) | ~jnp.any(waiting))
+        return Gathering(self.points, waiting & complete, seen, evaluated, spent, complete)
 
     def whole(self, width: int, is_due: Array) -> tuple[Offer, Evaluated]:
         """The batch, which is empty unless it `is_due`."""

@@ -14,6 +14,7 @@ from .._base.struct import of_run
 from .._core.archive import Offer
 from .._objective.answers import SEEN, Asked, as_evaluated
 from .._objective.objective import Evaluated, noise_keys
+from ..kernels.reductions import pinned
 from . import loop, turn
 from .compiler import KEPT_PROGRAMS, compiler_options
 from .evaluators import within_budget
@@ -85,7 +86,8 @@ class Programs:
             evaluated = as_evaluated(told, job.domain, self._constrained, job.guarded, numbers)
             tell = functools.partial(_tell, phase)
             queue, _ = loop.step(job, queue, tell, offer, told[SEEN] > 0, evaluated)
-            return self.layout.pack(queue, jnp), layout.pack(request(job, queue), jnp)
+            packed = _computed_once(self.layout.pack(queue, jnp), offer.points.shape)
+            return packed, layout.pack(request(job, self.layout.unpack(packed)), jnp)
 
         nothing = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         return PhaseProgram(self._jit(one_turn), layout, layout.pack(nothing, np))
@@ -97,6 +99,15 @@ _programs = functools.lru_cache(maxsize=KEPT_PROGRAMS)(Programs)
 def programs_for(job: Job) -> Programs:
     statement, options = job.origin.statement, compiler_options(job)
     return _programs(job.signature(), statement.noisy, bool(statement.constraints), options)
+
+
+def _computed_once(packed: Packed, points: tuple[int, ...]) -> Packed:
+    """A resumed run must ask for the very points that were proposed from its state before.
+
+    Of the large arrays, only stored points are cheap enough for XLA to compute twice.
+    """
+    large = tuple(pinned(leaf) if leaf.shape == points else leaf for leaf in packed.large)
+    return Packed(pinned(packed.floats), packed.integers, large)
 
 
 def _ask(job: Job, phase: int, noisy: bool, slot: Slot) -> tuple[Offer, Asked]:

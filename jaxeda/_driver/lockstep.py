@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._base.struct import of_run
 from .._core.phase import possible
 from .._core.state import State
 from ..kernels.masking import any_in_batch, if_any, only_active
@@ -47,12 +48,14 @@ def turn_in_phases(job: Job, slot: Slot) -> tuple[Slot, Report]:
 
 def _gather(job: Job, slot: Slot, batch: Gathering) -> tuple[Gathering, Note | None]:
     """Evaluate pieces until some run of the tile has its whole batch. A log takes one at a time."""
+    # With guards, points past the last call may still need none.
+    left = of_run(job.limits, slot.run).max_evals - slot.state.nfev + int(job.guarded)
 
     def with_piece(batch: Gathering) -> tuple[Gathering, Note | None]:
         state = slot.state
         spent, (piece, first) = state.nfev + batch.spent, batch.next_piece(state.best_point)
         piece, evaluated = evaluate(job, slot.run, state, piece, spent, first)
-        return batch.with_piece(piece, evaluated), noted(job, state, piece, evaluated, spent)
+        return batch.with_piece(piece, evaluated, left), noted(job, state, piece, evaluated, spent)
 
     def again(carry: tuple[Array, Gathering]) -> tuple[Array, Gathering]:
         batch = with_piece(carry[1])[0]

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.archive import Offer
 from .._core.state import State
-from .._objective.answers import Answers, Asked, as_evaluated
+from .._objective.answers import SEEN, Answers, Asked, as_evaluated
 from .._objective.host_batches import HostObjective
 from .._objective.ledger import Entry, Ledger
 from .._objective.objective import Evaluated
@@ -50,7 +50,7 @@ def with_paid_evaluations(
         note = recorder and recorder.note(state.domain, state.nfev, offer, evaluated)
         return job.archive.add(state, offer, evaluated)[0], note
 
-    states, notes = jax.jit(jax.vmap(keep))(states, x, mask, evaluated)
+    states, notes = jax.jit(jax.vmap(keep))(states, x, table[SEEN] > 0, evaluated)
     return jax.device_get((states, written(jax.tree.map(jnp.asarray, log), runs, notes)))
 
 

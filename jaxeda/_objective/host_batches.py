@@ -59,7 +59,8 @@ class HostObjective:
         self.ledger = Ledger() if ledger is None else ledger
         self.pool = _pool(self.host, statement.args)
         self._per_run, self._sign = bool(statement.per_run), -1.0 if statement.maximize else 1.0
-        self._remembers = self.host.cache or statement.has_aux or self.ledger.journal is not None
+        is_kept = self.ledger.journal is not None or any(self.ledger)
+        self._remembers = self.host.cache or statement.has_aux or is_kept
         counts = (len(entry.value) for *_, entry in self.ledger if isinstance(entry.value, list))
         self._objectives = objectives or next(counts, 0)  # 0 until a call has shown it.
         self._waiting: collections.deque[tuple[Answers, Any]] = collections.deque()
