@@ -116,7 +116,7 @@ def test_a_checkpoint_with_a_pool(tmp_path):
 
 def test_a_state_with_a_pool():
     state = jaxeda.load(FIXTURES / "state-4", like=blank(jaxeda.Auto(), small("umdac")[1]))
-    assert state.search.chosen.pool.batches > 0
+    assert state.nit == 200 and state.search.chosen.restarts > 0
     assert state.best_fun == pytest.approx(jaxeda.problems.get("rastrigin", 2)(state.best_x - 0.3))
 
 

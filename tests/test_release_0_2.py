@@ -15,7 +15,7 @@ from helpers import ROOT, assert_close, blank
 
 import jaxeda
 from jaxeda import sweep
-from jaxeda._storage import archives
+from jaxeda._storage import archives, migration
 
 pytestmark = [
     pytest.mark.usefixtures("quick_compiler", "lenient"),
@@ -25,8 +25,7 @@ pytestmark = [
 FOLDER = ROOT / "tests/fixtures/release-0.2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 HOSTED = [name for name, call in released.CHECKPOINTS.items() if call.host is not None]
-# The largest Gaussian now comes in five batches, and the pyramid's long moves have another key.
-ASK_OTHERWISE = "auto-real-2", "auto-mixed-2", "auto-integers-2", "auto-integers-4"
+ASK_OTHERWISE = ["auto-integers-4"]  # The pyramid's long moves are drawn by another key.
 
 
 def each(names, *always):
@@ -81,7 +80,7 @@ def test_the_largest_gaussian_of_auto_carries_over_with_a_warning():
     for field, array in state.search.chosen.gaussian._asdict().items():
         np.testing.assert_array_equal(array, stored[f".search.chosen.gaussian.{field}"])
     batch, _ = jaxeda.Auto().ask(state)
-    assert batch.mask.sum() == 5 * jaxeda.CMAES().population(3)
+    assert batch.mask.sum() == 26 * jaxeda.CMAES().population(3)
 
 
 def test_a_tree_with_a_batch_of_states_and_waiting_rows():
@@ -130,11 +129,10 @@ def test_a_killed_host_call_goes_on(name, tmp_path):
 
 @each(HOSTED[-2:], "host-auto-settings")
 @pytest.mark.filterwarnings("ignore:the objective failed")
-def test_a_journal_counts_though_its_run_would_ask_for_other_points(name, tmp_path):
+def test_a_journal_counts_though_its_run_would_ask_for_other_points(name, tmp_path, monkeypatch):
     call, expected, seen = released.CHECKPOINTS[name], EXPECTED[f"checkpoints/{name}"], []
-    arrays, notes = archives.read(path := copied(name, tmp_path), "checkpoint")
-    arrays["['runs'].state.search.chosen.phase"][:] = 2  # That of the largest Gaussian.
-    archives.write(path, "checkpoint", arrays, notes)
+    monkeypatch.setattr(migration, "_draws_by_the_proposals_key", lambda _: True)
+    path = copied(name, tmp_path)
     result = call.resume(path, call.evaluations, seen.append)
     assert not seen and result.nfev == call.evaluations
     assert_close(result.evaluations.fun, expected["fun"])

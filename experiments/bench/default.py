@@ -12,7 +12,7 @@ from ..common import machine, markdown_table, require
 from .tile_calls import SPACES
 
 _HERE = Path(__file__).parent
-_REPEATS = 5
+_REPEATS = 3
 
 
 def first_answers(beside: Path | None) -> str:

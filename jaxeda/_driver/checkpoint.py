@@ -71,7 +71,7 @@ class Checkpoint:
         lines = arrays.pop(_LEDGER, np.zeros(0, np.uint8))
         difference = self._identity.difference(notes)
         complaint = f"{self._path} is the checkpoint of another call"
-        contents, has_changed = None, np.False_
+        contents, has_changed = None, False
         # Overwrite a checkpoint that has no evaluations, so that a failed call can be corrected.
         if not _is_unused(arrays):
             if not difference:
@@ -85,8 +85,8 @@ class Checkpoint:
         if self._ledger is not None:
             for entry in () if difference else entries_in(lines.tobytes() + journal):
                 self._ledger.add(*entry)
-            if has_changed.any():
-                contents = self._with_journal_counted(contents, has_changed)
+            if has_changed:
+                contents = self._with_journal_counted(contents)
             self._ledger.journal = self._journal
         queue = queue if contents is None else self._with_runs(queue, contents)
         if _is_unused(arrays) or journal:
@@ -97,8 +97,8 @@ class Checkpoint:
 
     def _read(
         self, queue: RunQueue, arrays: dict[str, Any], version: int, complaint: str
-    ) -> tuple[Any, Any]:
-        """The contents from which this call goes on, and the runs that change their course."""
+    ) -> tuple[Any, bool]:
+        """The contents from which this call goes on, and whether its runs change their course."""
         job, like = self._job, self._contents(queue)
         for name in arrays if job.recorders.every_generation else []:
             # Another budget leaves room for another length.
@@ -120,17 +120,19 @@ class Checkpoint:
             )
 
         # A larger budget takes up a batch that the old one cut short from its beginning.
-        has_changed = np.broadcast_to(has_changed, states.nfev.shape)
-        whole = _by_run(has_changed, Tally.of(states), whole)
-        tally = _by_run(states.nfev < np.asarray(limits[0]), whole, Tally.of(states))
+        whole = Tally.of(states) if has_changed else whole
+        grown = states.nfev < np.asarray(limits[0])
+        tally = jax.tree.map(
+            lambda old, new: np.where(grown, old.T, new.T).T, whole, Tally.of(states)
+        )
         return contents | {"runs": Saved(states.replace(**tally._asdict()), whole)}, has_changed
 
-    def _with_journal_counted(self, contents: Any, runs: Any) -> Any:
+    def _with_journal_counted(self, contents: Any) -> Any:
         assert self._ledger is not None
-        (states, whole), log = contents["runs"], contents["log"]
-        states, log = with_paid_evaluations(self._job, self._ledger, states, log, runs)
+        states, log = contents["runs"].state, contents["log"]
+        states, log = with_paid_evaluations(self._job, self._ledger, states, log)
         return contents | {
-            "runs": Saved(states, _by_run(runs, Tally.of(states), whole)),
+            "runs": Saved(states, Tally.of(states)),
             "log": log,
         }
 
@@ -179,10 +181,6 @@ class Checkpoint:
     def _contents(self, queue: RunQueue) -> dict[str, Any]:
         parts = {"runs": queue.saved, "history": queue.history, "log": queue.log}
         return in_run_order(self._job, parts)
-
-
-def _by_run(flags: np.ndarray, chosen: Tally, other: Tally) -> Tally:
-    return jax.tree.map(lambda first, second: np.where(flags, first.T, second.T).T, chosen, other)
 
 
 def _with_length(array: np.ndarray, length: int) -> np.ndarray:

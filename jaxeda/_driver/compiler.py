@@ -53,9 +53,9 @@ def compiler_options(job: Job) -> tuple[tuple[str, Any], ...]:
 
 
 def _is_bound_by_compiling(job: Job) -> bool:
-    """Beside Python, small kernels take no time. Several phases make a long program."""
+    """Several phases make a long program. A host's must round as they did for its journals."""
     if job.objective is None:
-        return True
+        return False
     is_cheap = job.objective.operations() <= _QUICK_OPERATIONS
     is_short = np.max(jax.tree.leaves(job.limits.max_evals)) <= _QUICK_BUDGET
     return is_cheap and bool(is_short) and job.tiling.runs == 1 and len(job.phases) > 1

@@ -22,15 +22,12 @@ from .recorders import written
 
 
 def with_paid_evaluations(
-    job: Job, ledger: Ledger, states: State, log: Evaluations | None, chosen: np.ndarray
+    job: Job, ledger: Ledger, states: State, log: Evaluations | None
 ) -> tuple[State, Evaluations | None]:
-    """The states and the log have a row for each run. Only the `chosen` runs change."""
+    """The states and the log have a row for each run."""
     runs, statement = np.arange(len(states.nfev), dtype=np.int32), job.origin.statement
     room = np.asarray(jax.tree.leaves(job.limits.max_evals)[0]) - states.nfev
-    paid = [
-        ledger.renumbered(run, int(states.nfev[run]))[: room[run]] if chosen[run] else []
-        for run in runs.tolist()
-    ]
+    paid = [ledger.renumbered(run, int(states.nfev[run]))[: room[run]] for run in runs.tolist()]
     if not any(paid):
         return states, log
     width, filler = max(map(len, paid)), next(filter(None, paid))[0]

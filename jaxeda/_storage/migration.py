@@ -27,15 +27,14 @@ Arrays = dict[str, np.ndarray]
 _BLANK_AT_FIRST = ".model['networks']", ".log_reach"
 # Today's phase for each of a portfolio that had one for each size of Gaussian.
 _PORTFOLIO_PHASES = np.array([GAUSSIAN] * 3 + [SCAN, LINE, DIFFERENCES], np.int32)
-_LARGEST_GAUSSIAN = 2
 
 
-def migrated(arrays: Arrays, like: Any, source: Any, version: int) -> tuple[Arrays, Any]:
-    """Also, for each run, whether it will now ask for other points than it would have.
+def migrated(arrays: Arrays, like: Any, source: Any, version: int) -> tuple[Arrays, bool]:
+    """Also whether a run will now ask for other points than it would have.
 
     Arrays that fit no known form are left as they are, for the caller to refuse.
     """
-    has_changed: Any = False
+    has_changed = False
     for prefix, state in _nodes(State, like).items():
         search, release = f"{prefix}.search", None
         for name, mark in _nodes(AutoSearch, state.search, search).items():
@@ -44,8 +43,7 @@ def migrated(arrays: Arrays, like: Any, source: Any, version: int) -> tuple[Arra
                 release = release if f"{name}.restarts" in arrays else "0.1"
         for name, portfolio in _nodes(PortfolioSearch, state.search, search).items():
             if f"{name}.phase" in arrays and f"{name}.pool.batches" not in arrays:
-                is_pooled = arrays[f"{name}.phase"] == _LARGEST_GAUSSIAN
-                has_changed = has_changed | is_pooled | (state.domain.padding is not None)
+                has_changed |= state.domain.padding is not None  # Its batches have other widths.
                 arrays, release = _with_pool(arrays, portfolio.pool, name), release or "0.2"
         has_changed |= version < 4 and _draws_by_the_proposals_key(state)
         if release:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-GAUSSIAN, SCAN, LINE, DIFFERENCES = range(4)  # The phases. A wide one may follow.
+GAUSSIAN, SCAN, LINE, DIFFERENCES = range(4)  # The phases. Wide ones may follow.
 _NONE = -1
 
 

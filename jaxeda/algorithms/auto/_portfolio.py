@@ -119,7 +119,7 @@ class Portfolio(Algorithm[Search], kw_only=True):
         widths, own = self._widths(domain), _in_own_scale(domain, search)
         if phase == SCAN:
             return _scan.propose(key, own, search.scan, widths.scan)
-        if phase in (GAUSSIAN, _wide_phase(domain)):
+        if phase == GAUSSIAN or phase > _last_narrow(domain):
             return self._current(domain, search, phase).propose(key, own, search.gaussian)
         assert search.excursion is not None
         descent = search.excursion.descent
@@ -133,7 +133,7 @@ class Portfolio(Algorithm[Search], kw_only=True):
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
         search = search._replace(nfev=search.nfev + len(feedback.cost))
-        if feedback.phase in (GAUSSIAN, _wide_phase(domain)):
+        if feedback.phase == GAUSSIAN or feedback.phase > _last_narrow(domain):
             return self._continue_gaussian(key, domain, search, feedback)
         if feedback.phase > SCAN:
             refines = (search.kind == POLISH) | ((search.restarts == 0) & domain.warm)
@@ -151,16 +151,17 @@ class Portfolio(Algorithm[Search], kw_only=True):
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
         widths = self._widths(domain)
         descent = Phase(widths.line, ends_generation=False), Phase(widths.differences)
-        n, is_known = widths.widened().gaussian, isinstance(self.budget, int | np.ndarray)
-        is_possible = not is_known or bool(_GENERATIONS_NEEDED * n <= self.budget)
-        wide = (Phase(n, is_possible=is_possible),) * widths.has_wide_phase
+        budget = self.budget if isinstance(self.budget, int | np.ndarray) else np.inf
+        sizes = (widths.widened(level + 1).gaussian for level in range(widths.wide_phases))
+        wide = tuple(Phase(n, is_possible=bool(_GENERATIONS_NEEDED * n <= budget)) for n in sizes)
         return (Phase(widths.gaussian), Phase(widths.scan)) + descent * _descends(domain) + wide
 
     def phase(self, domain: Domain, search: Search) -> Array:
-        if not self._widths(domain).has_wide_phase:
+        if not (wide_phases := self._widths(domain).wide_phases):
             return search.phase
-        is_wide = (search.phase == GAUSSIAN) & (_level(domain, search) > 0)
-        return jnp.where(is_wide, _wide_phase(domain), search.phase)
+        level = jnp.minimum(_level(domain, search), wide_phases)
+        is_wide = (search.phase == GAUSSIAN) & (level > 0)
+        return jnp.where(is_wide, _last_narrow(domain) + level, search.phase)
 
     def footprint(self, domain: Domain) -> int:
         gaussian = _gaussian(domain, self._widths(domain), 0).footprint(domain)
@@ -176,8 +177,7 @@ class Portfolio(Algorithm[Search], kw_only=True):
         return widths_for(domain, usual, self.population_size, _descends(domain))
 
     def _current(self, domain: Domain, search: Search, phase: int) -> Any:
-        widths = self._widths(domain)
-        widths = widths if phase == GAUSSIAN else widths.widened()
+        widths = self._widths(domain).widened(max(0, phase - _last_narrow(domain)))
         return _gaussian(domain, widths, _level(domain, search))
 
     def _continue_gaussian(
@@ -272,8 +272,9 @@ def _level(domain: Domain, search: Search) -> Array:
     return jnp.asarray(levels, jnp.int32)[search.kind]
 
 
-def _wide_phase(domain: Domain) -> int:
-    return 1 + (DIFFERENCES if _descends(domain) else SCAN)
+def _last_narrow(domain: Domain) -> int:
+    """The phase after which those for wide batches follow."""
+    return DIFFERENCES if _descends(domain) else SCAN
 
 
 def _descends(domain: Domain) -> bool:

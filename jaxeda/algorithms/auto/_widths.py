@@ -18,22 +18,22 @@ class Widths(NamedTuple):
     scan: int
     line: int
     differences: int
-    has_wide_phase: bool  # Whether the levels above the first have one of their own.
+    wide_phases: int  # So many of the levels above the first have a phase of their own.
 
-    def widened(self) -> "Widths":
-        """For the levels above the first, with a whole generation of the second in a batch."""
-        sizes = tuple(max(1, round(size / self.sizes[1])) for size in self.sizes)
-        return self._replace(gaussian=self.gaussian * self.sizes[1], sizes=sizes)
+    def widened(self, level: int) -> "Widths":
+        """With a whole generation of this level in a batch."""
+        sizes = tuple(max(1, round(size / self.sizes[level])) for size in self.sizes)
+        return self._replace(gaussian=self.gaussian * self.sizes[level], sizes=sizes)
 
 
 def widths_for(domain: Domain, usual: int, given: int | None, descends: bool) -> Widths:
     """`usual` is the Gaussian's default population, and `given` the user's."""
     differences, padding = domain.fitted(domain.dim + 1), domain.padding
-    if padding is None:
+    if padding is None:  # Each batch costs a call from Python, and a phase compiles when reached.
         first = given or domain.fitted(usual)
         # A population that the user chose is as wide as their workers or their device.
         line = max(domain.workers, (given or 0) // 8)
-        return Widths(first, _MULTIPLES, 2 * first, line, differences, True)
+        return Widths(first, _MULTIPLES, 2 * first, line, differences, len(_MULTIPLES) - 1)
     if not descends:
         piece, line = usual, 1
     elif padding > 1:
@@ -49,7 +49,7 @@ def widths_for(domain: Domain, usual: int, given: int | None, descends: bool) ->
     # Ranks within half a dozen points are too coarse for a large population.
     width = given or piece * max(1, int(usual / piece + (0.5 if has_wide_phase else 0.75)))
     sizes = tuple(max(1, round(multiple * (given or usual) / width)) for multiple in _MULTIPLES)
-    return Widths(width, sizes, width, line, differences, has_wide_phase)
+    return Widths(width, sizes, width, line, differences, int(has_wide_phase))
 
 
 def _piece_and_line(differences: int, usual: int, padding: float) -> tuple[int, int]:
