@@ -37,6 +37,7 @@ class Counting:
         self.sizes = []
 
     def on_host(self, x):
+        x = np.asarray(x)  # A callback that calls JAX can deadlock.
         self.sizes.append(x[..., 0].size)
         return np.float32(rugged(x))
 

@@ -24,6 +24,7 @@ def figures(space: Any) -> list[float]:
     sizes: list[int] = []
 
     def rotated_rastrigin(x: np.ndarray) -> Any:
+        x = np.asarray(x)  # A callback that calls JAX can deadlock.
         sizes.append(x[..., 0].size)
         x = x - 2 * np.mean(x, axis=-1, keepdims=True)
         return np.float32(np.sum(x * x + 10 - 10 * np.cos(2 * np.pi * x), axis=-1))
