@@ -5,6 +5,7 @@ from .bench.command import bench
 from .compilers.command import compilers
 from .control.command import control
 from .costly import costly
+from .device.command import device
 from .families.command import families
 from .papers.reproduce import reproduce
 from .picture import picture
@@ -14,6 +15,7 @@ from .sweeps import sweeps
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 app.command()(bench)
 app.command()(compilers)
+app.command()(device)
 app.command()(control)
 app.command()(bbob)
 app.command()(suites)

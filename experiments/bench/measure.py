@@ -26,7 +26,6 @@ _FAMILIES = {
     "plain": "plain JAX",
     "floor": "floor:",
 }
-_REPEAT_SECONDS = 1.0
 _MOST_REPEATS = 50
 
 
@@ -115,20 +114,24 @@ def measure(contender: str, workload: Workload, setting: Setting, timeout: float
     return Timing(*json.loads(done.stdout.splitlines()[-1]))
 
 
-def _time_here(contender: str, workload: Workload, setting: Setting) -> Timing:
+def prepared(contender: str, workload: Workload, setting: Setting) -> Call:
     module, name = contender.split(":")
-    call = importlib.import_module(f"{__package__}.{module}").prepare(name, workload, setting)
+    return importlib.import_module(f"{__package__}.{module}").prepare(name, workload, setting)
+
+
+def timed(call: Call, seed: int) -> tuple[float, Any, int]:
+    began = time.perf_counter()
+    best, evaluations = call(seed)
+    best = np.asarray(best)
+    return time.perf_counter() - began, best, evaluations
+
+
+def time_calls(call: Call, duration: float = 1.0) -> Timing:
+    """Time a first call, and then repeats of it for about so many seconds."""
     platform = sys.modules["jax"].default_backend() if "jax" in sys.modules else "cpu"
-
-    def timed(seed: int) -> tuple[float, Any, int]:
-        began = time.perf_counter()
-        best, evaluations = call(seed)
-        best = np.asarray(best)
-        return time.perf_counter() - began, best, evaluations
-
-    first, repeats = timed(0)[0], [timed(1)]
-    while len(repeats) < _MOST_REPEATS and sum(repeat[0] for repeat in repeats) < _REPEAT_SECONDS:
-        repeats.append(timed(len(repeats) + 1))
+    first, repeats = timed(call, 0)[0], [timed(call, 1)]
+    while len(repeats) < _MOST_REPEATS and sum(repeat[0] for repeat in repeats) < duration:
+        repeats.append(timed(call, len(repeats) + 1))
     seconds, _, evaluations = min(repeats, key=lambda repeat: repeat[0] / repeat[2])
     quality = float(np.median(repeats[0][1]))
     return Timing(
@@ -143,4 +146,5 @@ def _time_here(contender: str, workload: Workload, setting: Setting) -> Timing:
 
 if __name__ == "__main__":
     _contender, _workload, _setting = json.loads(sys.argv[1])
-    print(json.dumps(_time_here(_contender, Workload(*_workload), Setting(*_setting))))
+    _call = prepared(_contender, Workload(*_workload), Setting(*_setting))
+    print(json.dumps(time_calls(_call)))
