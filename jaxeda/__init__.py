@@ -61,7 +61,7 @@ from .algorithms import (
     step_size_bounds,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ALGORITHMS",

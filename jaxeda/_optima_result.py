@@ -22,7 +22,7 @@ class OptimaResult(Result, eq=False):
         fun: their values, with +inf in a row that holds no minimum.
         mask: booleans that mark the rows which hold one. Each is feasible.
         violation: 0 in those rows, and +inf in the others.
-        success: whether the run ended by itself with a minimum.
+        success: whether the run has a minimum, and its last two rounds of samples added none.
 
     Examples:
         >>> space = jaxeda.Box(-2, 2, shape=1)

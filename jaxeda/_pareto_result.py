@@ -26,7 +26,7 @@ class ParetoResult(Result, eq=False):
         mask: booleans that mark the front: the feasible rows that no other row dominates.
         violation: each row's summed constraint violation.
         aux: with `has_aux`, what the objective returned beside each row's values.
-        success: whether the run ended by itself with a point on its front.
+        success: whether the run has a front, which has not advanced in the last quarter of the run.
         reference: that of the call, or None.
 
     Examples:

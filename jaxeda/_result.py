@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
         INFEASIBLE: it found no point that meets the constraints.
         EXHAUSTED: a cache holds the value of every point of the space.
         MAX_SECONDS: the call's time was up.
+        UNCONFIRMED: under noise it stopped at the target, and fresh evaluations then missed that.
+        INVALID_BOUNDS: its bounds were traced, and would have been refused otherwise.
 
     Examples:
         >>> jaxeda.Status(1).name, jaxeda.Status(1).message
@@ -45,6 +47,8 @@ class Status(enum.IntEnum):
     INFEASIBLE = 8
     EXHAUSTED = 9
     MAX_SECONDS = 10
+    UNCONFIRMED = 11
+    INVALID_BOUNDS = 12
 
     @property
     def message(self) -> str:
@@ -64,6 +68,11 @@ _MESSAGES = {
     Status.INFEASIBLE: "found no point that meets the constraints",
     Status.EXHAUSTED: "exhausted the space: every point has been evaluated",
     Status.MAX_SECONDS: "ran out of time",
+    Status.UNCONFIRMED: "seemed to reach the target, which fresh evaluations did not confirm",
+    Status.INVALID_BOUNDS: (
+        "the bounds are invalid: lower is above upper, not positive with log=True, or not finite "
+        "without x0"
+    ),
 }
 
 
@@ -79,7 +88,7 @@ class Caveat(enum.IntEnum):
 CAVEATS = {
     Caveat.ROUNDED: 'its whole-number values were too large to tell apart; pass dtype="float64"',
     Caveat.DIVERGED: "the search diverged; give it bounds, or a larger population",
-    Caveat.WITHIN_NOISE: "its gain is within the noise; compare result.mean with the start",
+    Caveat.WITHIN_NOISE: "its gain is within the noise",
 }
 
 
@@ -87,7 +96,8 @@ class History(NamedTuple):
     """The progress of a run, along the last axis. Entries after its end repeat the final one.
 
     Attributes:
-        fun: the best value so far. For `pareto`, a further axis holds that of each objective.
+        fun: the best value so far, or under noise the mean of the last few batches. For `pareto`, a
+            further axis holds that of each objective.
         nfev: the number of evaluations so far.
         spread: the model's largest standard deviation, as a fraction of its initial value.
 
@@ -143,39 +153,40 @@ class Result(Struct, eq=False):
     """What `minimize` and `maximize` return. With `runs=n`, every array has a leading axis of n.
 
     Attributes:
-        x: the best point evaluated, in the structure of the space.
-        fun: the value of the objective at `x`.
+        x: the best point evaluated, in the structure of the space. Under noise it is the best of
+            three finalists, by their means.
+        fun: the value of the objective at `x`. Under noise it is a mean of fresh evaluations.
         nfev: the number of evaluations.
         nit: the number of generations.
         status: why the run stopped, as a `Status` code.
-        success: whether the run reached the target or, without a target, ended by itself with a
-            finite, feasible point. A run with a `caveat` has no success. Nor has one that never
-            improved on `x0`, unless its model closed in on that point.
+        success: whether the run reached the target or, without a target, whether the search that
+            found `x` has converged. A spent budget alone is no success. The guide has the rules.
         violation: the summed constraint violation at `x`, which is 0 if it is feasible.
-        mean: the centre of the final model. It is the better answer when values are noisy,
-            except on permutations alone, where it is the best member of the population.
+        mean: the centre of the final model. On permutations alone, it is the population's best.
         model: the arrays of the final model, by name.
         history: a `History`, or None unless `history` was asked for.
         maximized: whether the result comes from `maximize`.
         stopped_by: what `message` names as the cause of the status `STOPPED`.
-        improved: False if the run had a start, and `x` is still that start.
+        improved: False if `x` is still the start, if all values were equal, or if the gain is
+            within the noise.
         worst_constraint: for an infeasible `x`, the place in `constraints` of the one that it
             misses most. It is -1 for a feasible one, in a callback, and under `jit` or `vmap`.
         worst_entry: likewise, the flat index of that constraint's worst entry.
         aux: with `has_aux`, what the objective returned beside the value at `x`. For a point whose
             value came from `initial_values`, it is None or NaN.
         evaluations: with `record`, an `Evaluations`. A callback's result has None.
-        failures: the number of evaluations that failed under `on_error="nan"`.
+        failures: the number of evaluations that failed under `on_error="nan"`, or that gave NaN
+            among the fresh evaluations of a noisy run.
         first_failure: the error and the point of the first of them, as text, or None.
         plain: whether the scalars of one run's `x` are Python's own, as they are if the space has
             a `Choice` or a constant.
         caveat: 0, or the code of a doubt that `message` names: 1 if whole-number values were
             rounded, 2 if the search diverged, and 3 if its gain is within the noise.
-        fun_error: with `reevaluate`, the standard error of `fun`, and otherwise None.
-        noisy: whether the objective drew random numbers. Without `reevaluate`, `fun` is then the
-            luckiest of many values, and `message` says so.
+        fun_error: under noise, the standard error of `fun`, and otherwise None. It is NaN until
+            the fresh evaluations are made, and None with `reevaluate=0`.
+        noisy: whether the objective drew random numbers, or gave one point two values.
         hits: with `targets`, the number of the first evaluation that reached each, counted from 1,
-            or -1 if none did.
+            or -1 if none did. Under noise, only a mean can reach one.
         at_bound: booleans in the structure of `x`, which are true where a real or integer variable
             lies at a bound. Wider bounds may then give a better answer, and unless the run reached
             its target, `message` says so. A `Choice` that holds spaces has one boolean for all.
@@ -216,7 +227,8 @@ class Result(Struct, eq=False):
     @property
     def message(self) -> Any:
         """The status in words: a string, or a list with one per run."""
-        parts = self.status, self.improved, self.worst_constraint, self.worst_entry
+        improved = np.asarray(self.improved) | (np.asarray(self.caveat) == Caveat.WITHIN_NOISE)
+        parts = self.status, improved, self.worst_constraint, self.worst_entry
         words = np.frompyfunc(self._in_words, 4, 1)(*map(np.asarray, parts))
         errors = np.nan if self.fun_error is None else np.asarray(self.fun_error)
         errors = np.broadcast_to(errors, np.shape(self.fun)).reshape(*np.shape(self.status), -1)
@@ -245,7 +257,8 @@ class Result(Struct, eq=False):
         if status is Status.INFEASIBLE and constraint >= 0:
             return f"{status.message}; x misses entry {entry} of constraints[{constraint}] most"
         is_stuck = not improved and (
-            Status.TARGET < status < Status.STOPPED or status > Status.INFEASIBLE
+            Status.TARGET < status < Status.STOPPED
+            or status in (Status.EXHAUSTED, Status.MAX_SECONDS)
         )
         return status.message + ", and never improved on its start" * is_stuck
 
@@ -337,7 +350,7 @@ def _held(first: str, count: int) -> str:
 
 def _with_troubles(words: str, caveat: int, failures: int, is_lucky: bool, held: str) -> str:
     words = f"{words}, but {CAVEATS[Caveat(caveat)]}" if caveat else words
-    words += held + "; under noise fun is optimistic, and reevaluate=100 would correct it" * bool(
+    words += held + "; under noise fun is optimistic, since it was not evaluated again" * bool(
         is_lucky
     )
     return f"{words}; {failures:,} of its evaluations failed" if failures else words

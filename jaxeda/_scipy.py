@@ -13,7 +13,7 @@ from ._constraints import Equality, measure, normalize
 from ._domain.flatten import flatten
 from ._driver.minimize import minimize
 from ._objective.host import host
-from ._result import Result, Status
+from ._result import Result
 from ._spaces import Box, from_scipy_bounds
 
 _SCIPY_NAMES = {
@@ -23,7 +23,6 @@ _SCIPY_NAMES = {
     "disp": "progress",
     "rng": "seed",
 }
-_CONVERGED = Status.TARGET, Status.CONVERGED, Status.FLAT
 _FAR = 1e10  # As a multiple of the start's size, or of 1.
 
 
@@ -62,9 +61,7 @@ def scipy_method(
 
     Returns:
         An `OptimizeResult`. With `runs` it describes the best run, and `nfev` is the total.
-        `success` says that the run reached its target or converged. A run that spends its budget
-        succeeds only if its algorithm restarts, as the default does, and one of its attempts has
-        converged or stalled.
+        `success` is that of `minimize`.
 
     Examples:
         >>> import scipy.optimize
@@ -139,8 +136,7 @@ def _as_scipy(box: Box, constraints: list[Any], result: Result) -> Any:
 
     best = result.best()
     x = np.clip(np.array(best.x), box.lower, box.upper)
-    converged = int(best.status) in _CONVERGED or best.model.get("restarts", 0) > 0
-    success = bool(best.success and converged)
+    success = bool(best.success)
     return OptimizeResult(
         x=x,
         fun=float(best.fun),

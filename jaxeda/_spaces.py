@@ -11,7 +11,7 @@ import numpy as np
 
 from ._base import checks, nesting
 from ._base.numeric import arrays_for
-from ._base.struct import Struct, static
+from ._base.struct import PerRun, Struct, is_per_run, of_run, per_run_parts, static
 
 
 class Space(Struct, eq=False):
@@ -25,7 +25,7 @@ class Box(Space, eq=False):
     infinite bound needs a start `x0`. A dict, or any pytree, of spaces is a space too.
 
     Args:
-        lower: a number, an array or a pytree of arrays.
+        lower: a number, an array or a pytree of arrays. With `per_run`, each run has its own.
         upper: the upper bounds, in any of the same forms.
         shape: the shape of a point. Without it, plain numbers take the structure of `x0`.
         log: whether to search over the logarithms of the variables. It needs `lower > 0`.
@@ -47,7 +47,10 @@ class Box(Space, eq=False):
 
     def __post_init__(self) -> None:
         shape = _shape(self.shape)
-        lower, upper = _pair("lower", self.lower, "upper", self.upper, shape)
+        if is_per_run(self.lower) or is_per_run(self.upper):
+            lower, upper = _pair_by_run(self.lower, self.upper, shape)
+        else:
+            lower, upper = _pair("lower", self.lower, "upper", self.upper, shape)
         self._set(lower=lower, upper=upper, shape=shape, log=checks.switch("log", self.log))
         for leaf in jax.tree.leaves(lower):
             if self.log and not checks.is_traced(leaf):
@@ -69,7 +72,8 @@ def _periodic(box: Box) -> Any:
     if box.log:
         raise ValueError("a Box takes log=True or periodic=True, not both")
     for low, high in zip(*map(jax.tree.leaves, (box.lower, box.upper)), strict=True):
-        is_spread = low.ndim == 0 and box.shape is None  # It may take the shape of x0.
+        # It may take the shape of x0.
+        is_spread = low.ndim == is_per_run(box.lower) and box.shape is None
         if not is_spread and marks.shape != low.shape[low.ndim - marks.ndim :]:
             raise ValueError(f"periodic has shape {marks.shape}, but the bounds have {low.shape}")
         if not checks.is_traced((low, high)):
@@ -235,6 +239,11 @@ class Choice(Space, eq=False):
 
     values: Any = static()
 
+    @property
+    def nested_values(self) -> Any:
+        """For the limit on nesting, since they are no children of the pytree."""
+        return self.values
+
     def __post_init__(self) -> None:
         given = self.values
         if isinstance(given, str | bytes | set | frozenset | dict) or not np.iterable(given):
@@ -248,7 +257,12 @@ class Choice(Space, eq=False):
                 refuse_hidden_spaces("a value of a Choice", part)
             elif isinstance(part, Box | Integer):
                 ends = jax.tree.leaves(part)
-                if len(ends) != 2 or checks.is_traced(ends) or not np.isfinite(ends).all():
+                if (
+                    per_run_parts(part)
+                    or len(ends) != 2
+                    or checks.is_traced(ends)
+                    or not np.isfinite(ends).all()
+                ):
                     raise ValueError("a space inside a Choice needs finite numbers as its bounds")
 
 
@@ -332,6 +346,10 @@ def as_float_arrays(name: str, tree: Any) -> Any:
                 return array if xp is not np and array.dtype.kind == "f" else array.astype(float)
         except (TypeError, ValueError):
             pass
+        if np.iscomplexobj(leaf):
+            raise TypeError(
+                f"{name} must be real; search the real and imaginary parts as two variables"
+            )
         raise TypeError(f"{name} must be numbers, arrays or a pytree of arrays, got {leaf!r}")
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: tree is None or is_array(node))
@@ -365,6 +383,32 @@ def _compact(array: Any) -> Any:
     if not isinstance(array, np.ndarray):
         return array
     return array[tuple(slice(None if stride else 1) for stride in array.strides)]
+
+
+def _pair_by_run(lower: Any, upper: Any, shape: Any) -> tuple[PerRun, PerRun]:
+    """Two checked bounds with a leading axis of runs, of which one may have been given for all."""
+    ends = [
+        PerRun(as_float_arrays(name, end.values)) if is_per_run(end) else as_float_arrays(name, end)
+        for name, end in (("lower", lower), ("upper", upper))
+    ]
+    first = _pair("lower", of_run(ends[0], 0), "upper", of_run(ends[1], 0), shape)
+    counts = sorted({len(a) for end in ends if is_per_run(end) for a in jax.tree.leaves(end)})
+    if len(counts) > 1:
+        raise ValueError(f"the per_run bounds have {counts} entries, and need as many each")
+
+    def for_all(values: Any, like: Any, is_by_run: bool) -> Any:
+        if is_by_run:
+            values = values.reshape(
+                len(values), *[1] * (like.ndim + 1 - values.ndim), *values.shape[1:]
+            )
+        return arrays_for(values).broadcast_to(values, (counts[0], *like.shape))
+
+    def whole(end: Any, like: Any) -> Any:
+        values = spread_over(end.values if is_per_run(end) else end, like)
+        return jax.tree.map(lambda own, one: for_all(own, one, is_per_run(end)), values, like)
+
+    lower, upper = _pair("lower", whole(ends[0], first[0]), "upper", whole(ends[1], first[1]), None)
+    return PerRun(lower), PerRun(upper)
 
 
 def _pair(low_name: str, low: Any, high_name: str, high: Any, shape: Any) -> tuple[Any, Any]:

@@ -15,17 +15,25 @@ def nearest(numbers: Array, n: int) -> Array:
 
 
 def uniform(chances: Array, n: int) -> Array:
-    """Floyd's algorithm, which needs no array of n. (k, count) chances -> subsets."""
-    k = len(chances)
+    """Floyd's algorithm, which needs no array of n. (k, count) chances -> subsets.
 
-    def add(place: Array, chosen: Array) -> Array:
-        last = n - k + place
-        item = whole_below(chances[place], last + 1)
-        item = jnp.where(jnp.any(chosen == item[None, :], axis=0), last, item)
-        return chosen.at[place].set(item)
+    Draw i is from 0 to n - k + i, and gives that last number if its own is taken. It is taken if an
+    earlier draw was the same, or if it is the last number of a draw whose own was taken.
+    """
+    k, index = len(chances), lax.broadcasted_iota(jnp.int32, chances.shape, 0)
+    last = n - k + index
+    items = whole_below(chances, last + 1)
+    ordered, order = lax.sort((items, index), dimension=0, num_keys=2)
+    repeats = (ordered == jnp.roll(ordered, 1, axis=0)) & (index > 0)
+    is_taken = jnp.put_along_axis(jnp.zeros_like(repeats), order, repeats, 0, inplace=False)
 
-    chosen = lax.fori_loop(jnp.int32(0), jnp.int32(k), add, jnp.full(chances.shape, -1, jnp.int32))
-    return jnp.sort(chosen, axis=0)
+    def follow(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        taken, earlier = (jnp.take_along_axis(part, carry[1], 0) for part in carry)
+        return carry[0] | taken, earlier
+
+    start = is_taken, jnp.where(items >= n - k, items - (n - k), index)
+    is_taken = lax.fori_loop(jnp.int32(0), jnp.int32(k.bit_length()), follow, start)[0]
+    return jnp.sort(jnp.where(is_taken, last, items), axis=0)
 
 
 def outsider(subsets: Array, rank: Array) -> Array:

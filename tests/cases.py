@@ -24,15 +24,28 @@ CASES |= {
 every_algorithm = pytest.mark.parametrize("algorithm", CASES.values(), ids=CASES)
 
 
-def names(*always):
-    """Every algorithm's name. For all but these few, the test is `long`."""
-    return [pytest.param(name, marks=() if name in always else pytest.mark.long) for name in CASES]
+_PARTS = 4
 
 
-def algorithms(*always):
-    """Runs a test that compiles on every algorithm, but by default only on these."""
+def names(*always, part=None):
+    """Every algorithm's name. For all but these few, the test is `long`.
+
+    A costly test takes one `part` of the others, and the default, so each algorithm meets some.
+    """
+    kept = {
+        *always,
+        "auto",
+        *list(CASES)[slice(None) if part is None else slice(part, None, _PARTS)],
+    }
+    marks = {name: () if name in always else pytest.mark.long for name in CASES if name in kept}
+    return [pytest.param(name, marks=own) for name, own in marks.items()]
+
+
+def algorithms(*always, part=None):
+    """Runs a test on the algorithms of `names`."""
     cases = [
-        pytest.param(CASES[p.values[0]], marks=p.marks, id=p.values[0]) for p in names(*always)
+        pytest.param(CASES[p.values[0]], marks=p.marks, id=p.values[0])
+        for p in names(*always, part=part)
     ]
     return pytest.mark.parametrize("algorithm", cases)
 

@@ -82,6 +82,7 @@ COMPILED = {
     "order-and-real": Call(summed, ORDERED, 500),
     "subset": Call(spaced, Subset(20, 4), 1000),
     "noisy": Call(noisy, BOX, 600, {"record": True}),
+    "noisy-constrained": Call(noisy, BOX, 600, {"constraints": ceiling}),
     "noisy-wide": Call(noisy, Box(-2, 3, shape=41), 2000),
     "noisy-bits": Call(noisy_bits, Binary(12), 600),
     "reevaluated": Call(noisy, BOX, 600, {"reevaluate": 10}),

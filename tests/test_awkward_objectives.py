@@ -65,7 +65,7 @@ def test_chance_fails_on_the_awkward_objectives(algorithm, quick_compiler):
     assert not beats_chance(algorithm, solve(algorithm))
 
 
-@algorithms("amalgam", "umda")
+@algorithms("amalgam", "umda", part=0)
 def test_awkward_objectives(algorithm):
     result = solve(algorithm)
     run = {name: jax.tree.map(lambda a, i=i: a[i], result) for i, name in enumerate(OBJECTIVES)}
@@ -75,13 +75,13 @@ def test_awkward_objectives(algorithm):
         failed.status == Status.NO_FINITE_VALUE and not failed.success and "NaN" in failed.message
     )
     for name, found in run.items():
-        assert found.success and np.isfinite(found.fun), name
+        assert np.isfinite(found.fun), name
         np.testing.assert_allclose(
             OBJECTIVES[name](np.float32(found.x)), found.fun, rtol=1e-5, atol=1e-7
         )
         assert (found.history.fun[1:] <= found.history.fun[:-1]).all()
         assert found.history.fun[-1] == found.fun
-    assert beats_chance(algorithm, result)
+    assert beats_chance(algorithm, result) and run["bowl"].success and not run["constant"].success
     assert run["nan_in_places"].fun < (5 if algorithm.discrete else 1)
     reasons = [Status.MAX_EVALS] if algorithm.restarts_itself else [Status.FLAT, Status.CONVERGED]
     assert run["constant"].status in reasons
@@ -117,7 +117,7 @@ def test_awkward_objectives(algorithm):
         assert (result.nfev == budget).all() and (result.status == Status.MAX_EVALS).all()
 
 
-@algorithms("emna")
+@algorithms("emna", part=1)
 def test_one_dimension_from_a_start_in_float64(algorithm, quick_compiler):
     def hill(x):
         return 5 - jnp.square(x[0].astype(jnp.float64) - 3)

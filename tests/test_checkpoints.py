@@ -268,5 +268,5 @@ def test_a_host_objective_that_raises_repeats_only_that_call(tmp_path):
     with pytest.raises(ZeroDivisionError):
         resume(tmp_path / "file")
     result = resume(tmp_path / "file")
-    assert len(calls) == 301
+    assert len(calls) == 301 + 2  # Two stored points are checked.
     assert_same_bits(result, resume(tmp_path / "other"))

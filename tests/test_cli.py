@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from helpers import python
 
 import jaxeda
 from jaxeda._cli.summary import summarize
@@ -146,3 +147,18 @@ def test_a_costly_function_in_a_run_and_in_a_sweep(cli, tmp_path):
     assert jaxeda.sweep.read("study", details=True)["x"][0].tolist() == [0, 30]
     with pytest.raises(ValueError, match="cache was True"):
         jaxeda.sweep.plan(spec | {"problems": [problem | {"cache": False}]}, "study")
+
+
+def test_each_device_gets_one_thread_of_openblas():
+    code = """
+import os
+os.environ.pop("OPENBLAS_NUM_THREADS", None), os.environ.pop("XLA_FLAGS", None)
+import jax.numpy as jnp, threadpoolctl
+from jaxeda._cli import app, setup
+setup.use_every_core()
+jnp.linalg.cholesky(jnp.eye(2))
+pools = threadpoolctl.threadpool_info()
+print([pool["num_threads"] for pool in pools if "scipy.libs" in pool["filepath"]])
+"""
+    done = python("-c", code)
+    assert done.stdout.strip() == "[1]", done.stderr

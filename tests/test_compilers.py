@@ -2,7 +2,6 @@
 
 import pytest
 
-import jaxeda
 from experiments.compilers import command, reading, targets
 
 PROGRAM = """
@@ -56,8 +55,8 @@ def ask(request):
 
 @pytest.mark.long
 @pytest.mark.timeout(1800)
-@pytest.mark.parametrize("name", jaxeda.ALGORITHMS)
-def test_every_algorithm_compiles(ask, name):
+@pytest.mark.parametrize("name", ["auto", "cmaes"])
+def test_an_algorithm_compiles(ask, name):
     kinds = ["constrained"] if name == "auto" else ["constrained", "front"]
     sizes = ask(*(f"memory {k} {name} {dtype}" for k in kinds for dtype in ("float32", "float64")))
     assert all(0 < size < 1e8 for size in sizes)

@@ -24,7 +24,7 @@ def nudged(algorithm, factor):
 
 
 @pytest.mark.long
-@algorithms("emna")
+@algorithms("emna", part=2)
 @pytest.mark.timeout(240)
 def test_2048_runs_converge_on_one_device_and_two_and_compile_once(algorithm, compilations):
     def solve(algorithm, devices, centre=0, **settings):
@@ -84,7 +84,7 @@ def test_step_is_ask_then_tell_and_a_saved_state_goes_on_alike(algorithm, compil
     assert_same_bits(loaded, stepped)
 
 
-@algorithms("srp")
+@algorithms("srp", part=3)
 def test_under_jit_scan_and_vmap_over_keys_and_hyperparameters(algorithm):
     def run(algorithm, key):
         state = algorithm.init(key, space_for(algorithm))

@@ -165,7 +165,7 @@ def test_a_kill_repeats_only_the_evaluation_that_was_under_way(tmp_path):
             with (tmp_path / "run.journal").open("ab") as file:
                 file.write(b'0badc0de [0, 7, "00')
     calls = (tmp_path / "calls").read_text().splitlines()
-    assert (len(calls), len(set(calls))) == (66, 64)
+    assert (len(calls), len(set(calls))) == (66 + 3, 64)  # Three check stored points.
     expected = minimize(host(lambda x: x @ x), BOX, CEM, max_evals=64)
     np.testing.assert_allclose(json.loads(done.stdout), expected.x, rtol=1e-9)
 
@@ -177,7 +177,7 @@ def test_max_seconds_has_a_status_of_its_own(wrap):
         wrap(lambda x: x @ x), BOX, CEM, runs=3, tile_size=1, devices=jax.devices()[:1], **settings
     )
     assert (np.asarray(result.status) == Status.MAX_SECONDS).all()
-    assert result.success.tolist() == [True, False, False] and result.nfev[2] == 0
+    assert result.fun[0] < np.inf and result.nfev[2] == 0 and not result.success[1:].any()
 
 
 def test_max_seconds_cuts_a_slow_batch_short():

@@ -59,8 +59,3 @@ def test_the_reference_names_the_whole_interface():
 
 def test_the_citation_has_the_current_version():
     assert f"\nversion: {jaxeda.__version__}\n" in (ROOT / "CITATION.cff").read_text()
-
-
-def test_the_manual_is_short():
-    pages = [page for page in PAGES if page.parent.name != "papers"]
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 16_000

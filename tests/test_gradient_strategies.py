@@ -143,3 +143,41 @@ def test_an_optimizer_by_name():
 def test_bad_settings(kind, settings, complaint):
     with pytest.raises((TypeError, ValueError), match=complaint):
         kind(**settings)
+
+
+def on_sphere(algorithm, **settings):
+    space = jaxeda.Box(-5, 5, shape=5)
+    return jaxeda.minimize(lambda x: x @ x, space, algorithm, max_evals=20_000, **settings)
+
+
+@pytest.mark.parametrize("kind", [jaxeda.SNES, jaxeda.PGPE])
+def test_learned_deviations_give_the_optimizer_the_natural_gradient(kind):
+    assert on_sphere(kind(optimizer=optax.sgd(1.0)), runs=4).fun.max() < 1e-4
+
+
+@pytest.mark.usefixtures("lenient")
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.adam(optax.exponential_decay(0.1, 200, 0.5)),
+        optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau(0.5)),
+        optax.polyak_sgd(),
+    ],
+    ids=["schedule", "plateau", "polyak"],
+)
+def test_optimizers_with_a_schedule_or_a_value(optimizer):
+    assert on_sphere(jaxeda.OpenES(optimizer=optimizer, std=0.1), runs=4).fun.max() < 0.05
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "message"),
+    [
+        (optax.lbfgs(), "too little for optax.lbfgs"),
+        (optax.lookahead(optax.sgd(0.1), 5, 0.5), "optax.lookahead"),
+        (optax.MultiSteps(optax.adam(jaxeda.per_run([1e-5, 0.3])), 2), "per_run value is inside"),
+    ],
+    ids=["lbfgs", "lookahead", "hidden"],
+)
+def test_optimizers_that_cannot_work_are_refused(optimizer, message):
+    with pytest.raises(TypeError, match=message):
+        on_sphere(jaxeda.OpenES(optimizer=optimizer), runs=2)

@@ -100,7 +100,7 @@ def test_an_infeasible_run_names_its_constraint(wrap):
 def test_a_run_that_never_improved_on_its_start_says_so():
     starts = jaxeda.per_run(np.array([[1e-7, 1e-7], [1, 1]], np.float32))
     result = minimize(sphere, x0=starts, algorithm=jaxeda.UMDAc(32), runs=2, max_evals=96)
-    assert result.improved.tolist() == result.success.tolist() == [False, True]
+    assert result.improved.tolist() == [False, True] and not result.success.any()
     assert ["never improved on its start" in text for text in result.message] == [True, False]
 
 

@@ -27,7 +27,7 @@ class Logged:
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:the code or the data")  # `fails_at` is among its data.
-@pytest.mark.parametrize("name", names("srp"))
+@pytest.mark.parametrize("name", names("srp", part=1))
 def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick_compiler):
     algorithm = CASES[name].replace(population_size=16)
     # More dimensions than are selected; neither 0.1 nor 0.7 is a float32.

@@ -58,7 +58,7 @@ def test_each_stop_has_its_status():
     assert (result := single(target=-1, max_evals=101)).status == Status.MAX_EVALS
     assert result.nfev == 101 and result.nit == 3 and not result.success
     assert (result := single(max_generations=7)).status == Status.MAX_GENERATIONS
-    assert result.nfev == 280 and result.success and "generations" in repr(result)
+    assert result.nfev == 280 and not result.success and "generations" in repr(result)
     assert (result := single(tol=1e-2)).status == Status.CONVERGED
     assert 1e-3 < np.max(result.model["std"]) / (10 / np.sqrt(12)) < 1e-2
     assert single(tol=0).nfev == 30_000
@@ -194,7 +194,13 @@ def test_noisy_objectives_get_a_fresh_key_for_each_evaluation():
         return sphere(x) + jax.random.normal(key)
 
     result = minimize(
-        noisy, BOX, jaxeda.UMDAc(100), runs=2, max_generations=15, devices=one_device()
+        noisy,
+        BOX,
+        jaxeda.UMDAc(100),
+        runs=2,
+        max_generations=15,
+        devices=one_device(),
+        reevaluate=0,
     )
     jax.effects_barrier()
     assert len(set(keys)) == len(keys) == 3000

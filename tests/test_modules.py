@@ -133,3 +133,32 @@ def test_integers_are_searched_as_floats_with_a_warning_unless_the_space_says_ot
         CMAES.init(0, x0=[1, 2])
     with pytest.raises(ValueError, match="no floats to search"):
         CMAES.init(0, x0={"on": True})
+
+
+@pytest.mark.usefixtures("lenient")
+def test_a_shared_weight_is_one_variable_and_statistics_stay():
+    from flax import nnx
+
+    class Tied(nnx.Module):
+        def __init__(self):
+            zero = jnp.zeros(())
+            self.first = self.second = nnx.Param(zero)
+            self.own, self.norm = nnx.Param(zero), nnx.BatchNorm(1, rngs=nnx.Rngs(0))
+
+    def loss(model):
+        misses = model.first[...] - 1, model.second[...] + 1, model.own[...] - 2
+        return sum(miss**2 for miss in misses) + jnp.sum(model.norm.mean[...] - 5) ** 2
+
+    result = jaxeda.minimize(loss, x0=Tied(), algorithm=jaxeda.CMAES(), max_evals=3000)
+    assert result.fun == pytest.approx(2 + 25, abs=1e-3) and len(result.model["mean"]) == 4
+    assert result.x.first[...] == result.x.second[...] and result.x.norm.var[...] == 1
+
+
+def test_the_batch_statistics_of_a_linen_model_stay():
+    start = {"params": {"w": np.ones(1)}, "batch_stats": {"mean": np.ones(1)}}
+    result = jaxeda.minimize(
+        lambda v: jnp.sum(v["params"]["w"] ** 2 + v["batch_stats"]["mean"] ** 2),
+        x0=start,
+        algorithm=jaxeda.CMAES(),
+    )
+    assert result.fun == pytest.approx(1, abs=1e-4) and result.x["batch_stats"]["mean"] == 1

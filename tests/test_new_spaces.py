@@ -24,7 +24,7 @@ def seam(x):
     return jnp.sum(jnp.square(jnp.sin(x / 2)))
 
 
-@algorithms("umdac", "cmaes")
+@algorithms("umdac", "cmaes", part=2)
 def test_every_continuous_algorithm_closes_in_across_the_seam(algorithm):
     if algorithm.discrete:
         with pytest.raises(TypeError, match="discrete"):
@@ -75,7 +75,7 @@ def test_subset_kernels():
     assert 420 < min(counts.values()) < max(counts.values()) < 580
 
 
-@algorithms("nhbsa", "umda")
+@algorithms("nhbsa", "umda", part=3)
 def test_every_algorithm_proposes_valid_subsets(algorithm):
     if isinstance(algorithm, jaxeda.QuasiNewton):
         with pytest.raises(TypeError, match="real variables"):
@@ -198,3 +198,42 @@ def test_jax_chooses_among_spaces_of_one_structure():
 def test_bad_spaces_are_refused(make, words):
     with pytest.raises((TypeError, ValueError), match=words):
         make()
+
+
+def test_a_warm_start_winds_round_a_periodic_variable():
+    algorithm = jaxeda.CMAES()
+    state = algorithm.init(0, jaxeda.Box(0, 360, periodic=True))
+    assert [algorithm.warm_start(state, x0=x).mean for x in (450.0, -30.0)] == [90, 330]
+
+
+def test_a_deep_choice_is_refused():
+    def nested(depth):
+        space = jaxeda.Box(0, 1)
+        for _ in range(depth):
+            space = jaxeda.Choice([space, None])
+        return space
+
+    assert jaxeda.RandomSearch().init(0, nested(3)).domain.dim == 4
+    for depth in 101, 200:
+        with pytest.raises(ValueError, match="nested more than 100 deep"):
+            nested(depth)
+
+
+def test_a_complex_start_is_refused():
+    with pytest.raises(TypeError, match="x0 must be real"):
+        jaxeda.minimize(jnp.abs, x0=np.array([1 + 2j]))
+
+
+@pytest.mark.parametrize(("n", "k"), [(1, 1), (9, 9), (40, 33), (1000, 20)])
+def test_uniform_subsets_are_those_of_floyds_algorithm(n, k):
+    chances = np.random.default_rng(k).random((k, 50), np.float32)
+
+    def floyd(own):
+        chosen = set()
+        for last, chance in zip(range(n - k, n), own, strict=True):
+            item = min(int(chance * np.float32(last + 1)), last)
+            chosen.add(last if item in chosen else item)
+        return sorted(chosen)
+
+    found = jax.jit(subsets.uniform, static_argnums=1)(chances, n)
+    assert found.T.tolist() == list(map(floyd, chances.T))

@@ -31,7 +31,7 @@ def shows_its_key_on_host(x, key):
 
 
 def keys_of(fun, algorithm, **settings):
-    settings |= {"has_aux": True, "record": True, "max_generations": 3}
+    settings |= {"has_aux": True, "record": True, "max_generations": 3, "reevaluate": 0}
     words = jaxeda.minimize(fun, BOX, algorithm, **settings).evaluations.aux
     return np.ascontiguousarray(words).view(np.uint64)[..., 0]
 
@@ -52,7 +52,7 @@ def test_the_keys_of_a_generation_in_several_batches(shared, distinct):
 
 
 @pytest.mark.long
-@algorithms("amalgam", "restarts")
+@algorithms("amalgam", "restarts", part=0)
 def test_noise_that_a_generation_shares_misleads_no_algorithm(algorithm):
     def solve():
         space = space_for(algorithm)
@@ -67,7 +67,7 @@ def test_noise_that_a_generation_shares_misleads_no_algorithm(algorithm):
 
 @pytest.mark.parametrize("algorithm", [jaxeda.UMDAc(32, elites=8), *long(jaxeda.SRP(32))])
 def test_survivors_are_evaluated_again(algorithm):
-    assert jaxeda.minimize(noisy, BOX, algorithm, max_generations=5).nfev == 5 * 32
+    assert jaxeda.minimize(noisy, BOX, algorithm, max_generations=5, reevaluate=0).nfev == 5 * 32
 
 
 @pytest.mark.long
@@ -87,8 +87,8 @@ def test_a_lucky_key_reaches_no_target():
     assert result.success.tolist() == [False] * 10 + [True] * 10
 
 
-def test_without_reevaluate_the_message_says_that_fun_is_optimistic():
-    result = jaxeda.minimize(noisy, BOX, CEM, max_evals=640)
+def test_without_fresh_evaluations_the_message_says_that_fun_is_optimistic():
+    result = jaxeda.minimize(noisy, BOX, CEM, max_evals=640, reevaluate=0)
     assert result.fun < -5 and result.fun_error is None and "optimistic" in result.message
     assert "optimistic" not in jaxeda.minimize(bowl, BOX, CEM, max_evals=640).message
 

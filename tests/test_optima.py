@@ -93,3 +93,37 @@ def test_a_niche_born_beside_a_better_one_may_overtake_it():
 def test_bad_calls_are_refused(fun, space, settings, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jaxeda.optima(fun, space, **settings)
+
+
+def camel(x):
+    a, b = x
+    return (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2
+
+
+def raised_himmelblau(x, offset):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2 + offset
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("fun", "space", "count"),
+    [
+        (lambda x: x[0] - jnp.cos(2 * np.pi * x[0]), jaxeda.Box(-0.25, 9.4, shape=1), 10),
+        (camel, jaxeda.Box([-1.9, -1.1], [1.9, 1.1]), 6),
+    ],
+    ids=["stairs", "camel"],
+)
+def test_high_minima_are_found_too(fun, space, count):
+    result = jaxeda.optima(fun, space, size=30, runs=8)
+    assert result.mask.sum(axis=1).tolist() == [count] * 8 and result.success.all()
+
+
+@pytest.mark.long
+def test_only_true_minima_are_marked_whatever_the_offset():
+    def solve(offset, budget):
+        space = jaxeda.Box(-6, 6, shape=2)
+        return jaxeda.optima(raised_himmelblau, space, args=offset, runs=8, max_evals=budget)
+
+    raised, short = solve(1e6, 20_000), solve(0.0, 100)
+    assert raised.mask.sum(axis=1).tolist() == [4] * 8
+    assert not short.mask.any() and not short.success.any()

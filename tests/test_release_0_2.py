@@ -25,6 +25,7 @@ pytestmark = [
 FOLDER = ROOT / "tests/fixtures/release-0.2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 HOSTED = [name for name, call in released.CHECKPOINTS.items() if call.host is not None]
+CHECKS = 4  # The most stored points that are evaluated again.
 ASK_OTHERWISE = ["auto-integers-4"]  # The pyramid's long moves are drawn by another key.
 
 
@@ -124,7 +125,7 @@ def test_a_killed_host_call_goes_on(name, tmp_path):
     call, expected, seen = released.CHECKPOINTS[name], EXPECTED[f"checkpoints/{name}"], []
     result = call.resume(copied(name, tmp_path), call.evaluations + 20, seen.append)
     # The journal serves only where this machine rounds the points as the first one did.
-    assert 20 <= len(seen) <= 20 + expected["journal"] and expected["journal"] > 0
+    assert 20 <= len(seen) <= 20 + CHECKS + expected["journal"] and expected["journal"] > 0
     assert_close(result.evaluations.fun[: call.evaluations], expected["fun"])
 
 
@@ -135,7 +136,7 @@ def test_a_journal_counts_though_its_run_would_ask_for_other_points(name, tmp_pa
     monkeypatch.setattr(migration, "_draws_by_the_proposals_key", lambda _: True)
     path = copied(name, tmp_path)
     result = call.resume(path, call.evaluations, seen.append)
-    assert not seen and result.nfev == call.evaluations
+    assert len(seen) <= CHECKS and result.nfev == call.evaluations
     assert_close(result.evaluations.fun, expected["fun"])
     is_feasible = result.evaluations.violation == 0
     assert result.fun == np.nanmin(result.evaluations.fun[is_feasible])
@@ -146,7 +147,10 @@ def test_a_journal_counts_though_its_run_would_ask_for_other_points(name, tmp_pa
 @each(released.PROGRAMS, "budget", "tol")
 def test_an_algorithm_with_every_optional_method(name):
     *call, settings = released.PROGRAMS[name]
-    result, expected = jaxeda.minimize(*call, **settings), EXPECTED[f"programs/{name}"]
+    result, expected = (
+        jaxeda.minimize(*call, **settings, reevaluate=0),
+        EXPECTED[f"programs/{name}"],
+    )
     assert result.status.tolist() == expected["status"]
     for part, found in ("fields", released.fields_of(result)), ("model", result.model):
         for field, values in expected[part].items():

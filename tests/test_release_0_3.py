@@ -12,7 +12,6 @@ import pytest
 import released_0_3 as released
 from helpers import ROOT
 
-import jaxeda
 from jaxeda import sweep
 
 pytestmark = [
@@ -23,6 +22,7 @@ pytestmark = [
 FOLDER = ROOT / "tests/fixtures/release-0.3"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 HOSTED = [name for name, call in released.CALLS.items() if call.on_host]
+CHECKS = 4  # The most stored points that are evaluated again.
 OWN_BUDGET = ["batch", "reevaluated"]  # Their history and their last rounds depend on it.
 
 
@@ -85,9 +85,9 @@ def test_a_journal_counts(name, tmp_path):
         seen, paid = [], expected["held"]["['nfev']"] + len(expected["journal"])
         result = released.CALLS[name].resume(path, seen.append, max_evals=paid)
         # The journal serves only where this machine rounds the points as the first one did.
-        assert result.nfev == paid and len(seen) <= len(expected["journal"])
+        assert result.nfev == paid and len(seen) <= CHECKS + len(expected["journal"])
         if "order" in name or "bits" in name:
-            assert not seen
+            assert len(seen) == 2
 
 
 def test_a_sweep_folder_opens(tmp_path):

@@ -99,12 +99,11 @@ def test_a_checkpoint_notices_another_host_objective(tmp_path):
         return with_well(centre["at"], np)(x)
 
     saved = resume(jaxeda.host(fun), path)
-    assert resume(jaxeda.host(fun), path).fun == saved.fun and len(calls) == saved.nfev
+    assert resume(jaxeda.host(fun), path).fun == saved.fun and len(calls) == saved.nfev + 2
     centre["at"] = [-3, -3]
-    with pytest.raises(ValueError, match=r"at its best point, and this one gives 1\.01"):
+    with pytest.raises(ValueError, match=r"at a stored point, and this one gives 1\.01"):
         resume(jaxeda.host(fun), path)
-    with pytest.warns(UserWarning, match="has changed since"):
-        assert resume(jaxeda.host(with_well([3, -3], np)), path).fun == saved.fun
+    assert resume(jaxeda.host(with_well([3, -3], np)), path).fun == saved.fun
 
 
 def test_a_digest_follows_what_the_code_reads_and_nothing_else():

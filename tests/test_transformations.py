@@ -102,3 +102,30 @@ def test_vmap_of_grad_under_a_fixed_constraint():
     np.testing.assert_allclose(
         jax.vmap(jax.grad(value))(jnp.array([1.0, -1.0])), [3, -2], atol=0.05
     )
+
+
+@pytest.mark.usefixtures("lenient")
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_an_optimum_has_higher_derivatives(outer):
+    """The minimum of exp(x) - a x is at log(a)."""
+
+    def solve(a):
+        space, algorithm = jaxeda.Box(-3, 3), jaxeda.CEM(32)
+        result = jaxeda.minimize(lambda x: jnp.exp(x) - a * x, space, algorithm)
+        return jnp.stack([result.x, result.fun])
+
+    second = [outer(inner(solve)) for inner in (jax.jacfwd, jax.jacrev)]
+    found = jax.jit(lambda a: [f(a) for f in (*second, outer(second[0]))])(2.0)
+    np.testing.assert_allclose(found, [[-0.25, -0.5]] * 2 + [[0.25, 0.25]], rtol=0.01)
+
+
+@pytest.mark.usefixtures("lenient")
+def test_a_second_derivative_under_constraints_is_refused():
+    def least(a):
+        space, algorithm = jaxeda.Box(-3, 3), jaxeda.CEM(32)
+        fun = lambda x: jnp.exp(x) - a * x  # noqa: E731
+        return jaxeda.minimize(fun, space, algorithm, constraints=lambda x: x - 2).fun
+
+    for second in jax.hessian(least), jax.grad(jax.grad(least)):
+        with pytest.raises(TypeError, match="there are constraints"):
+            jax.jit(second)(2.0)

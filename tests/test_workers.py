@@ -271,3 +271,10 @@ def test_a_generator_that_each_worker_would_copy_warns():
     fun = jaxeda.host(lambda x, key: np.random.default_rng(key).random(), 2)
     result = jaxeda.minimize(fun, space, jaxeda.CEM(16), max_evals=48, record=True)
     assert len(set(result.evaluations.fun)) == 48
+
+
+def test_windows_refuses_more_workers_than_it_can_wait_for(monkeypatch):
+    monkeypatch.setattr("sys.platform", "win32")
+    assert jaxeda.host(abs, workers=61).workers == 61
+    with pytest.raises(ValueError, match="61"):
+        jaxeda.host(abs, workers=64)

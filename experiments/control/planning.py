@@ -37,8 +37,9 @@ def with_jaxeda(algorithm: jaxeda.Algorithm) -> Controller:
         plant, state = carry
         for _ in range(ITERATIONS):
             state = algorithm.step(state, cost_of, args=(plant,))[0]
-        plant, cost = advance(plant, state.best_x[0])
-        return (plant, algorithm.warm_start(state, shifted(state.best_x), STD)), (cost, plant[0])
+        plan = state.mean if isinstance(algorithm, jaxeda.MPPI) else state.best_x
+        plant, cost = advance(plant, plan[0])
+        return (plant, algorithm.warm_start(state, shifted(plan), STD)), (cost, plant[0])
 
     def control(key: Array, plant: Array) -> tuple[Array, Array]:
         space = jaxeda.Box(-TORQUE, TORQUE, shape=HORIZON)

@@ -11,11 +11,13 @@ _FLAT = frozenset({int, float, bool, str, type(None), np.ndarray})
 
 
 def children_of(node: Any) -> Any:
-    """Those that JAX would go into."""
+    """Those that JAX would go into, or that we do."""
     if isinstance(node, list | tuple | dict):
         return node.values() if isinstance(node, dict) else node
     if not jax.tree_util.is_tree_node(type(node)):
         return ()
+    if hasattr(type(node), "nested_values"):
+        return node.nested_values
     answers = iter([False])  # JAX asks about the node itself first.
     return jax.tree.leaves(node, is_leaf=lambda _: next(answers, True))
 

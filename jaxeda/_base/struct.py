@@ -137,6 +137,11 @@ class PerRun(Struct, eq=False):
 
     def __mul__(self, factor: float) -> "PerRun":
         """optax turns the sign of a learning rate as it makes an optimizer."""
+        if isinstance(factor, jax.core.Tracer) or np.ndim(factor):
+            raise TypeError(
+                "a per_run value is inside an object that cannot be searched for it, such as "
+                "optax.MultiSteps; make one call for each value, or use jax.vmap over the call"
+            )
         return PerRun(jax.tree.map(lambda values: factor * values, self.values))
 
     __rmul__ = __mul__

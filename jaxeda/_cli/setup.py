@@ -17,6 +17,8 @@ def use_every_core() -> None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", cores or 1)
+            # Each device calls LAPACK by itself, and its threads would spin against the others'.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def use_precision(dtype: str | None) -> str:

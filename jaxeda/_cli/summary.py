@@ -129,7 +129,7 @@ def print_summary(summary: dict[str, Any]) -> None:
     with np.printoptions(precision=6, threshold=20, linewidth=1000):
         (_print_front if has_front else _print_best)(summary)
     if summary["optimistic"]:
-        _say("noise", "these values are optimistic, being the luckiest; add --reevaluate 100")
+        _say("noise", "these values are optimistic, since they were not evaluated again")
     _say(
         "speed",
         f"{summary['evaluations_per_second']:,.0f} evaluations per second "

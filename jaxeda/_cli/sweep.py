@@ -30,9 +30,9 @@ def sweep(
         bool, Option("--distributed", help="Join the other hosts of a Slurm or similar job.")
     ] = False,
     coordinator: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Or name process 0 yourself,")
+        str | None, Option(metavar="HOST:PORT", help="Also connect through jax.distributed.")
     ] = None,
-    processes: Annotated[int | None, Option(min=1, help="with the number of processes")] = None,
+    processes: Annotated[int | None, Option(min=1, help="Or give the number of processes")] = None,
     process_id: Annotated[int | None, Option(min=0, help="and this one's, from 0.")] = None,
     bind_address: Annotated[
         str | None,
@@ -41,12 +41,13 @@ def sweep(
 ) -> None:
     """Run every algorithm of a spec on every problem.
 
-    Under Slurm and Open MPI, JAX gives the i-th task of a node the i-th GPU that the task can see.
+    Under Slurm and Open MPI no port is opened, and a node's i-th task gets the i-th GPU it sees.
     If each task sees one GPU, as with --gpus-per-task=1, drop --gpu-bind=none and export
     JAX_LOCAL_DEVICE_IDS=0. For CPUs only, start one task per node, and give --cpus-per-task to both
     sbatch and srun. Batches are sized within the job's memory limit, which is read from its cgroup.
 
-    With --coordinator, each process uses all its local devices. Process 0 listens at the first that
+    With --processes, each process uses all its local devices. Only a TPU pod, another scheduler or
+    --coordinator needs a port, which has no authentication. Process 0 listens at the first that
     is given of --bind-address, JAX_COORDINATOR_BIND_ADDRESS and --coordinator, so 127.0.0.1:1234
     stays on loopback. With none of them it listens on every interface, unless
     JAX_COORDINATOR_ADDRESS is a loopback address. If a host's name resolves to loopback on the host
@@ -63,7 +64,7 @@ def sweep(
     second sweep on the same folder is refused only if the two share a host.
     """
     from .. import sweep as sweeps
-    from ..sweep._cluster import join
+    from ..sweep._cluster import Place, from_scheduler, join
     from ..sweep._runner import complete
 
     if out is None and not dry_run:
@@ -76,14 +77,21 @@ def sweep(
         print(plan)
         return
     keep_compiled_programs()
-    if distributed or (coordinator, processes, process_id) != (None, None, None):
-        if not distributed and None in (coordinator, processes, process_id):
-            raise ValueError("--coordinator, --processes and --process-id go together")
+    place = None
+    if (processes is None) != (process_id is None) or not (
+        processes or distributed or not coordinator
+    ):
+        raise ValueError("--processes and --process-id go together, and --coordinator needs both")
+    if processes is not None and process_id is not None and coordinator is None:
+        place = Place(checks.whole("--process-id", process_id, 0, processes - 1), processes)
+    elif distributed and coordinator is None:
+        place = from_scheduler()
+    if place is None and (distributed or coordinator):
         join(coordinator, processes, process_id, bind_address)
-    elif bind_address is not None:
+    elif bind_address is not None and not distributed:
         raise ValueError("--bind-address needs --coordinator or --distributed")
-    cells = complete(spec, out, progress)
-    if jax.process_index() == 0:
+    cells = complete(spec, out, progress, place)
+    if (place.process if place else jax.process_index()) == 0:
         if csv:
             sweeps.to_csv(sweeps.read(out), out / "results.csv")
         runs = sum(cell.task.runs for cell in cells)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base import checks, exact, meshes, nesting
 from .._base.numeric import cast, float_dtype, key_words, precision
+from .._domain.boxes_by_run import flatten_by_run, has_boxes_by_run
 from .._domain.domain import Domain
 from .._domain.flatten import flatten
 from .._domain.held import dtype_of_module
@@ -82,7 +83,7 @@ class Algorithm(AlgorithmProtocol[Search]):
         """
         nesting.check_depth(space=space, x0=x0, scale=scale)
         dtype = float_dtype(dtype_of_module(x0) if dtype is None else dtype)
-        with _scope(self, dtype):
+        with precision(dtype):
             domain = domain_for(self, space, x0, scale, dtype)
             domain = domain.replace(
                 inequalities=checks.whole("inequalities", inequalities, 0),
@@ -93,6 +94,7 @@ class Algorithm(AlgorithmProtocol[Search]):
             if objectives and size + widest(phases_of(self, domain)) > MOST_POINTS:
                 raise ValueError(f"size and a batch together may be at most {MOST_POINTS:,}")
             memory.check_run(self, domain)
+        with _scope(self, domain):
             inputs = cast(self, dtype), key_words(key, "key"), domain
             return meshes.unmarked_call(functools.partial(telling.first_state, size=size), *inputs)
 
@@ -105,7 +107,7 @@ class Algorithm(AlgorithmProtocol[Search]):
         Returns:
             The batch of points, and the state to pass to `tell`.
         """
-        with _scope(self, state.domain.dtype):
+        with _scope(self, state.domain):
             return telling.ask(self, state), state
 
     def tell(
@@ -132,7 +134,7 @@ class Algorithm(AlgorithmProtocol[Search]):
         Returns:
             The next state.
         """
-        with _scope(self, state.domain.dtype):
+        with _scope(self, state.domain):
             return telling.tell(self, state, batch, values, violations)
 
     def step(
@@ -152,7 +154,7 @@ class Algorithm(AlgorithmProtocol[Search]):
         domain, statement = state.domain, Statement.of(fun, args, constraints)
         statement = statement._replace(multi_objective=state.front is not None)
         noise = Noise(PAIRS if come_in_pairs(phases_of(self, domain)) else EACH)
-        with _scope(self, domain.dtype):
+        with _scope(self, domain):
             if isinstance(fun, Host):
                 evaluate = functools.partial(_on_host, statement, noise)
                 return generation.step(self, state, evaluate, statement.noisy)
@@ -179,7 +181,8 @@ class Algorithm(AlgorithmProtocol[Search]):
 
         Args:
             state: the state of a run.
-            x0: a new mean, in the structure of the space. Outside the bounds, it moves to them.
+            x0: a new mean, in the structure of the space. Outside the bounds, it moves to them,
+                or winds round if it is periodic.
             scale: the new standard deviations, as for `init`. A model that has converged must be
                 widened, or it will hardly move. A table of probabilities moves this fraction of
                 the way to the uniform one, up to 1. Where a Gaussian is refitted in each
@@ -196,7 +199,7 @@ class Algorithm(AlgorithmProtocol[Search]):
             ([1.0, 2.0], [0.5, 0.5])
         """
         nesting.check_depth(x0=x0, scale=scale)
-        with _scope(self, state.domain.dtype):
+        with _scope(self, state.domain):
             changes = warming.checked_changes(state.domain, x0, scale)
             return meshes.unmarked_call(warming.restarted, self, state, *changes)
 
@@ -228,14 +231,15 @@ def _unless_rounded(info: Info, dtype: np.dtype) -> Info:
     return info._replace(best_fun=jnp.where(is_rounded, jnp.nan, info.best_fun))
 
 
-def _scope(algorithm: Algorithm, dtype: np.dtype) -> contextlib.AbstractContextManager[Any]:
-    version = own_code.version_of(algorithm)
-    return own_code.scope(version, dtype) if version else precision(dtype)
+def _scope(algorithm: Algorithm, domain: Domain) -> contextlib.AbstractContextManager[Any]:
+    version = own_code.version_of(algorithm, domain)
+    return own_code.scope(version, domain.dtype) if version else precision(domain.dtype)
 
 
 def domain_for(algorithm: Algorithm, space: Any, x0: Any, scale: Any, dtype: np.dtype) -> Domain:
     """The domain of a call, once the algorithm has accepted it."""
     memory.check_space(space, dtype, algorithm)
-    domain = flatten(space, x0, scale, dtype, algorithm.discrete)
+    make = flatten_by_run if has_boxes_by_run(space) else flatten
+    domain = make(space, x0, scale, dtype, algorithm.discrete)
     algorithm.validate(domain)
     return domain

@@ -17,16 +17,19 @@ from .._base.struct import Struct, static
 from .._objective.objective import Evaluated
 from ..kernels.feasibility import feasible_first, frontier
 from ..kernels.reductions import choose, count, first_true, fusion_barrier, least
-from ..kernels.selection import best_index, order_keys, take_column
+from ..kernels.selection import order_keys, take_column
+from .convergence import Convergence
 from .front import empty_front, with_batch
+from .recent import Recent, Repeats
 from .state import Feedback, State, has_started
-from .trend import Recent, followed, no_trend
 
 
 class Outcome(NamedTuple):
     """What a batch added to its run."""
 
-    fun: Array  # The value of the batch's best point.
+    point: Array  # The batch's best.
+    fun: Array  # Its value.
+    violation: Array
     best_cost: Array  # The best of the run, including this batch.
     improved: Array
     flat: Array  # Whether all points had the same cost, and none was a new best.
@@ -101,38 +104,76 @@ def with_front(
 
 
 @dataclasses.dataclass(frozen=True)
-class WithTrend:
-    """Also how the values of whole batches move, since under noise the best one shows only luck."""
+class WithConvergence:
+    """Also whether the search has converged."""
 
     inner: Archive
 
     def start(self, state: State) -> State:
-        return self.inner.start(state).replace(trend=no_trend(state.domain.dtype))
+        return self.inner.start(state).replace(convergence=Convergence.none(state.domain))
 
     def add(self, state: State, offer: Offer, evaluated: Evaluated) -> Added:
+        before, old = state.nfev, state.convergence
         state, feedback, outcome = self.inner.add(state, offer, evaluated)
-        assert state.trend is not None
-        trend = followed(state.trend, feedback.values, state.domain.dim)
-        return state.replace(trend=choose(offer.complete, trend, state.trend)), feedback, outcome
+        assert old is not None
+        if state.front is not None:
+            new = old.followed_by_front(state.front, state.nfev)
+        else:
+            values, has_begun = feedback.values, old.since > 0
+            highest = jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
+            highest = jnp.maximum(highest, jnp.where(has_begun, old.highest, -jnp.inf))
+            has_varied = old.has_varied | (has_begun & ~outcome.flat) | (highest > state.best_fun)
+            found = outcome.point, feasible_value(outcome.fun, outcome.violation)
+            new = old._replace(highest=highest, has_varied=has_varied).followed(
+                state.domain, best_of(state), found, state.nfev - before, state.nfev
+            )
+        return state.replace(convergence=choose(offer.complete, new, old)), feedback, outcome
+
+
+def feasible_value(value: Array, violation: Array) -> Array:
+    return jnp.where(violation == 0, value, jnp.inf)
+
+
+def best_of(state: State) -> tuple[Array, Array]:
+    return state.best_point, feasible_value(state.best_fun, state.best_violation)
 
 
 @dataclasses.dataclass(frozen=True)
 class WithRecent:
-    """Also the mean values of the last batches, by which a target is judged in place of luck."""
+    """Also the mean values of the last batches, by which a run is judged in place of luck."""
 
     inner: Archive
 
     def start(self, state: State) -> State:
-        zero = jnp.zeros((), state.domain.dtype)
-        recent = Recent(jnp.int32(0), zero, zero, state.domain.start)
-        return self.inner.start(state).replace(recent=recent)
+        return self.inner.start(state).replace(recent=Recent.none(state.domain))
 
     def add(self, state: State, offer: Offer, evaluated: Evaluated) -> Added:
         state, feedback, outcome = self.inner.add(state, offer, evaluated)
         assert state.recent is not None
-        counts, point = feedback.cost < frontier(state.domain.dtype), best_index(feedback.cost)
-        recent = state.recent.followed(feedback.values, counts, take_column(offer.points, point))
+        counts = feedback.cost < frontier(state.domain.dtype)
+        recent = state.recent.followed(
+            state.domain, feedback.values, counts, outcome.point, state.nfev
+        )
+        if feedback.violations is not None:
+            recent = recent.with_feasible(offer.points, counts)
         return state.replace(recent=choose(offer.complete, recent, state.recent)), feedback, outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class WithRepeats:
+    """Also whether a point has had two values."""
+
+    inner: Archive
+
+    def start(self, state: State) -> State:
+        return self.inner.start(state).replace(repeats=Repeats.none(state.domain))
+
+    def add(self, state: State, offer: Offer, evaluated: Evaluated) -> Added:
+        old, best = state.repeats, (state.best_point, state.best_fun)
+        state, feedback, outcome = self.inner.add(state, offer, evaluated)
+        assert old is not None
+        new = old.followed(state.domain, offer.points, feedback.values, best)
+        return state.replace(repeats=choose(offer.complete, new, old)), feedback, outcome
 
 
 @dataclasses.dataclass(frozen=True)
@@ -201,7 +242,7 @@ def keep_best(
         state = state.replace(best_aux=choose(improved, found_aux, state.best_aux))
     return (
         state.replace(best_point=point, best_fun=fun, best_violation=violation, nfev=nfev),
-        Outcome(found[1], best_cost, improved, is_flat),
+        Outcome(found[0], found[1], found[2], best_cost, improved, is_flat),
     )
 
 

@@ -24,8 +24,7 @@ from .state import Feedback, Info, State, has_started
 _T = TypeVar("_T")
 
 
-@jax.jit
-def first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> State:
+def new_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> State:
     zero = jnp.zeros((), jnp.int32)
     with full_precision_products():
         search = algorithm.start(key, domain)
@@ -35,6 +34,9 @@ def first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> Sta
     )  # So that all states have one structure.
     worst, none = jnp.full((), jnp.inf, domain.dtype), jnp.zeros((), domain.dtype)
     return State(key, domain, search, domain.start, worst, none, zero, zero, zero)
+
+
+first_state = jax.jit(new_state)
 
 
 def in_phase(algorithm: AlgorithmProtocol, state: State, act: Callable[[int], _T]) -> _T:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import psutil
 
 from .._domain.domain import Domain
 from .._domain.flatten import variable_counts
@@ -17,16 +18,12 @@ from .protocol import AlgorithmProtocol
 
 ARRAYS_ALIVE = 8  # A generous count of the largest arrays that a generation holds at once.
 _BYTES_PER_VARIABLE = 100  # Of the arrays from which a domain is made.
-_UNKNOWN = 16 * 2**30
 
 
 @functools.cache
 def host_bytes() -> int:
     """The machine's memory, or the limit of the container or batch job if that is less."""
-    limits = _cgroup_limits(Path("/"))
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(limits, default=_UNKNOWN)
+    return min([*_cgroup_limits(Path("/")), psutil.virtual_memory().total])
 
 
 def _cgroup_limits(root: Path) -> list[int]:

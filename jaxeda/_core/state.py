@@ -3,6 +3,7 @@
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,8 +11,9 @@ from .._base.checks import is_traced
 from .._base.numeric import precision
 from .._base.struct import Struct, static
 from .._domain.domain import Domain
+from .convergence import Convergence
 from .front import Front
-from .trend import Recent, Trend
+from .recent import Recent, Repeats
 
 Search = TypeVar("Search")
 
@@ -73,8 +75,9 @@ class State(Struct, Generic[Search], eq=False):
     waiting: Waiting | None = None  # None in the runs of `minimize`, whose batches are whole.
     best_aux: Any = None  # With `has_aux`. For a host objective, the number of that evaluation.
     front: Front | None = None  # With several objectives.
-    trend: Trend | None = None  # In the runs of `minimize` on a noisy objective.
-    recent: Recent | None = None  # In those that are not to stop on one lucky value.
+    convergence: Convergence | None = None  # In the runs of `minimize`.
+    recent: Recent | None = None  # In those whose objective is noisy, or may prove to be.
+    repeats: Repeats | None = None  # In the latter.
     summary: dict[str, Array] | None = None  # None in the runs of `minimize`.
     hits: Hits | None = None  # In those with `targets`.
 
@@ -129,6 +132,18 @@ class State(Struct, Generic[Search], eq=False):
 def has_started(state: Any) -> Array:
     """Whether any point has been tried. One that `keep_feasible` kept from the objective counts."""
     return (state.nfev > 0) | (state.nit > 0)
+
+
+def is_noisy(state: State) -> Any:
+    """Whether the run's values are known to be noisy."""
+    return np.bool_(state.domain.noisy) if state.repeats is None else state.repeats.differ
+
+
+def assured_value(state: State) -> Array:
+    """The value by which a target is judged. Under noise, luck must not reach it."""
+    if state.recent is None:
+        return state.best_fun
+    return jnp.where(is_noisy(state), state.recent.bound, state.best_fun)
 
 
 class Batch(Struct, eq=False):

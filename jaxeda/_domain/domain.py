@@ -10,7 +10,7 @@ from jax import Array
 
 from .._base import streams
 from .._base.numeric import arrays_for
-from .._base.struct import Struct, static
+from .._base.struct import PerRun, Struct, static
 from ..kernels import bounds, discrete, orderings, random, sampling, subsets
 from .blocks import Block, combinations, rows_of
 from .held import Held
@@ -107,7 +107,7 @@ class Domain(Struct, eq=False):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.lower.dtype
+        return (self.lower.values if isinstance(self.lower, PerRun) else self.lower).dtype
 
     @property
     def unit(self) -> Array:
@@ -255,14 +255,20 @@ class Domain(Struct, eq=False):
         """Many coordinates may stand for one point of the user's."""
         low, high = (end[:, None] for end in self.ends)
         if self.periodic.any():
-            wound = jnp.clip(self.turned(points, (low + high) / 2), low, high)
-            points = jnp.where((low <= points) & (points <= high), points, wound)
+            points = self._wound(points)
         if self.is_conditional:
             points = jnp.where(self.active(points), points, (low + high) / 2)
         for block, rows in self.blocks_of("subset"):
             members = subsets.nearest(jnp.round(points[rows]).astype(jnp.int32), block.items)
             points = points.at[rows].set(members.astype(points.dtype))
         return points
+
+    def _wound(self, points: Array) -> Array:
+        """With each periodic coordinate within its bounds."""
+        low, high = (end[:, None] for end in self.ends)
+        wound = jnp.clip(self.turned(points, (low + high) / 2), low, high)
+        stays = ((low <= points) & (points <= high)) | ~self.periodic[:, None]
+        return jnp.where(stays, points, wound)
 
     def turned(self, points: Array, centres: Array) -> Array:
         """With each periodic coordinate within half a turn of its (dim, 1 or n) centre."""
@@ -362,6 +368,8 @@ class Domain(Struct, eq=False):
 
     def encode(self, columns: Array) -> tuple[Array, Array]:
         """`columns` as points, and which of them lie in the space, up to rounding."""
+        if self.periodic.any():
+            columns = self._wound(columns)
         nearest = bounds.clip(columns, self.edges[0], self.edges[1])
         nearest = jnp.where(self.discrete[:, None], jnp.round(nearest), nearest)
         slack = np.where(self.discrete, 0, 2 * np.finfo(np.float32).eps).astype(self.dtype)

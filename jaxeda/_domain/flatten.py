@@ -311,8 +311,8 @@ def _coordinates(
     shape = variable.lower.shape
     lower, upper = variable.lower.ravel(), variable.upper.ravel()
     if variable.dtype is not None:
-        lower, upper = (a.astype(dtype) for a in _round_inward(lower, upper, variable.dtype))
-    lower, upper = edges = _round_inward(lower, upper, dtype)
+        lower, upper = (a.astype(dtype) for a in round_inward(lower, upper, variable.dtype))
+    lower, upper = edges = round_inward(lower, upper, dtype)
     if variable.kind == "log":
         lower, upper = xp.log(lower), xp.log(upper)
     elif variable.kind != "real":
@@ -334,7 +334,7 @@ def _coordinates(
     return _Coordinates(lower, upper, start, scale.astype(dtype), xp.stack(edges))
 
 
-def _round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """The bounds in `dtype`, never outside those given unless no number lies between them."""
     xp = arrays_for((lower, upper))
     low, high = lower.astype(dtype), upper.astype(dtype)

@@ -1,6 +1,6 @@
 """The leaves of a start that are not searched, such as a module's functions and keys."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -22,7 +22,8 @@ class Held(Struct, eq=False):
 
     arrays: tuple[Any, ...]
     structure: Any = static()
-    roles: tuple[str | Hashed, ...] = static()  # A leaf that is no array stands for itself.
+    # A leaf that is no array stands for itself, and a number for that one of the searched leaves.
+    roles: tuple[str | int | Hashed, ...] = static()
 
     def fill(self, searched: list[Any], rows: tuple[int, ...] = ()) -> Any:
         """The whole point. With `rows`, the fixed arrays get those leading axes too."""
@@ -32,9 +33,13 @@ class Held(Struct, eq=False):
             return xp.broadcast_to(array, (*rows, *array.shape)) if rows else fresh_copy(array)
 
         sources = {_SEARCHED: iter(searched), _ARRAY: map(repeated, self.arrays)}
-        return self.structure.unflatten(
-            [role.value if isinstance(role, Hashed) else next(sources[role]) for role in self.roles]
-        )
+
+        def leaf(role: str | int | Hashed) -> Any:
+            if isinstance(role, int):
+                return searched[role]
+            return role.value if isinstance(role, Hashed) else next(sources[role])
+
+        return self.structure.unflatten(map(leaf, self.roles))
 
     def marks(self, searched: list[Any]) -> Any:
         """Booleans for the searched leaves, with False for the others."""
@@ -57,37 +62,48 @@ def split_start(x0: Any, scale: Any, declared: Collection[str]) -> tuple[Any, An
     named, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
     owners = list(_owners(x0, ()))
     has_weights = any(_is_float_array(leaf) for _, leaf in named)
-    fixed = {}
+    fixed, tied, first_paths = {}, {}, {}
+    has_params = any(_nnx_variable(parents, "Param") is not None for parents in owners)
     for (keys, leaf), parents in zip(named, owners, strict=True):
         path = jax.tree_util.keystr(keys)
         if not keys or path in declared:
             continue
-        if _is_fixed(leaf, parents, has_weights):
+        variable = _nnx_variable(parents, "Variable")
+        if _is_fixed(leaf, list(map(type, parents)), has_weights) or _is_statistic(
+            keys, parents, has_params
+        ):
             fixed[path] = leaf
+        elif (
+            variable is not None and first_paths.setdefault((id(variable), id(leaf)), path) != path
+        ):
+            tied[path] = first_paths[id(variable), id(leaf)]  # One weight under a second name.
         elif _kind(leaf) in "iu":
             checks.warn(
                 f"x0{path} holds integers, but is searched as real numbers. To keep it fixed, move "
                 "it to args; for whole numbers, give it a jaxeda.Integer space; for real ones, "
                 "write it as floats"
             )
-    if not fixed:
+    if not (fixed or tied):
         return x0, scale, None
     if len(fixed) == len(named):
         raise ValueError(f"x0 has no floats to search: {', '.join(fixed)} would all be held fixed")
 
+    hidden = fixed | tied
+
     def blank(tree: Any) -> Any:
         return jax.tree.map_with_path(
-            lambda keys, leaf: None if jax.tree_util.keystr(keys) in fixed else leaf,
+            lambda keys, leaf: None if jax.tree_util.keystr(keys) in hidden else leaf,
             tree,
             is_leaf=is_number_list,
         )
 
-    roles = tuple(
-        _SEARCHED
-        if jax.tree_util.keystr(keys) not in fixed
-        else (_ARRAY if is_array(leaf) else Hashed(leaf))
-        for keys, leaf in named
-    )
+    paths = [jax.tree_util.keystr(keys) for keys, _ in named]
+    places = {
+        path: i for i, path in enumerate(p for p in paths if p not in fixed and p not in tied)
+    }
+    others: dict[str, Any] = {path: places[first] for path, first in tied.items()}
+    others |= {path: _ARRAY if is_array(leaf) else Hashed(leaf) for path, leaf in fixed.items()}
+    roles = tuple(others.get(path, _SEARCHED) for path in paths)
     return blank(x0), blank(scale), Held(tuple(filter(is_array, fixed.values())), structure, roles)
 
 
@@ -100,17 +116,38 @@ def dtype_of_module(x0: Any) -> np.dtype | None:
     return np.dtype(np.float32) if 0 < max(sizes, default=0) <= 4 else None
 
 
-def _owners(node: Any, parents: tuple[type, ...]) -> Iterator[tuple[type, ...]]:
-    """For each leaf, the types of the nodes above it."""
+def _owners(node: Any, parents: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
+    """For each leaf, the nodes above it."""
     if is_number_list(node) or jax.tree_util.all_leaves([node]):
         yield parents
         return
     entered = iter([False])  # Flatten this node alone.
     for child in jax.tree.leaves(node, is_leaf=lambda _: next(entered, True)):
-        yield from _owners(child, (*parents, type(node)))
+        yield from _owners(child, (*parents, node))
 
 
-def _is_fixed(leaf: Any, parents: tuple[type, ...], has_weights: bool) -> bool:
+def _nnx_variable(parents: tuple[Any, ...], name: str) -> Any:
+    """The node above a leaf that is an instance of this class of Flax NNX, or None."""
+
+    def is_wanted(base: type) -> bool:
+        return base.__name__ == name and base.__module__.startswith("flax.nnx.")
+
+    return next((node for node in parents if any(map(is_wanted, type(node).__mro__))), None)
+
+
+def _is_statistic(keys: Any, parents: tuple[Any, ...], has_params: bool) -> bool:
+    """Whether Flax keeps the leaf beside the trainable weights, as it does a running mean."""
+    if _nnx_variable(parents, "Variable") is not None:
+        return has_params and _nnx_variable(parents, "Param") is None
+    return any(
+        getattr(key, "key", None) == "batch_stats"
+        and isinstance(node, Mapping)
+        and "params" in node
+        for key, node in zip(keys, parents, strict=False)
+    )
+
+
+def _is_fixed(leaf: Any, parents: list[type], has_weights: bool) -> bool:
     is_raw_key = is_array(leaf) and leaf.shape == (2,) and leaf.dtype == np.uint32
     if callable(leaf) or is_key(leaf) or is_raw_key or _kind(leaf) == "b":
         return True

@@ -3,6 +3,7 @@
 Sweeps use the names below, and nothing else of it.
 """
 
+from . import stored_values
 from .arguments import make_job
 from .call import Call
 from .job import Job
@@ -20,4 +21,5 @@ __all__ = [
     "part_size",
     "progress_bar",
     "run_job",
+    "stored_values",
 ]

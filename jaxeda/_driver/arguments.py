@@ -17,6 +17,7 @@ from .._core.combinator import parts_of
 from .._core.front import MOST_POINTS
 from .._core.phase import widest
 from .._core.released import phases_of
+from .._domain.boxes_by_run import has_boxes_by_run
 from .._domain.domain import Domain
 from .._domain.held import dtype_of_module
 from .._objective.answers import HOST_OBJECTIVE_ROWS
@@ -49,7 +50,7 @@ def make_job(call: Call) -> Job:
     problem = _completed(problem)
 
     with precision(problem.dtype):
-        noisy = statement.noisy or call.ending.reevaluate is not None
+        noisy = statement.noisy or call.ending.reevaluate not in (None, 0)
         domain = _domain(problem, given, runs, count)
         limits = checked_limits(call.ending, given, domain, problem.maximize)
         limits = limits if optimizer is None else with_polish(limits)
@@ -80,10 +81,13 @@ def make_job(call: Call) -> Job:
             archive=_archive(statement, objective, problem.front),
             guarded=any(statement.guards) or statement.caches or known is not None,
             polish=optimizer,
-            code=own_code.version_of(given, None if call.ending.polish is True else optimizer),
+            code=None,
             origin=Origin(statement, given, domain.held, devices, runs.runs is not None, mesh),
         )
-        job = with_targets(with_noise(job, call), call.keeping.targets)
+        job = with_noise(job, call, _constraint_entries(domain, statement, objective))
+        own_polish = None if call.ending.polish is True else optimizer
+        job = job.replace(code=own_code.version_of(job.algorithm, job.domain, own_polish))
+        job = with_targets(job, call.keeping.targets)
         return sized(with_recorders(job, call.keeping), runs)
 
 
@@ -103,6 +107,8 @@ def _completed(problem: Problem) -> Problem:
     dtype = dtype_of_module(problem.x0) if problem.dtype is None else problem.dtype
     dtype = float_dtype("float64" if dtype is None and isinstance(fun, Host) else dtype)
     if initial is not None:
+        if has_boxes_by_run(space):
+            raise ValueError("initial is for all runs, so it cannot go with per_run bounds")
         space = from_scipy_bounds(space, initial)
         initial = by_variable(space, initial)
     elif problem.initial_values is not None:
@@ -209,13 +215,20 @@ def _point_count(statement: Statement, domain: Domain, limits: Limits, known: Kn
 def _with_room_for_constraints(
     domain: Domain, statement: Statement, objective: Objective | None
 ) -> Domain:
-    if objective is not None:
-        inequalities, equalities = objective.constraint_entries()
-    else:  # Python's functions show their sizes only once they are called, so there is spare room.
-        kinds = {isinstance(item, Equality) for item in statement.constraints}
-        inequalities = min(32 + 5 * domain.dim, _MOST_HOST_ROWS) * (False in kinds)
-        equalities = min(8 + domain.dim, _MOST_HOST_ROWS // 2) * (True in kinds)
+    inequalities, equalities = _constraint_entries(domain, statement, objective)
     return domain.replace(inequalities=inequalities, equalities=equalities)
+
+
+def _constraint_entries(
+    domain: Domain, statement: Statement, objective: Objective | None
+) -> tuple[int, int]:
+    """The numbers of inequalities and of equalities."""
+    if objective is not None:
+        return objective.constraint_entries()
+    # Python's functions show their sizes only once they are called, so there is spare room.
+    kinds = {isinstance(item, Equality) for item in statement.constraints}
+    inequalities = min(32 + 5 * domain.dim, _MOST_HOST_ROWS) * (False in kinds)
+    return inequalities, min(8 + domain.dim, _MOST_HOST_ROWS // 2) * (True in kinds)
 
 
 def _checked_algorithm(algorithm: Any) -> Algorithm:

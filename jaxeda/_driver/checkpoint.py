@@ -1,22 +1,26 @@
 """`minimize(checkpoint=...)`: every run's state, in run order, whatever the tiles and devices."""
 
+import contextlib
 import itertools
+import os
 import time
 from pathlib import Path
 from typing import Any
 
+import filelock
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base import checks
 from .._base.struct import of_run
-from .._core.state import State
+from .._core.state import State, is_noisy
 from .._objective.ledger import Ledger
 from .._storage import archives
-from .._storage.files import check_replaceable, remove_drafts
+from .._storage.files import check_replaceable, naming, remove_drafts
 from .._storage.journal import Journal, entries_in, line_of
 from .._storage.migration import migrated
+from . import stored_values
 from .identity import Identity
 from .job import Job
 from .replay import with_paid_evaluations
@@ -52,15 +56,25 @@ class Checkpoint:
     def __init__(self, path: Any, job: Job, ledger: Ledger | None = None) -> None:
         self._path, self._job, self._due = Path(path), job, 0.0
         self._identity, self._ledger, self._journal = Identity(job), ledger, Journal(Path(path))
-        self._is_restored = False
+        real = Path(os.path.realpath(path))
+        self._lock = filelock.FileLock(real.with_name(f".{real.name}.lock"), blocking=False)
 
     def close(self) -> None:
         self._journal.close()
-        if self._is_restored:
-            self._identity.close()
+        if self._lock.is_locked:
+            with contextlib.suppress(OSError):  # Windows cannot delete an open file.
+                Path(self._lock.lock_file).unlink()
+            self._lock.release()
 
     def restore(self, queue: RunQueue) -> RunQueue:
         """The empty queue with the saved runs in it, if there is a file."""
+        try:
+            with naming(self._path):
+                self._lock.acquire()
+        except OSError as error:
+            if isinstance(error.__cause__, filelock.Timeout):
+                raise RuntimeError(f"another call is writing to {self._path}") from None
+            raise
         remove_drafts(self._path)
         arrays, notes = (
             archives.read(self._path, "checkpoint")
@@ -75,15 +89,15 @@ class Checkpoint:
         if not _is_unused(arrays):
             if not difference:
                 contents, has_changed = self._read(queue, arrays, notes["format"], complaint)
+            if contents is not None and self._ledger is None:
                 difference = self._identity.contradiction(notes, contents["runs"].state)
             if difference:
                 raise ValueError(f"{complaint}: {difference}; use a new path")
         journal = self._journal.read()
-        if not difference and (journal or len(lines) or not _is_unused(arrays)):
-            self._identity.warn_of_change(notes, self._path)
         if self._ledger is not None:
             for entry in () if difference else entries_in(lines.tobytes() + journal):
                 self._ledger.add(*entry)
+            contents = self._confirmed(contents, complaint)
             if has_changed:
                 contents = self._with_journal_counted(contents)
             self._ledger.journal = self._journal
@@ -91,7 +105,6 @@ class Checkpoint:
         if _is_unused(arrays) or journal:
             self.save(queue)  # A path that cannot be written should also fail before any work.
             self._due = 0.0
-        self._is_restored = True
         return queue
 
     def _read(
@@ -120,11 +133,28 @@ class Checkpoint:
 
         # A larger budget takes up a batch that the old one cut short from its beginning.
         whole = Tally.of(states) if has_changed else whole
-        grown = states.nfev < np.asarray(limits[0])
+        aside = jax.tree.leaves(job.limits.fresh_evals) or [0]
+        grown = states.nfev < np.asarray(limits[0]) - np.where(is_noisy(states), aside[0], 0)
         tally = jax.tree.map(
             lambda old, new: np.where(grown, old.T, new.T).T, whole, Tally.of(states)
         )
         return contents | {"runs": Saved(states.replace(**tally._asdict()), whole)}, has_changed
+
+    def _confirmed(self, contents: Any, complaint: str) -> Any:
+        """Once the host objective has given the stored values again, or has proved to be noisy."""
+        assert self._ledger is not None
+        job, states = self._job, contents and contents["runs"].state
+        if not job.origin.statement.noisy and np.any(
+            is_noisy(states) if states else job.domain.noisy
+        ):
+            return contents
+        found = stored_values.checked(job, stored_values.in_checkpoint(job, states, self._ledger))
+        if found.contradiction:
+            raise ValueError(f"{complaint}: {found.contradiction}; use a new path")
+        if not (found.is_noisy and states and states.repeats):
+            return contents
+        repeats = states.repeats._replace(differ=np.ones_like(states.repeats.differ))
+        return contents | {"runs": contents["runs"]._replace(state=states.replace(repeats=repeats))}
 
     def _with_journal_counted(self, contents: Any) -> Any:
         assert self._ledger is not None
@@ -163,14 +193,13 @@ class Checkpoint:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def save(self, queue: RunQueue, returns: bool = False) -> None:
-        """`returns` says that the call ends here without an error."""
+    def save(self, queue: RunQueue) -> None:
         began = time.monotonic()
         arrays = archives.named_arrays(self._contents(queue))
         if self._ledger is not None:
             lines = b"".join(itertools.starmap(line_of, self._ledger))
             arrays[_LEDGER] = np.frombuffer(lines, np.uint8)
-        notes = self._identity.notes | {"workers": self._job.domain.workers, "returned": returns}
+        notes = self._identity.notes | {"workers": self._job.domain.workers}
         archives.write(self._path, "checkpoint", arrays, notes)
         self._journal.clear()
         self._due = time.monotonic() + max(

@@ -68,7 +68,7 @@ def _differentiable(job: Job) -> Result:
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), queue_shapes(own))
         queue = loop.advance(own, _batched_like(zeros, own), None)
         queue = queue if own.polish is None else polish(own, queue)
-        queue = reevaluated(own, queue) if own.noise.repeats else queue
+        queue = reevaluated(own, queue) if own.noise.reevaluates else queue
         return result_of(own, queue), queue.records.point
 
     # Tracing the search brings out every tracer that it reads, even one in a schedule's closure.
@@ -85,8 +85,9 @@ def _differentiable(job: Job) -> Result:
     def differentiate(primals: Any, tangents: Any) -> Any:
         with precision(dtype):
             result, points = solve(*primals)
+            # The points move too, so that this rule can be differentiated in turn.
             moved = _tangents(traits, result, points, primals, tangents)
-            return (result, points), (meshes.marked(moved), jnp.zeros_like(points))
+            return (result, points), meshes.marked(moved)
 
     solve.defjvp(differentiate, symbolic_zeros=True)
     return solve(settings, value, job.domain)[0]
@@ -112,7 +113,7 @@ def _broadcast(size: int, mapped: Any, queue: RunQueue, job: Job) -> tuple[RunQu
 
 def _tangents(
     traits: _Traits, result: Result, points: Array, primals: Any, tangents: Any
-) -> Result:
+) -> tuple[Result, Array]:
     _, value, domain = primals
     given = [leaf for leaf in jax.tree.leaves(tangents) if _moves(leaf)]
     leaves, structure = jax.tree.flatten(value)
@@ -130,27 +131,27 @@ def _tangents(
         jumps = _jumps(of_run(domain, run), lambda at: sensitivity(at, inputs), point)
         return change * jnp.where(jumps, jnp.nan, -1 if traits.maximize else 1).astype(point.dtype)
 
-    def change_of_x(gradient: Callable[..., Any], run: Array, point: Array) -> Any:
+    def change_of_point(gradient: Callable[..., Any], run: Array, point: Array) -> Any:
         own, slope = of_run(domain, run), gradient(functools.partial(objective, run))
         drift = jax.jvp(functools.partial(slope, point), (inputs,), (directions,))[1]
-        step = linalg.matmul(_inverse_hessian(own, lambda at: slope(at, inputs), point), -drift)
-        return jax.jvp(own.decode_one, (point,), (step,))[1]
+        step = _newton_step(own, lambda at: slope(at, inputs), point, drift)
+        return jax.jvp(own.decode_one, (point,), (step,))[1], step
 
-    def for_each_run(change: Callable[..., Any]) -> Any:
-        runs = jnp.arange(len(points), dtype=jnp.int32)
-        changes = jax.vmap(change)(runs, points)
-        return changes if traits.batched else jax.tree.map(lambda leaf: leaf[0], changes)
+    def unbatched(tree: Any) -> Any:
+        return tree if traits.batched else jax.tree.map(_first_row, tree)
 
-    def derivative(name: str, obstacle: str | None, change: Callable[..., Any]) -> Any:
+    def derivative(name: str, obstacle: str | None, change: Callable[..., Any], like: Any) -> Any:
+        """With an axis of runs."""
         # Loops of unknown length allow forward mode only.
         modes: list[Any] = [jax.grad, jax.jacfwd] if obstacle is None else []
         for mode in modes:
             try:
-                return for_each_run(functools.partial(change, mode))
+                runs = jnp.arange(len(points), dtype=jnp.int32)
+                return jax.vmap(functools.partial(change, mode))(runs, points)
             except (TypeError, ValueError, NotImplementedError):
                 obstacle = "JAX cannot differentiate the objective often enough"
         refusal = f"result.{name} has no derivative here, since {obstacle}"
-        return _like(getattr(result, name), lambda leaf: _refused(leaf, given, refusal))
+        return _like(like, lambda leaf: _refused(leaf, given, refusal))
 
     obstacle = None
     if traits.has_rows:
@@ -159,12 +160,14 @@ def _tangents(
         obstacle = "more than the objective varies: a bound, the start, a constraint or a setting"
     elif traits.noisy_or_guarded:
         obstacle = "the objective is noisy, guarded by keep_feasible, or begins with initial"
-    fun = derivative("fun", obstacle, change_of_fun)
+    found = result if traits.batched else jax.tree.map(lambda leaf: leaf[None], result)
+    fun = derivative("fun", obstacle, change_of_fun, found.fun)
     if traits.constrained:
         obstacle = obstacle or "there are constraints"
     if domain.dim > _LARGEST_HESSIAN:
         obstacle = obstacle or f"there are over {_LARGEST_HESSIAN} variables"
-    x = derivative("x", obstacle, change_of_x)
+    x, steps = derivative("x", obstacle, change_of_point, (found.x, points))
+    x, fun = unbatched((x, fun))
 
     # An error would be raised by an eager jvp even if these were never used.
     unknown: Any = jnp.nan * sum(jnp.sum(leaf).astype(points.dtype) for leaf in given)
@@ -173,7 +176,7 @@ def _tangents(
         {name: getattr(result, name) for name in names},
         lambda leaf: jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape),
     )
-    return _like(result, jnp.zeros_like).replace(**{"x": x, "mean": x, "fun": fun} | others)
+    return _like(result, jnp.zeros_like).replace(**{"x": x, "mean": x, "fun": fun} | others), steps
 
 
 def _short_step(domain: Domain, point: Array) -> Array:
@@ -197,9 +200,29 @@ def _jumps(domain: Domain, function: Callable[[Array], Any], point: Array) -> Ar
     return (short > long / 2) & (short > _STATIONARY * size)
 
 
-def _inverse_hessian(domain: Domain, slope: Callable[[Array], Array], point: Array) -> Array:
-    """Over the variables that can move. NaN unless the point is a smooth, isolated minimum."""
-    gradient, hessian = slope(point), jax.jacfwd(slope)(point)
+def _first_row(tangent: Any) -> Any:
+    return tangent[0] if _moves(tangent) else np.zeros(tangent.shape[1:], jax.dtypes.float0)
+
+
+def _newton_step(
+    domain: Domain, slope: Callable[[Array], Array], point: Array, drift: Array
+) -> Array:
+    """The step that undoes a drift of the slope. As a linear solve, it has derivatives itself."""
+    hessian = jax.jacfwd(slope)(point)
+    inverse, free = _inverse_hessian(*lax.stop_gradient((domain, slope(point), hessian, point)))
+    hessian = jnp.where(free[:, None] & free[None, :], hessian, 0)
+    return lax.custom_linear_solve(
+        functools.partial(linalg.matmul, hessian),
+        -drift,
+        lambda _, right: linalg.matmul(inverse, right),
+        symmetric=True,
+    )
+
+
+def _inverse_hessian(
+    domain: Domain, gradient: Array, hessian: Array, point: Array
+) -> tuple[Array, Array]:
+    """Also which variables can move. NaN unless the point is a smooth, isolated minimum."""
     near = _short_step(domain, point)
     # A bound holds a variable if the slope would carry it past that bound.
     room = jnp.where(gradient > 0, point - domain.lower, domain.upper - point)
@@ -214,7 +237,7 @@ def _inverse_hessian(domain: Domain, slope: Callable[[Array], Array], point: Arr
     inverse = jnp.where(pairs, linalg.matmul(vectors / values[None, :], vectors.T) * scaling, 0)
     newton = linalg.matmul(inverse, jnp.where(free, gradient, 0))
     is_minimum = (values[0] > 16 * jnp.finfo(point.dtype).eps) & jnp.all(jnp.abs(newton) <= near)
-    return jnp.where(is_minimum, inverse, jnp.nan)
+    return jnp.where(is_minimum, inverse, jnp.nan), free
 
 
 def _moves(tangent: Any) -> bool:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._base.numeric import float_dtype, precision
+from .._base.struct import of_run
 from .._objective.answers import SEEN, Answers, Asked, as_evaluated, objectives_in
 from .._objective.host_batches import HostObjective
 from .._objective.ledger import Ledger
@@ -19,8 +20,8 @@ from .host_programs import Request, Standing, programs_for
 from .interrupts import uninterrupted
 from .job import Job
 from .packing import Packed
-from .reevaluation import Round, reevaluated
-from .run_queue import Record, RunQueue
+from .reevaluation import Round, batch_width, measured_domain, reevaluated
+from .run_queue import RunQueue
 
 
 class _OutOfTimeError(Exception):
@@ -28,12 +29,12 @@ class _OutOfTimeError(Exception):
 
 
 @jax.jit
-def _asked_in(job: Job, rounds: Round) -> Any:
-    def one(own: Round) -> Any:
-        points, mask, keys = own.part(own.everything)
-        return jax.tree.leaves(job.domain.decode(points)), mask, keys
+def _asked_in(job: Job, runs: jax.Array, rounds: Round) -> Any:
+    def one(run: jax.Array, own: Round) -> Any:
+        points, mask, keys = own.batch(batch_width(job))
+        return jax.tree.leaves(of_run(job.domain, run).decode(points)), mask, keys
 
-    return jax.vmap(one)(rounds)
+    return jax.vmap(one)(runs, rounds)
 
 
 class HostRunner:
@@ -175,24 +176,27 @@ class HostRunner:
         return Standing.of(request.standing)
 
     def reevaluate(self) -> None:
-        def measure(runs: Any, records: Record, rounds: Round) -> Any:
-            x, mask, keys = jax.device_get(_asked_in(self.job, rounds))
+        def measure(runs: Any, rounds: Round) -> Any:
+            x, mask, keys = jax.device_get(_asked_in(self.job, runs, rounds))
             left = np.full_like(runs, mask.shape[1]) if self.job.guarded else None
-            counts = np.asarray(runs), np.asarray(records.nfev), left
-            best = None if self.job.front else jax.device_get(records.aux)
-            asked = Asked(x, keys if statement.noisy else None, mask, *counts, None, best)
-            answers = Answers(asked, self.job.domain)
+            counts = np.asarray(runs), np.asarray(rounds.nfev), left
+            answers = Answers(Asked(x, keys if statement.noisy else None, mask, *counts), domain)
             with jax.enable_x64(was_wide):
                 self.objective.begin(answers)
                 while answers.open.any():
                     self.objective.wait()
             told, numbers = answers.told(self._dtype, statement.has_aux)
-            constrained = bool(statement.constraints)
-            return as_evaluated(told, self.job.domain, constrained, self.job.guarded, numbers)
+            return as_evaluated(
+                told, domain, bool(statement.constraints), self.job.guarded, numbers
+            )
 
+        queue, domain = self.current_queue(), measured_domain(self.job)
+        if not queue.records.is_noisy.any():
+            return
         statement, was_wide = self.job.origin.statement, float_dtype(None) == np.float64
+        self.objective.ledger.keeps_all = True  # Any finalist's aux may be the answer's.
         with precision(self._dtype), jax.default_device(self._device):
-            self._final = jax.device_get(reevaluated(self.job, self.current_queue(), measure))
+            self._final = jax.device_get(reevaluated(self.job, queue, measure))
 
     def salvage(self) -> None:
         """Count the points of the batches that an error or the time limit cut short."""

@@ -112,7 +112,7 @@ def _computed_once(packed: Packed, points: tuple[int, ...]) -> Packed:
 def _ask(job: Job, phase: int, noisy: bool, slot: Slot) -> tuple[Offer, Asked]:
     run, state = slot.run, slot.state
     offer = turn.propose(job, run, state, _phase_of(job, slot) == phase, phase)
-    left = of_run(job.limits, run).max_evals - state.nfev
+    left = of_run(job.limits, run).evaluations_left(state)
     # With guards, only the evaluation shows where the budget ends.
     offer, left = (
         (offer, left) if job.guarded else (turn.within_budget(job, run, state, offer), None)

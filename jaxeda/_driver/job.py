@@ -80,7 +80,7 @@ class Job(Struct, eq=False, kw_only=True):
     guarded: bool = static()  # Whether a constraint, a cache or `known` may spare some calls.
     polish: Any = static()  # An optax optimizer, or None.
     noise: Noise = static(default=Noise())
-    code: str = static()  # The version of the user's own parts of the algorithm.
+    code: Hashable = static()  # The version of the user's own parts of the algorithm.
 
     origin: Origin = python_only()
 

@@ -12,7 +12,7 @@ from .._base import checks
 from .._base.numeric import arrays_for
 from .._base.struct import PerRun
 from .._core.algorithm import Algorithm
-from .._core.state import State, has_started
+from .._core.state import State, assured_value, has_started, is_noisy
 from .._domain.domain import Domain
 from .._result import Status
 from .call import Ending
@@ -28,6 +28,7 @@ class Limits(NamedTuple):
     tol: Any
     polish_evals: Any  # Set aside for polishing, beyond `max_evals`.
     point_count: Any = None  # With a cache, the `nfev` at which every point has been evaluated.
+    fresh_evals: Any = None  # Set aside within `max_evals`, if the run's values are noisy.
 
     def largest(self, refusal: str) -> tuple[int, int]:
         """The most evaluations and generations of any run. Traced ones raise the `refusal`."""
@@ -35,6 +36,13 @@ class Limits(NamedTuple):
             raise TypeError(refusal)
         evals, generations = (int(np.max(leaf)) for leaf in jax.tree.leaves(self[:2]))
         return evals, generations
+
+    def evaluations_left(self, state: State) -> Array:
+        """For the search."""
+        left = self.max_evals - state.nfev
+        if self.fresh_evals is None:
+            return left
+        return left - jnp.where(is_noisy(state), self.fresh_evals, 0)
 
     def status(self, algorithm: Algorithm, state: State) -> Array:
         started, failed = has_started(state), ~(state.best_fun < jnp.inf)
@@ -44,11 +52,10 @@ class Limits(NamedTuple):
         )
         too_long = state.nit >= self.max_generations
         too_long |= state.nit - state.nfev >= idle_generations(state.domain)
-        value = state.best_fun if state.recent is None else state.recent.bound
         reasons = {
-            Status.TARGET: started & ~infeasible & (value <= self.target),
+            Status.TARGET: started & ~infeasible & (assured_value(state) <= self.target),
             Status.EXHAUSTED: self.point_count is not None and state.nfev >= self.point_count,
-            Status.MAX_EVALS: state.nfev >= self.max_evals,
+            Status.MAX_EVALS: self.evaluations_left(state) <= 0,
             Status.MAX_GENERATIONS: too_long,
             Status.FLAT: may_collapse & (state.flat_batches >= patience),
             Status.CONVERGED: may_collapse
@@ -64,7 +71,8 @@ class Limits(NamedTuple):
     def share_spent(self, state: State) -> Array:
         """How far the run is through its budget, from 0 to 1."""
         used = jnp.stack([state.nfev, state.nit]).astype(jnp.float32)
-        return jnp.max(used / jnp.stack([self.max_evals, self.max_generations]).astype(jnp.float32))
+        whole = jnp.stack([state.nfev + self.evaluations_left(state), self.max_generations])
+        return jnp.max(used / whole.astype(jnp.float32))
 
 
 def idle_generations(domain: Domain) -> int:
@@ -95,9 +103,8 @@ def checked_limits(ending: Ending, algorithm: Algorithm, domain: Domain, maximiz
         ),
     )
     reals = np.nan if target is None else reachable(target, dtype), checks.number("tol", tol, 0)
-    limits = Limits._make(
-        [*_as(counts, np.dtype(np.int32)), *_as(reals, dtype), np.zeros((), np.int32), None]
-    )
+    numbers = [*_as(counts, np.dtype(np.int32)), *_as(reals, dtype), np.zeros((), np.int32)]
+    limits = Limits(*numbers)
     for name, value in limits._asdict().items():
         if not isinstance(value, PerRun | None) and value.ndim:
             raise ValueError(

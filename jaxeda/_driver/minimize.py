@@ -90,9 +90,11 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             shared_key: whether all points of a generation get the same `key`, so that their ranks
                 show the points and not their luck. `result.x` is then the best point of the last
                 generation. By default only the two points of a mirrored pair share a key.
-            reevaluate: a number N, for a noisy objective. At the end, the model's centre and two
-                good points are evaluated N times each, and the best of them N times more. These 4 N
-                count towards `max_evals`. `result.fun` is then unbiased, and has a `fun_error`.
+            reevaluate: a number N. At the end of a noisy run, the model's centre and two good
+                points are evaluated N times each, and the best of them N times more. These 4 N
+                count towards `max_evals`. `result.fun` is then unbiased, and has a `fun_error`. By
+                default they take a twentieth of the budget, with N from 2 to 256, and 0 turns them
+                off. Giving N also declares that an objective without a `key` is noisy.
             targets: a list of values. `result.hits` then says at which evaluation each was first
                 reached by a feasible point. Unlike `target`, they stop no run.
 

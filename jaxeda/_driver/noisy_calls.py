@@ -1,29 +1,28 @@
-"""What `shared_key` and `reevaluate` make of a call, and their checks."""
+"""What noise, `shared_key` and `reevaluate` make of a call, and their checks."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._base import checks
-from .._core.archive import Archive, Forgetful, WithRecent, WithTrend
+from .._core.archive import Archive, Forgetful, WithConvergence, WithRecent, WithRepeats
 from .._core.phase import come_in_pairs
 from .._core.released import phases_of
 from .._objective.noise import EACH, GENERATION, PAIRS, Noise
+from ..algorithms.optima._hill_valley import HillValley
 from .call import Call
 from .job import Job
-from .reevaluation import evaluations_of
+from .reevaluation import set_aside
 
 _MOST_REPEATS = 10**6
 
 
-def with_noise(job: Job, call: Call) -> Job:
+def with_noise(job: Job, call: Call, constraint_entries: tuple[int, int]) -> Job:
     statement, objective, shared = job.origin.statement, job.objective, call.problem.shared_key
     shared = None if shared is None else checks.switch("shared_key", shared)
-    repeats = call.ending.reevaluate
-    repeats = (
-        0 if repeats is None else checks.whole("reevaluate", _no_switch(repeats), 2, _MOST_REPEATS)
-    )
+    repeats = _checked_repeats(call.ending.reevaluate)
     if shared and not statement.noisy:
         raise TypeError(
             "shared_key needs an objective with a parameter named key, as in fun(x, key)"
@@ -43,42 +42,49 @@ def with_noise(job: Job, call: Call) -> Job:
     if shared:
         job.algorithm.validate(domain)
     in_pairs = draws and shared is None and come_in_pairs(phases_of(job.algorithm, domain))
-    noise = Noise(GENERATION if shared else PAIRS if in_pairs else EACH, repeats)
+    # Only its values can show that a host objective draws noise of its own.
+    may_draw = objective is None and not (domain.noisy or statement.caches or job.front)
+    may_draw &= repeats is None and not isinstance(job.algorithm, HillValley)
+    noise = Noise(GENERATION if shared else PAIRS if in_pairs else EACH)
+    if (domain.noisy or may_draw) and repeats != 0:
+        noise = Noise(noise.sharing, True, repeats or 0, constraint_entries)
     job = job.replace(domain=domain, noise=noise)
-    return _with_room(job.replace(archive=_archive(job, draws)))
+    job = job.replace(archive=_archive(job, may_draw))
+    return _with_room(job) if noise.reevaluates else job
 
 
-def _no_switch(repeats: Any) -> Any:
+def _checked_repeats(repeats: Any) -> int | None:
     if isinstance(repeats, bool):
         raise TypeError("reevaluate is the number of evaluations for each finalist, such as 100")
-    return repeats
+    if repeats is None:
+        return None
+    is_off = isinstance(repeats, int | np.integer) and repeats == 0
+    return 0 if is_off else checks.whole("reevaluate", repeats, 2, _MOST_REPEATS)
 
 
-def _archive(job: Job, draws: bool) -> Archive:
-    archive, (sharing, repeats) = job.archive, job.noise
+def _archive(job: Job, may_draw: bool) -> Archive:
+    archive, sharing = job.archive, job.noise.sharing
     if sharing == GENERATION or (sharing == PAIRS and not job.front):
         archive = Forgetful(archive)
-    if job.front:
-        return archive
-    if draws and sharing != GENERATION and not job.origin.statement.constraints:
-        archive = WithTrend(archive)
-    return WithRecent(archive) if repeats or sharing != EACH else archive
+    archive = WithConvergence(WithRepeats(archive) if may_draw else archive)
+    return WithRecent(archive) if (job.domain.noisy or may_draw) and not job.front else archive
 
 
 def _with_room(job: Job) -> Job:
     """The search ends early enough for the finalists."""
-    if not (aside := evaluations_of(job)):
-        return job
     budgets, first = job.limits.max_evals, job.phases[0].width
-    if (
-        not checks.is_traced(budgets)
-        and (least := np.min(jax.tree.leaves(budgets))) < aside + first
-    ):
-        whom = f"each of the {job.front} points kept" if job.front else "3 finalists and the winner"
-        raise ValueError(
-            f"reevaluate={job.noise.repeats} takes {aside:,} evaluations for {whom}, and the "
-            f"search needs at least {first}, but max_evals is {least:,}; raise that, or lower "
-            "reevaluate" + " or size" * bool(job.front)
-        )
-    budgets = jax.tree.map(lambda budget: (budget - np.int32(aside)).clip(0), budgets)
-    return job.replace(limits=job.limits._replace(max_evals=budgets))
+    if job.noise.repeats and not checks.is_traced(budgets):
+        least = np.min(jax.tree.leaves(budgets))
+        if least < (aside := int(set_aside(job, np.int64(least)))) + first:
+            whom = (
+                f"each of the {job.front} points kept"
+                if job.front
+                else "3 finalists and the winner"
+            )
+            raise ValueError(
+                f"reevaluate={job.noise.repeats} takes {aside:,} evaluations for {whom}, and the "
+                f"search needs at least {first}, but max_evals is {least:,}; raise that, or lower "
+                "reevaluate" + " or size" * bool(job.front)
+            )
+    fresh = jax.tree.map(functools.partial(set_aside, job), budgets)
+    return job.replace(limits=job.limits._replace(fresh_evals=fresh))

@@ -43,7 +43,11 @@ def optima(
     on the line between them is worse than both. `CMAES` then searches each basin that has no known
     minimum, and is dropped once it cannot reach the `size` best, or `tol`. Rounds get more samples
     and larger populations, until the budget is spent. A search that the budget cuts short counts
-    only if it has found the best point of all.
+    only if it has converged on the best point of all. After a round that adds no minimum, the next
+    one keeps all its samples, so that high minima are found too, unless `size` or `tol` bars them.
+
+    Departures from the paper: a round has at most 2,048 samples, and a sample is tested against at
+    most 4 of its neighbours, in place of D + 1.
 
     It works inside `jit` and `vmap`, except with a host objective, `callback`, `progress`,
     `checkpoint` or `max_seconds`.

@@ -87,7 +87,7 @@ def pareto(
         shared_key: as for `minimize`. The front then comes from the last generation alone.
         reevaluate: a number N, for a noisy objective. At the end, each point that was kept is
             evaluated N times, within `max_evals`. `result.fun` and `mask` then come from those
-            means, and `fun_error` has their standard errors.
+            means, and `fun_error` has their standard errors. The default is as for `minimize`.
         initial_values: a row of values for each point of `initial`. A point whose row has no NaN
             is not evaluated.
         reference: a value for each objective, below which `result.hypervolume()` measures the

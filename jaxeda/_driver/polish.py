@@ -10,6 +10,8 @@ from jax import Array, lax
 from .._base.numeric import full_precision_products
 from .._base.struct import of_run
 from .._constraints import summed
+from .._core.archive import feasible_value
+from .._core.convergence import Convergence
 from .._objective.tracing import Traced
 from .._result import History, Status
 from ..kernels.feasibility import feasible_first
@@ -27,6 +29,7 @@ class _Descent(NamedTuple):
     optimizer: Any
     record: Record
     stalled: Array
+    convergence: Convergence
 
 
 @functools.cache
@@ -102,6 +105,9 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
     optimizer = optax.with_extra_args_support(job.polish)
     budget = jnp.minimum(limits.max_evals, record.nfev) + limits.polish_evals
 
+    # The user's own optimizer has its rates in the user's units.
+    unit = domain.unit if job.polish is _lbfgs() else jnp.ones_like(domain.unit)
+
     def inside(point: Array) -> Array:
         return jnp.where(
             point < domain.lower, domain.lower, jnp.where(point > domain.upper, domain.upper, point)
@@ -134,7 +140,7 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
         )
 
     def step(descent: _Descent) -> _Descent:
-        point, state, record, stalled = descent
+        point, state, record, stalled, convergence = descent
         (value, violation), gradient = jax.value_and_grad(evaluate, has_aux=True)(point)
         better = feasible_first(value, violation) < feasible_first(record.fun, record.violation)
         record = choose(
@@ -150,13 +156,14 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
         )
         gradient = jnp.where(blocked | ~jnp.isfinite(gradient), 0, gradient)
         update, new_state = optimizer.update(
-            gradient,
+            gradient * unit,
             state,
-            point,
+            point / unit,
             value=value,
-            grad=gradient,
-            value_fn=lambda point: evaluate(point)[0],
+            grad=gradient * unit,
+            value_fn=lambda scaled: evaluate(scaled * unit)[0],
         )
+        update *= unit
         new_state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
         searched = sum(
             steps
@@ -172,12 +179,20 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
             _PATIENCE,
             jnp.where(better, 0, stalled + 1),
         )
-        return _Descent(moved, new_state, record._replace(nfev=nfev), stalled)
+        best = record.point, feasible_value(record.fun, record.violation)
+        found = point, feasible_value(value, violation)
+        convergence = convergence.followed(domain, best, found, domain.dim + 1, nfev)
+        return _Descent(moved, new_state, record._replace(nfev=nfev), stalled, convergence)
 
-    start = _Descent(
-        record.point, jax.tree.map(jnp.asarray, optimizer.init(record.point)), record, jnp.int32(0)
-    )
-    record = lax.while_loop(goes_on, step, start).record
+    best = record.point, feasible_value(record.fun, record.violation)
+    first = Convergence.at(domain, *best, record.has_converged)
+    state = jax.tree.map(jnp.asarray, optimizer.init(record.point / unit))
+    end = lax.while_loop(goes_on, step, _Descent(record.point, state, record, jnp.int32(0), first))
+    best = end.record.point, feasible_value(end.record.fun, end.record.violation)
+    has_converged = end.convergence.holds(domain, *best)
+    has_converged |= (end.stalled >= _PATIENCE) & (end.convergence.batches > 0)
+    has_gained = record.has_gained | (end.record.fun < record.fun)
+    record = end.record._replace(has_converged=has_converged, has_gained=has_gained)
     if record.aux is not None:
         record = record._replace(aux=objective.one(record.x, None)[3])
     status = jnp.where(

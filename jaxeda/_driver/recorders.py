@@ -12,7 +12,7 @@ from jax import Array
 from .._core.algorithm import Algorithm
 from .._core.archive import Offer
 from .._core.front import least_values
-from .._core.state import State
+from .._core.state import State, is_noisy
 from .._domain.domain import Domain
 from .._objective.objective import Evaluated
 from .._result import Evaluations, FrontHistory, History
@@ -38,6 +38,9 @@ class HistoryRecorder(NamedTuple):
             place = jnp.ceil(share).astype(jnp.int32) - 1
         place = jnp.where(is_due & (place >= 0), jnp.minimum(place, self.length - 1), self.length)
         best = state.best_fun if state.front is None else least_values(state.front)
+        if (recent := state.recent) is not None:
+            mean = jnp.where(recent.batches > 0, recent.mean, jnp.inf)
+            best = jnp.where(is_noisy(state), mean, best)
         entry: Any = History(best, state.nfev, algorithm.spread(state.domain, state.search))
         if self.reference is not None and (front := state.front) is not None:
             values = front.objectives[: len(self.reference)]

@@ -1,7 +1,8 @@
-"""`reevaluate`: fresh evaluations at the end of a run, which make its answer and its value honest.
+"""Fresh evaluations at the end of a noisy run, which make its answer and its value honest.
 
 The finalists meet the same keys, and the one with the best mean wins. That mean has some luck in
 it, so the winner is evaluated as often again. The points of a front all stay, and need one round.
+A round goes in batches of one width, so that another number of repeats compiles nothing.
 """
 
 import functools
@@ -14,159 +15,292 @@ import numpy as np
 from jax import Array, lax
 
 from .._base import streams
+from .._base.numeric import arrays_for
 from .._base.struct import of_run
 from .._core.archive import Offer
 from .._core.front import Front
 from .._core.state import has_started
+from .._domain.domain import Domain
 from .._objective.objective import Evaluated
 from .._result import Status
 from ..kernels import random
 from ..kernels.feasibility import feasible_first
+from ..kernels.masking import any_in_batch
 from ..kernels.pareto import pareto_ranks
 from ..kernels.reductions import choose, count
 from ..kernels.selection import best_index, best_indices
-from .gathering import joined
 from .job import Job
-from .recorders import Note, written
+from .recorders import written
 from .run_queue import Record, RunQueue
 
 _FINALISTS = 3
+_SHARE_OF_BUDGET, _FEWEST_REPEATS, _MOST_REPEATS = 20, 2, 256  # One part in so many.
+_HOST_WIDTH = 256
 
 
 class Round(NamedTuple):
-    """Evaluation i is of point i // repeats, with key i % repeats."""
+    """Evaluation i is of point i // repeats, with key i % repeats. The last axes count points.
 
-    points: Array  # (dim, k)
-    wanted: Array  # (k,)
-    keys: Array  # (repeats, 2)
+    The rows of the sums are the objectives, and then the constraints. They are taken from `shift`,
+    so that they keep their digits and equal values get no error at all.
+    """
 
-    def part(self, index: Array) -> tuple[Array, Array, Array]:
-        point, key = jnp.divmod(index, len(self.keys))
-        return self.points[:, point], self.wanted[point], self.keys[key]
+    points: Array
+    key: Array
+    repeats: Array
+    left: Array  # The evaluations still to make.
+    done: Array
+    nfev: Array  # Of the run.
+    failures: Array
+    worked: Array
+    shift: Array
+    sums: Array
+    squares: Array
+    aux: Any  # That of an evaluation which worked.
 
-    @property
-    def everything(self) -> Array:
-        return jnp.arange(len(self.wanted) * len(self.keys), dtype=jnp.int32)
+    def batch(self, width: int) -> tuple[Array, Array, Array]:
+        """The next points, their mask, and their (width, 2) keys."""
+        owner, repeat, mask = self._places(width)
+        return self.points[:, owner], mask, random.fold_in(self.key, repeat)
+
+    def told(self, found: Evaluated) -> "Round":
+        owner, _, mask = self._places(len(found.values))
+        rows = found.values[None] if found.objectives is None else found.objectives
+        failed = mask & jnp.any(jnp.isnan(rows), axis=0)
+        rows = rows if found.constraints is None else jnp.concatenate([rows, found.constraints])
+        is_own = (lax.iota(jnp.int32, len(self.worked))[:, None] == owner[None]) & (mask & ~failed)[
+            None
+        ]
+        first, is_new = jnp.argmax(is_own, axis=1), self.worked == 0
+        shift = jnp.where(jnp.isfinite(rows[:, first]), rows[:, first], 0)
+        shift = jnp.where(is_new[None], shift, self.shift)
+        terms = jnp.where(is_own[None], (rows - shift[:, owner])[:, None], 0)
+
+        def kept(old: Array, new: Array) -> Array:
+            return jnp.where(jnp.broadcast_to(is_new, old.shape), new[..., first], old)
+
+        return self._replace(
+            left=self.left - count(mask),
+            done=self.done + count(mask),
+            nfev=self.nfev + count(found.counted(mask)),
+            failures=self.failures + count(failed),
+            worked=self.worked + jnp.sum(is_own, axis=1, dtype=jnp.int32),
+            shift=shift,
+            sums=self.sums + jnp.sum(terms, axis=2),
+            squares=self.squares + jnp.sum(terms**2, axis=2),
+            aux=choose(self.left > 0, jax.tree.map(kept, self.aux, found.aux), self.aux),
+        )
+
+    def moments(self) -> tuple[Array, Array]:
+        """The means of the evaluations that worked, and their standard errors."""
+        n = self.worked.astype(self.sums.dtype)[None]
+        variance = jnp.maximum(self.squares - self.sums**2 / n, 0) / (n - 1)
+        errors = jnp.sqrt(variance / n)
+        return self.shift + self.sums / n, jnp.where(jnp.isnan(errors), jnp.inf, errors)
+
+    def _places(self, width: int) -> tuple[Array, Array, Array]:
+        index = lax.iota(jnp.int32, width)
+        mask = index < self.left
+        owner, repeat = jnp.divmod(
+            (self.done + index) * mask.astype(jnp.int32), self.repeats.clip(1)
+        )
+        return owner, repeat, mask
 
 
-# From the runs, their records and their rounds to the values. All have a leading axis of runs.
-Measure = Callable[[Array, Record, Round], Evaluated]
+# From the runs and their rounds to the values of the next batches. All have a leading axis of runs.
+Measure = Callable[[Array, Round], Evaluated]
 
 
-def evaluations_of(job: Job) -> int:
-    return job.noise.repeats * (job.front or _FINALISTS + 1)
+def set_aside(job: Job, budget: Any) -> Any:
+    """The part of a budget that the search leaves for the end."""
+    points, xp = _points_counted(job), arrays_for(budget)
+    if job.noise.repeats:
+        return xp.full_like(budget, job.noise.repeats * points)
+    repeats = xp.clip(budget // (_SHARE_OF_BUDGET * points), _FEWEST_REPEATS, _MOST_REPEATS)
+    return xp.where(repeats * points <= budget // 2, repeats * points, 0).astype(np.int32)
+
+
+def most_evaluations(job: Job, searched: int) -> int:
+    """Those that may follow a search of this length."""
+    points = _points_counted(job) * job.noise.reevaluates
+    return points * (job.noise.repeats or min(searched // 4 + _FEWEST_REPEATS, _MOST_REPEATS))
+
+
+def _points_counted(job: Job) -> int:
+    """The winner counts twice."""
+    return job.front or _FINALISTS + 1
+
+
+def batch_width(job: Job) -> int:
+    if job.objective is None:
+        return max(_HOST_WIDTH, 4 * job.domain.workers)
+    return job.tiling.chunk or job.tiling.width
+
+
+def measured_domain(job: Job) -> Domain:
+    """With room for each constraint's own value, since it holds by its mean."""
+    inequalities, equalities = job.noise.constraint_entries
+    return job.domain.replace(inequalities=inequalities, equalities=equalities)
 
 
 def reevaluated(job: Job, queue: RunQueue, measure: Measure | None = None) -> RunQueue:
     """`measure` stands in for a JAX objective."""
     rows: Any = np.arange(job.tiling.rows, dtype=np.int32)
-    runs, measure = job.run_at(rows, queue.device[0]), measure or functools.partial(_in_jax, job)
-    records, log = queue.records, jax.tree.map(jnp.asarray, queue.log)
-    for number in range(1 if job.front else 2):
-        rounds = _rounds(job, number, runs, records)
-        records, notes = _concluded(job, runs, records, rounds, measure(runs, records, rounds))
-        log = written(log, rows, notes)
-    return queue._replace(records=records, log=log)
+    runs, repeats = job.run_at(rows, queue.device[0]), None
+
+    def one_batch(carry: tuple[Round, Any]) -> tuple[Round, Any]:
+        found = (measure or functools.partial(_in_jax, job))(runs, carry[0])
+        return _told(job, runs, *carry, found)
+
+    def one_round(number: Any, carry: tuple[Record, Any]) -> tuple[Record, Any]:
+        state = _begun(job, number, runs, carry[0], repeats), carry[1]
+        if measure is None:
+            state = lax.while_loop(lambda s: any_in_batch(jnp.any(s[0].left > 0)), one_batch, state)
+        while measure is not None and np.any(state[0].left):
+            state = one_batch(state)
+        return _concluded(job, number, runs, carry[0], state[0]), state[1]
+
+    repeats, carry = _repeats(job, runs, queue.records), (queue.records, queue.log)
+    if measure is None and not job.front:
+        carry = lax.fori_loop(jnp.int32(0), jnp.int32(2), one_round, carry)
+    else:
+        for number in range(1 if job.front else 2):
+            carry = one_round(np.int32(number), carry)
+    return queue._replace(records=carry[0], log=carry[1])
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _rounds(job: Job, number: int, runs: Array, records: Record) -> Round:
-    def one(run: Array, record: Record) -> Round:
-        domain, (points, wanted) = of_run(job.domain, run), record.finalists
-        if number:
-            points, wanted = record.point[:, None], wanted[:1]
-        key = random.substream(job.key_of(run), streams.REEVALUATION)
-        keys = random.fold_in(random.fold_in(key, record.nfev), jnp.arange(job.noise.repeats))
-        return Round(domain.confine(key, points, "clip"), wanted & has_started(record), keys)
+@jax.jit
+def _repeats(job: Job, runs: Array, records: Record) -> Array:
+    def one(run: Array, record: Record) -> Array:
+        # A run that has stopped at its target must still confirm it, and has budget to spare.
+        share = jnp.where(record.status == int(Status.TARGET), 1, _SHARE_OF_BUDGET - 4)
+        usual = record.nfev // (share.astype(jnp.int32) * _points_counted(job))
+        wanted = job.noise.repeats or jnp.clip(usual, _FEWEST_REPEATS, _MOST_REPEATS)
+        room = (of_run(job.limits, run).max_evals - record.nfev) // _points_counted(job)
+        is_due = has_started(record) & record.is_noisy & (room >= _FEWEST_REPEATS)
+        return jnp.where(is_due, jnp.minimum(wanted, room), 0)
 
     return jax.vmap(one)(runs, records)
 
 
-def _in_jax(job: Job, runs: Array, records: Record, rounds: Round) -> Evaluated:
-    total = rounds.wanted.shape[1] * job.noise.repeats
-    most = min(total, job.tiling.chunk or max(phase.width for phase in job.phases))
-    size = next(size for size in range(most, 0, -1) if total % size == 0)
+@jax.jit
+def _begun(job: Job, number: Array, runs: Array, records: Record, repeats: Array) -> Round:
+    def one(run: Array, record: Record, repeats: Array) -> Round:
+        domain, (points, wanted) = of_run(measured_domain(job), run), record.finalists
+        points = jnp.where(number > 0, record.point[:, None], points)
+        key = random.fold_in(random.substream(job.key_of(run), streams.REEVALUATION), record.nfev)
+        size, zero = points.shape[1], jnp.int32(0)
+        zeros = jnp.zeros((max(1, domain.objectives) + domain.constraint_rows, size), domain.dtype)
+        aux = jax.tree.map(lambda a: jnp.broadcast_to(a[..., None], (*a.shape, size)), record.aux)
+        left = repeats * jnp.where(number > 0, 1, wanted)
+        counts = repeats, left, zero, record.nfev, record.failures, jnp.zeros(size, jnp.int32)
+        return Round(domain.confine(key, points, "clip"), key, *counts, zeros, zeros, zeros, aux)
 
+    return jax.vmap(one)(runs, records, repeats)
+
+
+def _in_jax(job: Job, runs: Array, rounds: Round) -> Evaluated:
     def one(item: tuple[Array, Round]) -> Evaluated:
-        objective, domain = of_run((job.objective, job.domain), item[0])
-
-        def evaluate(index: Array) -> Evaluated:
-            points, _, keys = item[1].part(index)
-            return objective.batch(domain, points, keys.T if objective.noisy else None)
-
-        return joined(lax.map(evaluate, item[1].everything.reshape(-1, size)), total)
+        objective, domain = of_run((job.objective, measured_domain(job)), item[0])
+        points, _, keys = item[1].batch(batch_width(job))
+        return objective.batch(domain, points, keys.T if objective.noisy else None)
 
     tile = job.tiling.tile
     return lax.map(one, (runs, rounds), batch_size=tile if tile > 1 else None)
 
 
 @jax.jit
-def _concluded(
-    job: Job, runs: Array, records: Record, rounds: Round, found: Evaluated
-) -> tuple[Record, Note | None]:
-    def one(run: Array, record: Record, own: Round, found: Evaluated) -> Any:
-        domain, log = of_run(job.domain, run), job.recorders.log
-        points, mask, _ = own.part(own.everything)
-        note = log and log.note(domain, record.nfev, Offer(points, mask), found)
-        means = _means(own, found)
-        after = (
-            _with_front(job, record, own, means)
-            if job.front
-            else _with_best(job, run, record, own, means)
-        )
-        after = after._replace(nfev=record.nfev + count(found.counted(mask)))
-        return choose(jnp.any(own.wanted), after, record), note
+def _told(job: Job, runs: Array, rounds: Round, log: Any, found: Evaluated) -> tuple[Round, Any]:
+    def one(run: Array, own: Round, found: Evaluated) -> Any:
+        offer, recorder = Offer(*own.batch(len(found.values))[:2]), job.recorders.log
+        note = recorder and recorder.note(of_run(job.domain, run), own.nfev, offer, found)
+        return own.told(found), note
 
-    return jax.vmap(one)(runs, records, rounds, found)
+    rounds, notes = jax.vmap(one)(runs, rounds, found)
+    return rounds, written(log, lax.iota(jnp.int32, len(runs)), notes)
 
 
-class _Means(NamedTuple):
-    """For each point of a round, on the last axis."""
+@jax.jit
+def _concluded(job: Job, number: Array, runs: Array, records: Record, rounds: Round) -> Record:
+    def one(run: Array, record: Record, own: Round) -> Record:
+        after = record._replace(nfev=own.nfev, failures=own.failures)
+        if job.front:
+            after = _with_front(job, after, own)
+        else:
+            picked = _drawn_inside(_with_best(job, run, after, own, errors_allowed=1), own)
+            final = _with_verdict(job, run, _with_best(job, run, after, own, 3), own)
+            after = choose(number > 0, final, picked)
+        return choose(own.done > 0, after, record)
 
-    values: Array
-    errors: Array
-    violations: Array
-    aux: Any  # That of the first evaluation.
-
-
-def _means(own: Round, found: Evaluated) -> _Means:
-    def by_point(array: Array) -> Array:
-        return array.reshape(*array.shape[:-1], -1, len(own.keys))
-
-    values = by_point(found.values if found.objectives is None else found.objectives)
-    violations = jnp.zeros_like(found.values) if found.violations is None else found.violations
-    # Differences from the first keep their digits, and equal values get no error at all.
-    first = jnp.where(jnp.isfinite(values[..., :1]), values[..., :1], 0)
-    mean = first[..., 0] + jnp.mean(values - first, axis=-1)
-    errors = jnp.std(values - first, axis=-1, ddof=1) / len(own.keys) ** 0.5
-    aux = jax.tree.map(lambda leaf: by_point(leaf)[..., 0], found.aux)
-    return _Means(mean, errors, jnp.mean(by_point(violations), axis=-1), aux)
+    return jax.vmap(one)(runs, records, rounds)
 
 
-def _with_best(job: Job, run: Array, record: Record, own: Round, means: _Means) -> Record:
-    best = best_index(feasible_first(means.values, means.violations))
-    point, (fun, error, violation, aux) = jax.tree.map(lambda a: a[..., best], (own.points, means))
-    # Fresh values overrule what single ones said of feasibility and of the target.
-    was_doomed = (record.status == int(Status.INFEASIBLE)) | (
-        record.status == int(Status.NO_FINITE_VALUE)
-    )
-    status = jnp.where(was_doomed, int(Status.MAX_EVALS), record.status)
-    if len(own.wanted) == 1:
-        status = jnp.where(fun <= of_run(job.limits, run).target, int(Status.TARGET), status)
-        status = jnp.where(fun < jnp.inf, status, int(Status.NO_FINITE_VALUE))
-        status = jnp.where(violation != 0, int(Status.INFEASIBLE), status)
+def _violations(own: Round, objectives: int, errors_allowed: int) -> Array:
+    """A constraint holds unless its mean is clearly above 0."""
+    means, errors = (part[objectives:] for part in own.moments())
+    excess = means - errors_allowed * jnp.where(errors < jnp.inf, errors, 0)
+    return jnp.sum(jnp.where((excess <= 0) | (own.worked == 0)[None], 0, means), axis=0)
+
+
+def _with_best(job: Job, run: Array, record: Record, own: Round, errors_allowed: int) -> Record:
+    (means, errors), violations = own.moments(), _violations(own, 1, errors_allowed)
+    best = best_index(jnp.where(own.worked > 0, feasible_first(means[0], violations), jnp.nan))
+    parts = own.points, means[0], errors[0], violations, own.aux
+    point, fun, error, violation, aux = jax.tree.map(lambda part: part[..., best], parts)
     x = of_run(job.domain, run).decode_one(point)
-    own_fields = {"fun": fun, "error": error, "violation": violation, "aux": aux, "status": status}
-    return record._replace(point=point, x=x, **own_fields)
+    return record._replace(point=point, x=x, fun=fun, error=error, violation=violation, aux=aux)
 
 
-def _with_front(job: Job, record: Record, own: Round, means: _Means) -> Record:
-    counts = own.wanted & jnp.all(means.values < jnp.inf, axis=0) & (means.violations < jnp.inf)
-    values = jnp.where(counts[None, :], means.values, jnp.inf)
-    violations = jnp.where(counts, means.violations, jnp.inf)
+def _drawn_inside(record: Record, own: Round) -> Record:
+    """A search ends beyond a noisy constraint, where its lucky points seemed feasible.
+
+    So the centre moves towards the last finalist, which lies well inside, until the constraints'
+    means should hold. That point takes the winner's place if it promises to be better.
+    """
+    if len(own.sums) == 1:
+        return record
+    means, errors = own.moments()
+    centre, inside = means[:, 0], means[:, -1]
+    excess = (centre + errors[:, 0])[1:]
+    share = jnp.max(jnp.where(excess > 0, excess / (centre - inside)[1:].clip(0), 0))
+    promise = centre[0] + share * (inside[0] - centre[0])
+    is_better = (share <= 1) & ((promise < record.fun) | (record.violation != 0))
+    point = own.points[:, 0] + share * (own.points[:, -1] - own.points[:, 0])
+    is_noisy = jnp.any((errors[1:, 0] > 0) & (excess > 0))
+    return record._replace(point=jnp.where(is_better & is_noisy, point, record.point))
+
+
+def _with_verdict(job: Job, run: Array, record: Record, own: Round) -> Record:
+    """Fresh values overrule what earlier ones said of feasibility and of the targets."""
+    fun = jnp.where(record.violation == 0, record.fun, jnp.inf)
+    # Three standard errors, and more where few values have measured them.
+    bound = fun + record.error * (3 + 12 / (own.worked[0] - 1).astype(fun.dtype))
+    status, target = record.status, of_run(job.limits, run).target
+    was_doomed = (status == int(Status.INFEASIBLE)) | (status == int(Status.NO_FINITE_VALUE))
+    for holds, code in (
+        (was_doomed, Status.MAX_EVALS),
+        ((status == int(Status.TARGET)) & ~(fun <= target), Status.UNCONFIRMED),
+        (bound <= target, Status.TARGET),
+        (~(record.fun < jnp.inf), Status.NO_FINITE_VALUE),
+        (record.violation != 0, Status.INFEASIBLE),
+    ):
+        status = jnp.where(holds, int(code), status)
+    if (hits := record.hits) is not None:
+        targets = of_run(job.targets, run)
+        hits = jnp.where((hits < 0) & (bound <= targets), record.nfev, hits)
+        hits = jnp.where(fun <= targets, hits, -1)
+    return record._replace(status=status, hits=hits)
+
+
+def _with_front(job: Job, record: Record, own: Round) -> Record:
+    rows = job.domain.objectives
+    (means, errors), violations = (a[:rows] for a in own.moments()), _violations(own, rows, 3)
+    counts = jnp.all(means < jnp.inf, axis=0) & (violations < jnp.inf)
+    values = jnp.where(counts[None, :], means, jnp.inf)
+    violations = jnp.where(counts, violations, jnp.inf)
     ranks = pareto_ranks(values, violations, job.front)
     order = best_indices(ranks, job.front)
-    rows = Front(None, values, violations, ranks, means.aux), means.errors  # type: ignore[arg-type]
-    front, errors = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[order], rows)
+    parts = Front(None, values, violations, ranks, own.aux), errors  # type: ignore[arg-type]
+    front, errors = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[order], parts)
     points = jax.tree.map(lambda leaf: leaf[order], record.front.points)
     return record._replace(front=front._replace(points=points), error=errors)

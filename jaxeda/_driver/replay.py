@@ -32,7 +32,7 @@ def with_paid_evaluations(
         return states, log
     width, filler = max(map(len, paid)), next(filter(None, paid))[0]
     mask = np.arange(width)[None, :] < np.array(list(map(len, paid)))[:, None]
-    x, keys = _points_of(job, [own + [filler] * (width - len(own)) for own in paid])
+    x, keys = points_of(job, [own + [filler] * (width - len(own)) for own in paid])
     answers = Answers(Asked(x, keys, mask, runs, states.nfev, best=states.best_aux), job.domain)
     with contextlib.closing(HostObjective(statement, job.users_domain, ledger)) as objective:
         objective.begin(answers, runs.tolist())  # The ledger answers them all.
@@ -51,7 +51,7 @@ def with_paid_evaluations(
     return jax.device_get((states, written(jax.tree.map(jnp.asarray, log), runs, notes)))
 
 
-def _points_of(job: Job, entries: list[list[Entry]]) -> tuple[list[np.ndarray], np.ndarray | None]:
+def points_of(job: Job, entries: list[list[Entry]]) -> tuple[list[np.ndarray], np.ndarray | None]:
     """An entry's point is the bytes of its leaves, followed by those of its key if it has one."""
     domain, shapes = job.users_domain, job.domain.leaf_shapes()
     like = domain.as_numbers([np.zeros(leaf.shape, leaf.dtype) for leaf in shapes])

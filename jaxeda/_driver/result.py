@@ -20,7 +20,7 @@ from .._pareto_result import ParetoResult
 from .._result import Caveat, Evaluations, Result, Status
 from .job import Job
 from .run_queue import RunQueue
-from .verdict import ended_by_itself, held_by_bounds, judged
+from .verdict import converged_before_limit, held_by_bounds, is_empty, judged
 
 _FEW_COORDINATES = 256
 
@@ -45,6 +45,7 @@ def result_of(
     log = None if ended == Status.RUNNING else queue.log
     record, history, log = in_run_order(job, (queue.records, queue.history, log))
     status = xp.where(record.status == int(Status.RUNNING), np.int32(ended), record.status)
+    status = xp.where(is_empty(job.domain, xp), np.int32(Status.INVALID_BOUNDS), status)
     # A run that never started has a record of zeros.
     value, sign = xp.where(has_started(record), record.fun, np.inf), 1 - 2 * maximize
     whole = (
@@ -57,6 +58,7 @@ def result_of(
         history = _fill_gaps(history, xp, sign)
     fields = record.nfev, record.nit, status, success, record.violation, record.mean, record.model
     none = xp.zeros_like(record.nfev)
+    noisy = job.domain.noisy or (xp is np and bool(record.is_noisy.any()))
     result = Result(record.x, sign * value, *fields, history, maximize).replace(
         improved=improved,
         caveat=caveat,
@@ -64,18 +66,20 @@ def result_of(
         worst_entry=none - 1,
         aux=record.aux,
         evaluations=log and _up_to(record.nfev, log._replace(fun=sign * log.fun), xp),
-        failures=none,
-        fun_error=record.error,
-        noisy=job.domain.noisy,
+        failures=record.failures,
+        fun_error=record.error if noisy else None,
+        noisy=noisy,
         at_bound=None if job.front else held_by_bounds(job.users_domain, record, xp),
         hits=None if record.hits is None else xp.where(record.hits > 0, record.hits, -1),
     )
     if ledger is not None:
         failures = [ledger.failures(*run) for run in enumerate(record.nfev.tolist())]
         result = result.replace(
-            failures=np.array(failures, np.int32), first_failure=ledger.first_failure
+            failures=np.maximum(np.array(failures, np.int32), record.failures),
+            first_failure=ledger.first_failure,
         )
     if job.front:
+        result = result.replace(success=converged_before_limit(record, status))
         result = _with_front(job, result, record.front, whole, xp)
     if record.minima is not None:
         result = _with_minima(result, record.minima, xp)
@@ -103,7 +107,7 @@ def _with_front(job: Job, result: Result, front: Front, whole: Any, xp: Any) -> 
     is_whole = np.array([*whole, *[False] * fun.shape[-1]])[None, None, : fun.shape[-1]]
     is_rounded = exact.may_be_rounded(fun, job.domain.dtype) & is_whole & mask[..., None]
     is_rounded = xp.any(is_rounded, axis=(1, 2))
-    success = ended_by_itself(result.status) & xp.any(mask, axis=1) & ~is_rounded
+    success = result.success & xp.any(mask, axis=1) & ~is_rounded
     own = {"x": front.points, "fun": fun, "violation": violation, "mask": mask, "aux": front.aux}
     own |= {"evaluations": log, "success": success, "history": history, "fun_error": error}
     own |= {"caveat": is_rounded.astype(np.int32) * int(Caveat.ROUNDED)}

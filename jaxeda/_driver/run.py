@@ -50,11 +50,11 @@ def run_job(
         def so_far(ended: Status = Status.RUNNING) -> Result:
             return result_of(job, runner.current_queue(), ended, ledger)
 
-        def wind_up(returns: bool) -> None:
+        def wind_up() -> None:
             """The checkpoint keeps whole batches, and the result also the rest."""
             try:
                 if checkpoint is not None:
-                    checkpoint.save(runner.current_queue(), returns)
+                    checkpoint.save(runner.current_queue())
             finally:
                 if isinstance(runner, HostRunner):
                     runner.salvage()
@@ -68,18 +68,18 @@ def run_job(
                 stopped = callback is not None and _asks_to_stop(callback, as_shown(job, so_far()))
                 if stopped or clock.left <= 0:
                     break
-            wind_up(True)
+            wind_up()
             polishes = job.polish is not None and not stopped and clock.left > 0
             if polishes and isinstance(runner, CompiledRunner):
                 runner.finish(polish)
-            if job.noise.repeats and isinstance(runner, CompiledRunner):
+            if job.noise.reevaluates and isinstance(runner, CompiledRunner):
                 runner.finish(reevaluated)
-            elif job.noise.repeats and isinstance(runner, HostRunner) and clock.left > 0:
+            elif job.noise.reevaluates and isinstance(runner, HostRunner) and clock.left > 0:
                 runner.reevaluate()
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             # The device may have failed and taken the queue along, or the disk may be the trouble.
             with contextlib.suppress(RuntimeError, OSError):
-                wind_up(False)
+                wind_up()
             with contextlib.suppress(RuntimeError):
                 _attach(error, as_shown(job, so_far(Status.STOPPED)))
             raise

@@ -12,13 +12,14 @@ from jax import Array
 from .._base.numeric import float_dtype
 from .._base.struct import of_run
 from .._core import own_code
+from .._core.archive import best_of
 from .._core.protocol import checked_summary
-from .._core.state import State, has_started
+from .._core.state import State, has_started, is_noisy
 from .._result import Evaluations, FrontHistory, History
 from ..algorithms.optima._basins import Points
 from ..algorithms.optima._hill_valley import HillValley
 from ..kernels.feasibility import feasible_first
-from ..kernels.reductions import choose
+from ..kernels.reductions import choose, count
 from .gathering import Gathering, gathering_shapes
 from .job import Job, abstract_job
 
@@ -37,9 +38,12 @@ class Record(NamedTuple):
     model: dict[str, Array]
     aux: Any
     front: Any  # With the user's points, and the rows on the first axis.
-    has_stalled: Any  # Under noise.
-    finalists: Any  # With `reevaluate`: (dim, k) points, and which of them count.
+    has_converged: Array
+    has_gained: Array  # Whether its points have differed in cost, and under noise by their means.
+    is_noisy: Array
+    finalists: Any  # Under noise: (dim, k) points, and how many of them count.
     error: Any  # Likewise. It is NaN until they have been evaluated.
+    failures: Array  # Among those evaluations.
     hits: Any
     minima: Any  # Those of `optima`: the user's points, and their values.
 
@@ -138,16 +142,31 @@ def record_of(job: Job, run: Array, state: State) -> Record:
         lambda leaf: jnp.moveaxis(leaf, -1, 0),
         state.front._replace(points=domain.decode(state.front.points, axis=-1)),
     )
-    stalled = state.trend and state.trend.has_stalled(domain.dim, job.algorithm.restarts_itself)
-    rest = (
+    rest: Any = (
         state.best_aux,
         front,
-        stalled,
-        *(_finalists(state, model) if job.noise.repeats else [None] * 2),
+        *_progress(of_run(job.algorithm, run), state),
+        jnp.asarray(is_noisy(state)),
+        *(_finalists(state, model) if job.noise.reevaluates else [None] * 2),
+        jnp.zeros_like(state.nfev),
         state.hits and state.hits.numbers,
         _minima(of_run(job.algorithm, run), state),
     )
-    return Record(state.best_point, *best, *counts, mean, model, *rest)
+    return Record._make([state.best_point, *best, *counts, mean, model, *rest])
+
+
+def _progress(algorithm: Any, state: State) -> tuple[Array, Array]:
+    """Whether the run has converged, and whether it has gained anything."""
+    own, recent, yes = state.convergence, state.recent, jnp.ones((), bool)
+    assert own is not None
+    if isinstance(algorithm, HillValley):
+        return algorithm.has_found_all(state.search), yes
+    if state.front is not None:
+        return own.holds_for_front(state.nfev), yes
+    plain = own.holds(state.domain, *best_of(state)), own.has_varied | (own.since == 0)
+    if recent is None:
+        return plain
+    return choose(is_noisy(state), (recent.has_levelled_off(state.nfev), recent.has_gained), plain)
 
 
 def _minima(algorithm: Any, state: State) -> Any:
@@ -157,17 +176,21 @@ def _minima(algorithm: Any, state: State) -> Any:
     best = Points(
         state.best_point, cost if domain.constraint_rows else state.best_fun, state.best_fun
     )
-    found = algorithm.found(domain, state.search, best)
+    assert state.convergence is not None
+    found = algorithm.found(
+        domain, state.search, best, state.convergence.holds(domain, *best_of(state))
+    )
     return domain.decode(found.points), found.values
 
 
 def _finalists(state: State, model: dict[str, Array]) -> tuple[Any, Array]:
     if state.front is not None:
         unknown = jnp.full_like(state.front.objectives.T, jnp.nan)
-        return (state.front.points, state.front.ranks < jnp.inf), unknown
+        return (state.front.points, count(state.front.ranks < jnp.inf)), unknown
     assert state.recent is not None
-    points = jnp.stack([model["mean"], state.best_point, state.recent.point], axis=1)
-    return (points, jnp.ones(3, bool)), jnp.full_like(state.best_fun, jnp.nan)
+    third = jnp.where(state.recent.feasible > 0, state.recent.inside, state.recent.point)
+    points = jnp.stack([model["mean"], state.best_point, third], axis=1)
+    return (points, jnp.int32(3)), jnp.full_like(state.best_fun, jnp.nan)
 
 
 @jax.jit

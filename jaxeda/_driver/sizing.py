@@ -18,7 +18,7 @@ from .job import Job, Tiling
 from .limits import idle_generations
 from .pieces import needs_pieces, piece_width
 from .recorders import HistoryRecorder, LogRecorder, Recorders
-from .reevaluation import evaluations_of
+from .reevaluation import most_evaluations
 from .run_queue import queue_shapes
 
 _CPU_TILE_BYTES = 256 * 1024  # For the largest array of a tile; a few such fit the L2 cache.
@@ -209,11 +209,8 @@ def with_recorders(job: Job, keeping: Keeping) -> Job:
     if record and not is_plain:  # The record must hold every evaluation, so it limits them.
         limit = jax.tree.map(lambda own: np.minimum(own, np.int32(most)), job.limits.max_evals)
         job = job.replace(limits=job.limits._replace(max_evals=limit))
-    return job.replace(
-        recorders=recorders._replace(
-            log=LogRecorder(most + evaluations_of(job)) if record else None
-        )
-    )
+    log = LogRecorder(min(evals, most + most_evaluations(job, most))) if record else None
+    return job.replace(recorders=recorders._replace(log=log))
 
 
 def _bytes(shapes: Any) -> int:

@@ -18,10 +18,8 @@ _MOST_TARGETS = 10_000
 def with_targets(job: Job, targets: Any) -> Job:
     if targets is None:
         return job
-    if job.polish is not None or job.noise.repeats:
-        raise ValueError(
-            "targets cannot follow the evaluations of polish or reevaluate; leave out one of them"
-        )
+    if job.polish is not None:
+        raise ValueError("targets cannot follow the evaluations of polish; leave out one of them")
     runs = (job.tiling.runs,) if isinstance(targets, PerRun) else ()
     values = _numbers(targets.values if runs else targets)
     if values.ndim != len(runs) + 1 or values.shape[:-1] != runs or not values.size:

@@ -74,7 +74,7 @@ def within_budget(
     job: Job, run: Array, state: State, offer: Offer, called: Array | None = None
 ) -> Offer:
     """The offer up to the first call of the objective that the budget does not allow."""
-    left = of_run(job.limits, run).max_evals - state.nfev
+    left = of_run(job.limits, run).evaluations_left(state)
     counts = offer.mask if called is None else offer.mask & called
     if offer.is_dense and called is None:
         calls = lax.iota(jnp.int32, len(counts)) + 1

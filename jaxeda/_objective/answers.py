@@ -36,6 +36,7 @@ class Answers:
 
     def __init__(self, asked: Asked, domain: Domain) -> None:
         self.asked, (slots, self.width) = asked, asked.mask.shape
+        self.domain = domain
         self.x = [leaf.reshape(asked.mask.size, *leaf.shape[2:]) for leaf in asked.x]
         self.keys = None if asked.keys is None else asked.keys.reshape(-1, 2)
         rows = len(FIELDS) + domain.constraint_rows + domain.objectives

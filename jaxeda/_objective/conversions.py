@@ -22,13 +22,20 @@ _taken_in.def_impl(lambda array: array)
 
 @functools.cache
 def _tables() -> list[Any]:
-    """Empty for a JAX that keeps none."""
+    """Without them, stale or wrapped numbers would pass in silence, so their lack is an error."""
     original = np.zeros(2)
     with jax.core.eval_context():
         converted = _taken_in.bind(original)
     references = weakref.getweakrefs(converted)
     holders = gc.get_referrers(*references) if references else []
-    return [holder for holder in holders if type(holder).__module__.startswith("jax")]
+    tables = [holder for holder in holders if type(holder).__module__.startswith("jax")]
+    known = (item() for item in gc.get_referents(*tables) if isinstance(item, weakref.ref))
+    if not any(array is original for array in known):
+        raise RuntimeError(
+            f"JAX {jax.__version__} keeps NumPy arrays in a way that jaxeda does not know, so it "
+            "cannot check the data that an objective reads; upgrade jaxeda, or use an earlier JAX"
+        )
+    return tables
 
 
 def _references() -> list[Any]:

@@ -4,6 +4,7 @@ import concurrent.futures
 import dataclasses
 import inspect
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -48,8 +49,9 @@ def host(
     """Wrap an objective that JAX cannot trace, such as a NumPy function or a simulator.
 
     The function receives NumPy arrays, in float64 by default, and sees exactly `nfev` points, or
-    fewer if a cache or a checkpoint has some. Constraints that are used with it are plain Python
-    too. They take one point at a time, and run in the calling process.
+    fewer if a cache or a checkpoint has some. A resumed call also checks a few stored points.
+    Constraints that are used with it are plain Python too. They take one point at a time, and run
+    in the calling process.
 
     Args:
         fun: the objective.
@@ -69,6 +71,7 @@ def host(
 
     Examples:
         >>> import math
+    import sys
         >>> fun = jaxeda.host(lambda x: math.hypot(*x))
         >>> result = jaxeda.minimize(fun, x0=[0.5, 0.5], algorithm=jaxeda.UMDAc(), target=1e-2)
         >>> bool(result.success)
@@ -94,11 +97,12 @@ def _checked_workers(workers: Any) -> Any:
     if hasattr(workers, "get_executor") or hasattr(workers, "map"):
         member = "get_executor()" if hasattr(workers, "get_executor") else "map"
         raise TypeError(f"workers cannot be a {type(workers).__name__}; pass its .{member}")
+    most = 61 if sys.platform == "win32" else 1024  # Windows cannot wait for more processes.
     if isinstance(workers, int | np.integer) and workers == -1:
         import loky
 
-        workers = loky.cpu_count()
-    return checks.whole("workers", workers, 1, 1024)
+        workers = min(loky.cpu_count(), most)
+    return checks.whole("workers", workers, 1, most)
 
 
 def unwrapped(fun: Any) -> Any:

@@ -272,7 +272,7 @@ class HostObjective:
             self.ledger.add(answers.run_of(row), int(answers.numbers[row]), entry)
         if self.statement.constraints:
             missed = np.inf if entry.failure else self._missed(answers, row, entry.aux)
-            answers.table[VIOLATION : len(FIELDS) + self._domain.constraint_rows, row] = missed
+            answers.table[VIOLATION : len(FIELDS) + answers.domain.constraint_rows, row] = missed
         answers.table[:VIOLATION, row] = 1, counts, self._sign * value
 
     def _enter_objectives(self, answers: Answers, row: int, entry: Entry) -> float:
@@ -284,7 +284,7 @@ class HostObjective:
                 raise ValueError(
                     f"the objective returned {len(values)} values, and earlier {self._objectives}"
                 )
-        answers.table[len(FIELDS) + self._domain.constraint_rows :, row] = (
+        answers.table[len(FIELDS) + answers.domain.constraint_rows :, row] = (
             padded_objectives(values) if isinstance(values, list) else values
         )
         return float(np.max(values))
@@ -304,7 +304,7 @@ class HostObjective:
 
     def _missed(self, answers: Answers, row: int, aux: Any) -> np.ndarray:
         """The summed violation, followed by the point's column of `Feedback.constraints`."""
-        found, readers, domain = answers.guards.get(row, {}), self.statement.readers, self._domain
+        found, readers, domain = answers.guards.get(row, {}), self.statement.readers, answers.domain
         was_evaluated = answers.numbers[row] != NO_NUMBER
         places = [i for i, reads in enumerate(readers) if i not in found and was_evaluated >= reads]
         found = found | self._measure(answers, row, places, aux)

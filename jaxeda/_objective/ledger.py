@@ -27,7 +27,7 @@ class Ledger:
 
     def __init__(self, caches: bool = False, keeps_all: bool = False, by_run: bool = False) -> None:
         """`by_run` says that the runs have arguments of their own, and so share no values."""
-        self.caches, self._keeps_all, self._by_run = caches, keeps_all or caches, by_run
+        self.caches, self.keeps_all, self._by_run = caches, keeps_all or caches, by_run
         self.journal: Journal | None = None
         self.whole: list[bool] = []  # For each objective, whether it has given large whole numbers.
         self.first_failure: str | None = None
@@ -82,7 +82,7 @@ class Ledger:
         return entries
 
     def forget(self, run: int, before: int, best: int) -> None:
-        if not self._keeps_all:
+        if not self.keeps_all:
             own = self._entries[run].items()
             self._entries[run] = {n: entry for n, entry in own if n >= before or n == best}
 

@@ -13,7 +13,9 @@ EACH, PAIRS, GENERATION = "point", "pair", "generation"
 
 class Noise(NamedTuple):
     sharing: str = EACH  # What has one key to itself.
-    repeats: int = 0  # The evaluations of each finalist.
+    reevaluates: bool = False  # Whether a noisy run ends with fresh evaluations.
+    repeats: int = 0  # The evaluations of each finalist, or 0 if they follow from the budget.
+    constraint_entries: tuple[int, int] = 0, 0  # The inequalities and the equalities.
 
     def keys(self, state: Any, n: int, first: Array | int = 0) -> Array:
         """The raw words for n rows of a run's batch, from this one. -> (n, 2)."""

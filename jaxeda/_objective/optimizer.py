@@ -16,6 +16,7 @@ import numpy as np
 from .._base import reads
 from .._base.struct import Hashed, PerRun, Struct, is_array, static
 from .program_key import array_key
+from .tracing import Traced
 
 
 class _Slot(NamedTuple):
@@ -54,7 +55,26 @@ class Optimizer(Struct):
     def built(self) -> Any:
         import optax
 
-        return optax.with_extra_args_support(self.template(self.numbers))
+        given = self.template(self.numbers)
+        if isinstance(given, optax.MultiSteps):
+            given = given.gradient_transformation()
+        return optax.with_extra_args_support(given)
+
+    def traced(self, params: Any) -> Traced:
+        """Its first state and one update, for parameters of these shapes."""
+
+        def step(own: Optimizer, params: Any, value: Any) -> Any:
+            optimizer = own.built()
+            with jax.numpy_dtype_promotion("standard"):
+                return optimizer.update(params, optimizer.init(params), params, value=value)
+
+        value = jax.ShapeDtypeStruct((), jax.tree.leaves(params)[0].dtype)
+        return Traced.of(step, self, (params, value), reusable=False)
+
+
+def optimizers_in(tree: Any) -> list[Optimizer]:
+    parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Optimizer))
+    return [part for part in parts if isinstance(part, Optimizer)]
 
 
 def checked_optimizer(given: Any) -> Optimizer | None:
@@ -76,9 +96,16 @@ def checked_optimizer(given: Any) -> Optimizer | None:
     return Optimizer(tuple(numbers), template)
 
 
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # A variable that was never assigned, and so is never read.
+        return None
+
+
 def _children(node: Any) -> list[Any]:
     if isinstance(node, types.FunctionType):
-        return [cell.cell_contents for cell in node.__closure__ or ()]
+        return list(map(_contents, node.__closure__ or ()))
     if isinstance(node, functools.partial):
         return [node.func, node.args, node.keywords]
     if type(node) is dict:

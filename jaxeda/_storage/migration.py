@@ -11,13 +11,15 @@ import numpy as np
 
 from .._base import checks
 from .._base.numeric import precision
+from .._core.convergence import Convergence
+from .._core.recent import Recent, Repeats
 from .._core.state import State, Waiting
-from .._core.trend import Recent, Trend, unknown_trend
 from ..algorithms import Auto
 from ..algorithms.auto._attempt_kinds import DIFFERENCES, GAUSSIAN, LINE, SCAN
 from ..algorithms.auto._auto import AutoSearch, Companion
 from ..algorithms.auto._pooling import Pool
 from ..algorithms.auto._portfolio import Search as PortfolioSearch
+from ..algorithms.compose._lagrangian import Search as LagrangianSearch
 from ..algorithms.eda._parzen import MOST_POINTS
 from ..algorithms.linkage._linkage import Search as LinkageSearch
 from ..algorithms.linkage._linkage import has_long_moves
@@ -29,7 +31,8 @@ from ..algorithms.strategies._mirrored import Search as MirroredSearch
 
 Arrays = dict[str, np.ndarray]
 # CEGNA's next generation learns its networks anew, and LowRankES begins without noise.
-_BLANK_AT_FIRST = ".model['networks']", ".log_reach"
+_BLANK_AT_FIRST = ".model['networks']", ".log_reach", ".idle_rounds", ".trail", ".log_boost"
+_UNKNOWN_AT_FIRST = ".repeats.value", ".batch_means"
 # Today's phase for each of a portfolio that had one for each size of Gaussian.
 _PORTFOLIO_PHASES = np.array([GAUSSIAN] * 3 + [SCAN, LINE, DIFFERENCES], np.int32)
 
@@ -41,6 +44,7 @@ def migrated(arrays: Arrays, like: Any, source: Any, version: int) -> tuple[Arra
     """
     has_changed = False
     for prefix, state in _nodes(State, like).items():
+        arrays = {k: a for k, a in arrays.items() if not k.startswith(f"{prefix}.trend.")}
         search, release = f"{prefix}.search", None
         for name, mark in _nodes(AutoSearch, state.search, search).items():
             if f"{name}.restarts" in arrays:
@@ -70,6 +74,10 @@ def migrated(arrays: Arrays, like: Any, source: Any, version: int) -> tuple[Arra
                     release or ("0.2" if anneals else None),
                     has_changed or anneals,
                 )
+        for name, priced in _nodes(LagrangianSearch, state.search, search).items():
+            if f"{name}.sigma" in arrays:  # Under noise, Auto had no multipliers.
+                arrays = {k.replace(f"{name}.", f"{name}.inner.", 1): a for k, a in arrays.items()}
+                arrays |= _named(jax.tree.map(np.zeros_like, priced.prices), f"{name}.prices")
         for name, srp in _nodes(SRPSearch, state.search, search).items():
             if "factor" not in srp.model and f"{name}.model['factor']" in arrays:
                 # On categories it had a Gaussian. Each generation fits its model anew.
@@ -118,9 +126,12 @@ def _named(tree: Any, prefix: str = "") -> dict[str, Any]:
 def _added_later(like: Any) -> Arrays:
     leaves = _named(like).items()
     added = {name: np.zeros_like(leaf) for name, leaf in leaves if name.endswith(_BLANK_AT_FIRST)}
-    for prefix, node in _nodes(Waiting | Trend | Recent | Companion | Repairs, like).items():
-        zeros = jax.tree.map(np.zeros_like, node)  # They stand for nothing so far.
-        added |= _named(unknown_trend(zeros) if isinstance(node, Trend) else zeros, prefix)
+    kinds = Waiting | Convergence | Recent | Repeats | Companion | Repairs
+    for prefix, node in _nodes(kinds, like).items():
+        added |= _named(jax.tree.map(np.zeros_like, node), prefix)  # Zeros stand for nothing yet.
+    added |= {
+        name: np.full_like(a, np.inf) for name, a in leaves if name.endswith(_UNKNOWN_AT_FIRST)
+    }
     for prefix, state in _nodes(State, like).items():
         unknown = jax.tree.map(np.zeros_like, state.summary)  # `State.model` knows the mark.
         unknown = unknown and unknown | {"std": unknown["std"] - 1}

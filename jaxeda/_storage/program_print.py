@@ -1,43 +1,45 @@
-"""A JAX objective's operations and constants, in a form that a stored file can compare.
+"""The operations and constants of an objective or an optimizer, as a stored file compares them.
 
 Values at a few points miss a change elsewhere, such as a narrow well. This misses none, but it
-holds only for one version of JAX and of this library. Names, logging and `jit` do not count.
+holds only for one version of JAX and of this library.
 """
 
-import enum
-import hashlib
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Primitive
 
-from .._base.numeric import is_key
-from .._objective.jaxprs import CALLS, body_of, constants_of, nested
+from .._domain.domain import Domain
 from .._objective.objective import Objective
+from .._objective.optimizer import optimizers_in
+from .._objective.program_digest import program_digest
 from .._objective.tracing import Traced
+from ..algorithms.strategies._mirrored import parameter_shapes
 
 _BLOCKS = 16  # Of a large array, each of which is summed.
 _ROUNDINGS = 16  # By which another machine's constants may differ.
 
 
-class _Node(NamedTuple):
-    digest: bytes
-    inputs: Sequence["_Node"] = ()
-    floats: np.ndarray | None = None  # They are left out of the digest, and compared loosely.
-
-
 def program_print(objective: Objective) -> dict[str, Any]:
+    return _print_of(filter(None, (objective.value, objective.constraints)))
+
+
+def optimizers_print(algorithm: Any, domain: Domain) -> dict[str, Any] | None:
+    """That of the optax optimizers in an algorithm, if it has any."""
+    own = [part.traced(parameter_shapes(domain)) for part in optimizers_in(algorithm)]
+    return _print_of(own) if own else None
+
+
+def _print_of(parts: Iterable[Traced]) -> dict[str, Any]:
     from .. import __version__
 
-    parts = filter(None, (objective.value, objective.constraints))
-    root = _node("outputs", [node for part in parts for node in _of_traced(part)])
+    digest, floats = program_digest(parts)
     is_wide = jax.dtypes.canonicalize_dtype(float) == np.float64
     return {
         "made by": f"jaxeda {__version__}, jax {jax.__version__}, x64 {is_wide}",
-        "operations": root.digest.hex()[:16],
-        "constants": [pair for array in _floats(root) for pair in _sums(array)],
+        "operations": digest.hex()[:16],
+        "constants": [pair for array in floats for pair in _sums(array)],
     }
 
 
@@ -58,69 +60,6 @@ def difference(old: Any, new: dict[str, Any]) -> str | None:
         return "its constants cannot be read"
     is_same = np.abs(before[:, 0] - now[:, 0]) <= now[:, 1]
     return None if is_same.all() else "a number or an array that it reads has changed"
-
-
-def _node(text: str, inputs: Sequence[_Node] = (), floats: np.ndarray | None = None) -> _Node:
-    digest = hashlib.sha256(b"".join([text.encode(), *(node.digest for node in inputs)]))
-    return _Node(digest.digest(), inputs, floats)
-
-
-def _of_traced(traced: Traced) -> list[_Node]:
-    return _outputs(traced.program.jaxpr, traced.constants, None)
-
-
-def _outputs(jaxpr: Any, constants: Sequence[Any], inputs: list[_Node] | None) -> list[_Node]:
-    body = body_of(jaxpr)
-    if inputs is None:
-        inputs = [_node(f"input {place} {item.aval}") for place, item in enumerate(body.invars)]
-    nodes = [*map(_constant, constants), *inputs]
-    known = dict(zip([*body.constvars, *body.invars], nodes, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[_Node]:
-        return [_constant(a.val) if isinstance(a, Literal) else known[a] for a in atoms]
-
-    for equation in body.eqns:
-        name, operands, inner = equation.primitive.name, read(equation.invars), nested(equation)
-        if name in CALLS:
-            (called,) = inner
-            results = _outputs(called, constants_of(called), operands)
-        else:
-            operands += [out for part in inner for out in _outputs(part, constants_of(part), None)]
-            whole = _node(f"{name} {_text(sorted(equation.params.items()))}", operands)
-            results = [_node(f"{i} {out.aval}", [whole]) for i, out in enumerate(equation.outvars)]
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(body.outvars)
-
-
-def _text(value: Any) -> str:
-    """A parameter, without whatever may differ between processes."""
-    if isinstance(value, tuple | list):
-        return f"({','.join(map(_text, value))})"
-    if isinstance(value, np.ndarray):
-        return str(value.tolist())
-    is_plain = isinstance(value, int | float | str | np.generic | np.dtype | enum.Enum | Primitive)
-    return str(value) if is_plain else ""
-
-
-def _constant(value: Any) -> _Node:
-    array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
-    array = np.stack([array.real, array.imag]) if array.dtype.kind == "c" else array
-    if array.dtype.kind != "f":
-        return _node(f"{array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}")
-    is_finite = np.isfinite(array)
-    others = hashlib.sha256(is_finite.tobytes() + str(array[~is_finite].tolist()).encode())
-    return _node(f"{array.shape} {others.hexdigest()}", floats=array[is_finite])
-
-
-def _floats(root: _Node) -> list[np.ndarray]:
-    """Those that the outputs depend on, in the order of their use."""
-    waiting, seen, found = [root], set(), []
-    while waiting:
-        if id(node := waiting.pop()) not in seen:
-            seen.add(id(node))
-            waiting.extend(node.inputs)
-            found += [] if node.floats is None else [node.floats]
-    return found
 
 
 def _sums(array: np.ndarray) -> list[list[float]]:

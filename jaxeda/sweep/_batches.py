@@ -16,8 +16,9 @@ from .._base.struct import Hashed, PerRun
 from .._driver import Call, Job, PartSize, default_budget, make_job, part_size
 from .._objective.host import unwrapped
 from .._objective.objective import UntraceableError
+from .._objective.optimizer import optimizers_in
 from .._storage.probe import probe
-from .._storage.program_print import program_print
+from .._storage.program_print import optimizers_print, program_print
 from ..algorithms import Auto, ParetoEDA
 from ..kernels import random
 from ..problems._catalog import CATALOG
@@ -168,6 +169,15 @@ def make_batches(cells: Sequence[Cell]) -> list[CellBatch]:
                 raise ValueError(f"{cell.method.place}: {cell}: {error}") from None
         batches += own
     return batches
+
+
+def optimizers_of(batch: CellBatch) -> dict[str, Any]:
+    """What shows a change inside an optax optimizer, by the keys of the cells."""
+    if not any(optimizers_in(cell.method.algorithm) for cell in batch.cells):
+        return {}
+    domain = batch.job(np.zeros(1, int), np.zeros(1, int)).domain
+    with precision(domain.dtype):
+        return {cell.key: optimizers_print(cell.method.algorithm, domain) for cell in batch.cells}
 
 
 def fingerprint(cell: Cell) -> dict[str, Any]:

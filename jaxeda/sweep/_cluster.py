@@ -1,16 +1,42 @@
-"""Join the other processes of a sweep through `jax.distributed`."""
+"""A process's place in a sweep. The folder is all that they share, so most need no network."""
 
+import importlib.util
 import ipaddress
 import os
 import signal
 import socket
 import sys
 import warnings
+from typing import NamedTuple
 
 import jax
 
 # It catches SIGTERM for programs that poll it in lockstep, which a sweep's processes are not in.
 _PREEMPTION = "jax_enable_preemption_service"
+# Each has the process's number, their count, and its number on its node. Open MPI's are right even
+# inside a Slurm job, so they come first.
+_SCHEDULERS = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_RANK"),
+    ("SLURM_PROCID", "SLURM_NTASKS", "SLURM_LOCALID"),
+)
+
+
+class Place(NamedTuple):
+    process: int
+    processes: int
+
+
+def from_scheduler() -> Place | None:
+    """It also leaves this process its own GPU. The hosts of a TPU pod must `join` instead."""
+    if importlib.util.find_spec("libtpu"):
+        return None
+    for names in _SCHEDULERS:
+        if all(name in os.environ for name in names):
+            process, processes, on_node = (os.environ[name] for name in names)
+            for option in "jax_cuda_visible_devices", "jax_rocm_visible_devices":
+                jax.config.update(option, os.environ.get("JAX_LOCAL_DEVICE_IDS", on_node))
+            return Place(int(process), int(processes))
+    return None
 
 
 def join(

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from .._base import checks
-from ._export import Setting, notes, quoted, read_rows, settings_of, write_export
+from ._export import INSTANCE_OFFSET, Setting, notes, quoted, read_rows, settings_of, write_export
 from ._statistics import by_configuration
 from ._traces import UNKNOWN_ERROR, traces
 
@@ -26,6 +26,9 @@ def to_coco(folder: str | os.PathLike[str], out: str | os.PathLike[str]) -> list
     Each algorithm setting gets a folder, whose name cocopp shows. That name keeps the label's
     letters and digits; the label itself is in the folder's `README.txt`, with what the data rests
     on. A function that was run under two labels in one dimension gives the setting a second folder.
+
+    A function with other bounds, or with an `x0` other than 0, is another problem. Instance i
+    becomes 1,000,000 + i, since it is not COCO's.
 
     It warns of other problems, which it leaves out, of runs without exact hitting times, of runs
     that stopped at an error above 1e-8, of instances with unequal numbers of runs, and of
@@ -50,7 +53,7 @@ def to_coco(folder: str | os.PathLike[str], out: str | os.PathLike[str]) -> list
     is_bbob = (table["bbob"] > 0) & table["optimum"].notna()
     if not is_bbob.any():
         raise ValueError(
-            f"{folder} has no runs that minimize a BBOB function with its optimum in the box, and "
+            f"{folder} has no runs that minimize a BBOB function in [-5, 5] without an x0, and "
             "cocopp reads no others; IOHprofiler's format (to_ioh, or --format ioh) takes them all"
         )
     settings = settings_of(dict(_groups(table[is_bbob])))
@@ -78,7 +81,7 @@ def _doubts(table: pd.DataFrame, is_bbob: pd.Series) -> Iterator[str]:
     rows = table[is_bbob]
     if others := list(table["problem"][~is_bbob].unique()):
         yield (
-            f"cocopp reads only the minima of BBOB functions, so the export leaves out "
+            f"cocopp reads only the minima of unchanged BBOB functions, so the export leaves out "
             f"{', '.join(others[:5])}{' and others' * (len(others) > 5)}."
         )
     if unusual := sorted(set(rows["dim"].tolist()) - set(_DIMS)):
@@ -107,14 +110,15 @@ def _files(setting: Setting) -> Iterator[tuple[str, str]]:
         for dim, rows in all_dims.groupby("dim"):
             stem, runs = f"data_f{function}/bbobexp_f{function}_DIM{dim}", []
             lines = []
-            for instance, trace in zip(rows["instance"], traces(rows, UNKNOWN_ERROR), strict=True):
+            numbers = INSTANCE_OFFSET + rows["instance"]
+            for number, trace in zip(numbers, traces(rows, UNKNOWN_ERROR), strict=True):
                 errors = trace.values.clip(0).tolist()  # Rounding can take one below the optimum.
                 lines += [_HEADING]
                 lines += (
                     f"{spent} 0 {error!r} {error!r} {error!r}\n"
                     for spent, error in zip(trace.evaluations, errors, strict=True)
                 )
-                runs.append(f"{instance}:{trace.evaluations[-1]}|{errors[-1] - _PRECISION:.1e}")
+                runs.append(f"{number}:{trace.evaluations[-1]}|{errors[-1] - _PRECISION:.1e}")
             for ending in (
                 "dat",
                 "tdat",

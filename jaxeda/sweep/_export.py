@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from .. import __version__
@@ -33,7 +34,11 @@ _LINES = (
     f"known of the first evaluation, it has the error {UNKNOWN_ERROR:g} or, without a known "
     "optimum, a value that is worse than any other of its problem."
 )
-OWN_INSTANCES = "The BBOB functions are those of bbobax, whose instances are not COCO's."
+INSTANCE_OFFSET = 1_000_000
+OWN_INSTANCES = (
+    "The BBOB functions are those of bbobax, whose instances are not COCO's. In COCO's format, "
+    f"{INSTANCE_OFFSET:,} is added to their numbers."
+)
 
 
 class Setting(NamedTuple):
@@ -50,12 +55,22 @@ def read_rows(folder: str | os.PathLike[str]) -> pd.DataFrame:
     if table.empty:
         raise ValueError(f"{folder} has no results yet")
     cells = read_manifest(Path(folder))["cells"]
-    numbers = {key: _BBOB.get(cell["settings"]["name"], 0) for key, cell in cells.items()}
+    numbers = {key: _bbob_number(cell["settings"]) for key, cell in cells.items()}
     stored = table["cell"].map({key: cell.get("optimum") for key, cell in cells.items()})
     implied = table["fun"] + table["error"].where(table["maximize"], -table["error"])
     return table.assign(
         bbob=table["cell"].map(numbers), optimum=stored.astype(float).fillna(implied)
     )
+
+
+def _bbob_number(settings: Mapping[str, Any]) -> int:
+    """With other bounds or a start of its own, a function is no longer the suite's problem."""
+    usual = {"lower": -5, "upper": 5, "x0": 0}
+    is_usual = all(
+        settings.get(name) is None or np.all(np.equal(settings[name], value))
+        for name, value in usual.items()
+    )
+    return _BBOB.get(settings["name"], 0) * is_usual
 
 
 def settings_of(groups: Mapping[str, pd.DataFrame]) -> list[Setting]:

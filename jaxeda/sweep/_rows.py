@@ -41,6 +41,10 @@ def columns_of(
         fun, progress = result.fun.astype(float), none if history is None else history.fun
         points, front = _lists(x), _lists(none)
     optimum = np.array([item.task.optimum for item in cells], float)[cell]
+    error = optimum - fun if result.maximized else fun - optimum
+    if result.fun_error is not None and not isinstance(result, ParetoResult):
+        # A mean shows no error below its own.
+        error = np.maximum(error, np.nan_to_num(result.fun_error, nan=-np.inf))
     hits, runtime = none if result.hits is None else result.hits, result.nfev
     if settings["target"] is not None:
         hits, own = hits[:, :-1], hits[:, -1]
@@ -55,7 +59,7 @@ def columns_of(
         "seed": of_cell(lambda item: item.task.settings["seed"]),
         "run": run,
         "fun": fun,
-        "error": optimum - fun if result.maximized else fun - optimum,
+        "error": error,
         "nfev": result.nfev,
         "nit": result.nit,
         "success": result.success,

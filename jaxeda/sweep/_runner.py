@@ -21,9 +21,10 @@ from .._driver import progress_bar, run_job
 from .._result import Result
 from ..algorithms import Auto, ClusteringEDA, NichingEDA
 from ..problems._posing import in_own_words
-from ._batches import REMEDIES, CellBatch, fingerprint, make_batches
-from ._cluster import warn_if_sigterm_is_caught
+from ._batches import REMEDIES, CellBatch, fingerprint, make_batches, optimizers_of
+from ._cluster import Place, warn_if_sigterm_is_caught
 from ._heartbeat import Peer, beating
+from ._host_checks import check_host_functions
 from ._methods import options_text
 from ._rows import columns_of
 from ._source import read_source
@@ -83,7 +84,8 @@ def plan(spec: Spec, out: str | os.PathLike[str] | None = None) -> SweepPlan:
     """
     store = Store(Path(out).absolute(), "") if out is not None else None
     cells = read_cells(read_source(spec))
-    batches, descriptions = make_batches(cells), _describe(cells)
+    batches = make_batches(cells)
+    descriptions = _describe(cells, batches)
     if store is not None:
         store.check(descriptions)
         _warn_of_older_methods(cells, store)
@@ -132,10 +134,11 @@ def run(spec: Spec, out: str | os.PathLike[str], *, progress: bool = True) -> pd
       code without a source file are not noticed.
     - An objective in JAX: also other operations or constants and, after an upgrade, other values at
       three fixed points.
-    - An objective on the host: also other numbers in the containers and objects that it reads,
-      under one version of Python. What it assigns or appends to is not noticed, nor is the content
-      of files that it opens. In a dict, other bound arguments count too, and other numbers, text,
-      paths, tuples or arrays in its defaults, attributes, closure or globals.
+    - An objective on the host: also other numbers in the containers and objects that it reads, and
+      another value at a stored point, which is evaluated again before any run is added. So a change
+      in a file that it opens counts too. In a dict, other bound arguments count, and other numbers,
+      text, paths, tuples or arrays in its defaults, attributes, closure or globals.
+    - An optax optimizer: other operations or constants.
     - Your own model, selection or algorithm in a dict: an edit to its methods. Edits to what they
       call are not noticed.
 
@@ -164,16 +167,20 @@ def run(spec: Spec, out: str | os.PathLike[str], *, progress: bool = True) -> pd
     return table[table["run"] < table["cell"].map(wanted)].reset_index(drop=True)
 
 
-def complete(spec: Spec, out: Path, progress: bool) -> list[Cell]:
+def complete(spec: Spec, out: Path, progress: bool, place: Place | None = None) -> list[Cell]:
     warn_if_sigterm_is_caught()
     source = read_source(spec)
     store = Store(out, source.text or json.dumps(source.content, default=str))
     cells = read_cells(source)
     _warn_of_older_methods(cells, store)
-    batches, descriptions = make_batches(cells), _describe(cells)
-    process, processes = jax.process_index(), jax.process_count()
+    batches = make_batches(cells)
+    descriptions = _describe(cells, batches)
+    store.check(descriptions)
+    check_host_functions(batches, store, descriptions)
+    process, processes = place or (jax.process_index(), jax.process_count())
     # The hosts' constants may differ in their last bits.
-    shared = [{**cell, "program": None, "reads": None} for cell in descriptions.values()]
+    unsure = dict.fromkeys(["program", "reads", "optimizers", "probe"])
+    shared = [cell | unsure for cell in descriptions.values()]
     job = hashlib.sha256(
         json.dumps([shared, [c.task.runs for c in cells], processes]).encode()
     ).hexdigest()[:16]
@@ -226,10 +233,11 @@ def _warn_of_older_methods(cells: list[Cell], store: Store) -> None:
             )
 
 
-def _describe(cells: list[Cell]) -> dict[str, dict[str, Any]]:
+def _describe(cells: list[Cell], batches: list[CellBatch]) -> dict[str, dict[str, Any]]:
     probes = {id(cell.task): cell for cell in cells}
     values = {key: fingerprint(cell) for key, cell in probes.items()}
     descriptions = {}
+    optimizers = {key: own for batch in batches for key, own in optimizers_of(batch).items()}
     for cell in cells:
         task = cell.task
         descriptions[cell.key] = cell.identity | {
@@ -237,6 +245,7 @@ def _describe(cells: list[Cell]) -> dict[str, dict[str, Any]]:
             "code": task.code,
             **values[id(task)],
             "algorithm_code": cell.method.code,
+            "optimizers": optimizers.get(cell.key),
             "optimum": task.optimum,
         }
     return descriptions

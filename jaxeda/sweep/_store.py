@@ -269,8 +269,22 @@ def contradiction(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     return None
 
 
+def _merged(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """A host function is probed only while it has runs to do."""
+    return old | new | {"probe": new["probe"] or old.get("probe")}
+
+
 def _is_close(old: float | None, new: float | None) -> bool:
     return old is new if old is None or new is None else math.isclose(old, new, rel_tol=1e-12)
+
+
+def _algorithm_change(old: dict[str, Any], new: dict[str, Any]) -> str | None:
+    if old["algorithm_code"] != new["algorithm_code"]:
+        return _code_change(old["algorithm_code"], new["algorithm_code"])
+    # An optimizer's program depends on the shapes of the problem's variables.
+    is_comparable = new["optimizers"] and all(old[n] == new[n] for n in ("problem", "dim"))
+    change = is_comparable and program_print.difference(old.get("optimizers"), new["optimizers"])
+    return f"its optimizer differs, since {change}" if change else None
 
 
 def _setting(cell: dict[str, Any]) -> tuple[str, str]:
@@ -318,11 +332,10 @@ class Store:
         by_label = {(cell["problem"], cell["dim"]): cell for cell in known.values()}
         by_setting = {_setting(cell): cell for cell in known.values()}
         for key, new in cells.items():
-            code = (known.get(key) or by_setting.get(_setting(new), new))["algorithm_code"]
-            if code != new["algorithm_code"]:
+            twin = known.get(key) or by_setting.get(_setting(new), new)
+            if change := _algorithm_change(twin, new):
                 raise ValueError(
-                    f"the spec contradicts {self.folder} on {new['algorithm']}: "
-                    f"{_code_change(code, new['algorithm_code'])}; "
+                    f"the spec contradicts {self.folder} on {new['algorithm']}: {change}; "
                     "use another folder, or give the algorithm a new label"
                 )
             label = new["problem"], new["dim"]
@@ -337,7 +350,7 @@ class Store:
             "cells": {
                 key: cell for key, cell in manifest["cells"].items() if key in known or key in cells
             }
-            | {key: known.get(key, {}) | cell for key, cell in cells.items()},
+            | {key: _merged(known.get(key, {}), cell) for key, cell in cells.items()},
         }
 
     @contextlib.contextmanager
@@ -379,6 +392,9 @@ class Store:
                 self._done[str(key)].append(rows.to_numpy(np.int32))
                 self._makers.add((str(key), part["version"][0]))
             self._seen.add(path)
+
+    def has_rows(self) -> bool:
+        return bool(self._done)
 
     def missing(self, key: str, runs: int) -> np.ndarray:
         return np.setdiff1d(

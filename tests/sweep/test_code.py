@@ -76,7 +76,7 @@ def test_a_folder_refuses_an_edited_selection_or_an_instance_with_another_budget
             "algorithms": jaxeda.EDA(selection=load(text)["Mine"]()),
             "problems": [{"name": "ising", "dims": 8} | problem],
         }
-        return _runner._describe(read_cells(read_source(spec)))
+        return _runner._describe(read_cells(read_source(spec)), [])
 
     store = _store.Store(tmp_path / "out", "")
     with store.held(cells := described(), "job", 0):

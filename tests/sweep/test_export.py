@@ -220,3 +220,12 @@ def test_the_three_commands_of_the_docs_on_two_functions(cli, tmp_path):
     done = offline(module, "--no-interactive", *folders, cwd=tmp_path)
     assert len(folders) == 3 and "ALL done" in done.stdout and "not consistent" not in done.stderr
     assert list(tmp_path.glob("ppdata/*/pprldmany_05D_noiselessall.svg"))
+
+
+@pytest.mark.parametrize("change", [{"lower": -100, "upper": 100}, {"x0": 1}])
+def test_a_changed_bbob_problem_does_not_pass_for_cocos(change, tmp_path):
+    problem = {"name": "bbob", "functions": [1], "instances": "1"} | change
+    spec = {"dims": 2, "max_evals": 64, "problems": [problem], "algorithms": "random"}
+    sweep.run(spec, tmp_path / "study", progress=False)
+    with pytest.raises(ValueError, match=r"in \[-5, 5\] without an x0"):
+        sweep.to_coco(tmp_path / "study", tmp_path / "coco")

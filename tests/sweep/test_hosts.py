@@ -12,7 +12,7 @@ import jax
 import pytest
 
 from jaxeda import sweep
-from jaxeda.sweep import _heartbeat, _runner, _store
+from jaxeda.sweep import _cluster, _heartbeat, _runner, _store
 
 MANUAL = "--processes 2 --process-id 0 --coordinator"
 BIND, ADDRESS = "JAX_COORDINATOR_BIND_ADDRESS", "JAX_COORDINATOR_ADDRESS"
@@ -32,7 +32,7 @@ def start(cli, monkeypatch):
 
     monkeypatch.setattr(jax.distributed, "initialize", initialize)
     monkeypatch.setattr(socket, "getaddrinfo", resolve)
-    for name in BIND, ADDRESS:
+    for name in BIND, ADDRESS, "SLURM_PROCID", "OMPI_COMM_WORLD_RANK":
         monkeypatch.delenv(name, raising=False)
     yield lambda flags: (binds, cli(f"sweep spec.toml --out out {flags}")[2])
     jax.config.update("jax_enable_preemption_service", True)
@@ -72,6 +72,23 @@ def test_where_the_coordinator_listens(flags, env, bind, start, monkeypatch):
 def test_a_bad_address_is_refused(flags, message, start):
     binds, errors = start(flags)
     assert not binds and message in errors
+
+
+@pytest.mark.parametrize(
+    ("flags", "env"),
+    [
+        ("--distributed", {"SLURM_PROCID": "1", "SLURM_NTASKS": "4", "SLURM_LOCALID": "1"}),
+        ("--processes 4 --process-id 1", {}),
+    ],
+)
+def test_a_process_that_knows_its_place_opens_no_port(flags, env, start, monkeypatch):
+    places, options = [], {}
+    monkeypatch.setattr(_runner, "complete", lambda *call: places.append(call[-1]))
+    monkeypatch.setattr(_cluster.jax.config, "update", options.__setitem__)
+    for name, value in env.items():
+        monkeypatch.setenv(name, value)
+    assert start(flags) == ([], "") and places == [(1, 4)]
+    assert options.get("jax_cuda_visible_devices") == env.get("SLURM_LOCALID")
 
 
 def until(condition):

@@ -15,6 +15,7 @@ from ..._domain.domain import Domain
 from ...kernels.reductions import choose, count
 from ...selection import Truncation
 from ..compose._alternating import Alternating
+from ..compose._lagrangian import Lagrangian
 from ..compose._restarts import Staged
 from ..eda._k2boa import K2BOA
 from ..eda._parzen import MOST_POINTS, Parzen
@@ -72,7 +73,9 @@ class _ForNoise(Staged):
 
     def member_algorithms(self, domain: Domain) -> tuple[Algorithm, ...]:
         usual = CMAES().default_population(domain.dim)
-        return (CMAES(self.population_size or domain.fitted(6 * usual)),)
+        gaussian = CMAES(self.population_size or domain.fitted(6 * usual))
+        # Feasible points first would follow those whose constraints were lucky.
+        return (Lagrangian(gaussian) if domain.constraint_rows else gaussian,)
 
 
 class Auto(Wrapper, kw_only=True):
@@ -103,9 +106,9 @@ class Auto(Wrapper, kw_only=True):
         population_size: the population of the first attempt.
         budget: the number of evaluations to plan for. `minimize` fills it in.
         noisy: whether the objective is noisy, in which case it keeps to large populations of
-            `CMAES`, `UMDA` or `K2BOA`, or to `OpenES` for over 40 variables that are all real. On
-            permutations and subsets without numbers, it only leaves out the annealing. `minimize`
-            fills it in.
+            `CMAES` (with a `Lagrangian` for any constraints), `UMDA` or `K2BOA`, or to `OpenES` for
+            over 40 variables that are all real. On permutations and subsets without numbers, it
+            only leaves out the annealing. `minimize` fills it in.
 
     Examples:
         >>> problem = jaxeda.problems.get("rosenbrock", 3)

@@ -15,11 +15,14 @@ from ..._core.released import phases_of
 from ..._core.state import Feedback, first_columns
 from ..._domain.domain import Domain
 from ...kernels import random
-from ...kernels.reductions import choose, when, when_cheap
+from ...kernels.feasibility import frontier
+from ...kernels.reductions import choose, count, when, when_cheap
 from ...kernels.selection import best_index
 from ...models._base import Params
 from ..strategies._cmaes import CMAES
 from ._attempt import Attempt, fresh_attempt, is_over, observe
+
+_MEAN_BATCHES = 10
 
 
 class Search(NamedTuple):
@@ -28,6 +31,7 @@ class Search(NamedTuple):
     attempt: Attempt
     restarts: Array
     leader: Params  # The last mean and deviations of the attempt that holds the best point.
+    batch_means: Array  # Under noise, the recent mean value of this attempt, and of the leader.
 
 
 class Staged(Combinator[Search], kw_only=True):
@@ -60,6 +64,7 @@ class Staged(Combinator[Search], kw_only=True):
             fresh_attempt(domain),
             jnp.int32(0),
             leader,
+            jnp.full(2, jnp.inf, domain.dtype),
         )
 
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
@@ -100,6 +105,9 @@ class Staged(Combinator[Search], kw_only=True):
         attempt = observe(search.attempt, feedback, ends)
         if phase.is_design:  # Its points may be close by design.
             attempt = attempt._replace(level=jnp.zeros_like(attempt.level))
+        means = search.batch_means
+        if domain.noisy and not domain.shares_key:
+            attempt, means = _led_by_means(search, attempt, feedback)
         model = checked_summary(stage, domain, searches[index])
         leader = choose(attempt.leads, {name: model[name] for name in search.leader}, search.leader)
         spread = stage.spread(domain, searches[index])
@@ -115,12 +123,26 @@ class Staged(Combinator[Search], kw_only=True):
             choose(over, fresh_attempt(domain), attempt),
             search.restarts + over.astype(jnp.int32),
         )
-        return Search(
-            jnp.where(over, following, search.stage), tuple(searches), attempt, restarts, leader
-        )
+        stage_now = jnp.where(over, following, search.stage)
+        return Search(stage_now, tuple(searches), attempt, restarts, leader, means)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
         return search.leader | {"restarts": search.restarts}
+
+
+def _led_by_means(search: Search, attempt: Attempt, feedback: Feedback) -> tuple[Attempt, Array]:
+    """Under noise a new best value is luck, and a batch is flat only if all its values tie."""
+    counts, (own, leaders) = feedback.cost < frontier(feedback.cost.dtype), search.batch_means
+    mean = jnp.sum(jnp.where(counts, feedback.values, 0)) / count(counts).astype(own.dtype)
+    rate = 1 / jnp.minimum(search.attempt.age + 1, _MEAN_BATCHES).astype(own.dtype)
+    own = jnp.where(
+        jnp.isfinite(mean), jnp.where(own < jnp.inf, own + rate * (mean - own), mean), own
+    )
+    overtakes = (attempt.age >= _MEAN_BATCHES) & (own < leaders)
+    leads = search.attempt.leads | (search.restarts == 0) | overtakes
+    is_flat = jnp.all((feedback.cost == jnp.min(feedback.cost)) | ~feedback.mask)
+    attempt = attempt._replace(leads=leads, level=jnp.where(is_flat, attempt.level, 0))
+    return attempt, jnp.stack([own, jnp.where(leads, own, leaders)])
 
 
 class Restarts(Staged, kw_only=True):
@@ -128,7 +150,7 @@ class Restarts(Staged, kw_only=True):
 
     This is the IPOP scheme. An attempt ends when its distribution collapses, when its values are
     all equal, or when it makes no progress for `patience` generations. `result.mean` comes from the
-    attempt that found the best point.
+    attempt that found the best point, or under noise from the one with the best mean.
 
     Args:
         algorithm: the algorithm to restart.

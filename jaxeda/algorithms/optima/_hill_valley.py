@@ -57,6 +57,7 @@ class Search(NamedTuple):
     level: Array  # Of the descents' population.
     gains: Array  # The minima that this round has added.
     height: Array  # From the best of the first samples to the last that was selected.
+    idle_rounds: Array  # In a row, that added no minimum.
 
 
 class HillValley(Algorithm[Search], kw_only=True):
@@ -123,7 +124,8 @@ class HillValley(Algorithm[Search], kw_only=True):
         )
         minima = _basins.no_points(domain, max(self.size, RIVALS))
         reach = jnp.zeros_like(samples.cost)
-        return Search(zero, zero, zero, samples, reach, lanes, descent, minima, zero, zero, nothing)
+        parts = samples, reach, lanes, descent, minima
+        return Search(zero, zero, zero, *parts, zero, zero, nothing, zero)
 
     def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Proposal:
         if phase == SAMPLE:
@@ -132,7 +134,7 @@ class HillValley(Algorithm[Search], kw_only=True):
             points = _basins.test_points(
                 domain, search.lanes, search.samples, _spacing(domain, search)
             )
-            return points, (search.lanes.sample < _selected(search)) & (
+            return points, (search.lanes.sample < self._selected(search)) & (
                 search.lanes.distance < jnp.inf
             )
         if phase == DESCEND:
@@ -149,12 +151,13 @@ class HillValley(Algorithm[Search], kw_only=True):
     def summary(self, domain: Domain, search: Search) -> Summary:
         return {"mean": search.minima.points[:, 0], "std": domain.scale, "rounds": search.round}
 
-    def found(self, domain: Domain, search: Search, best: Points) -> Points:
-        """The feasible minima. The run's `best` point counts too, if its search is not over."""
-        minima, margin = search.minima, 100 * _precision(search, best)
+    def found(self, domain: Domain, search: Search, best: Points, has_converged: Array) -> Points:
+        """The feasible minima. The run's `best` point counts too, if its search has converged."""
+        minima, margin = search.minima, _margin(search, best)
         rivals, gaps = _basins.rivals_of(domain, best.points, minima)
         twin = jnp.where(gaps[0] < jnp.maximum(search.descent.reach, _SAME_PLACE), rivals[0], -1)
-        minima = choose(best.cost + margin < minima.cost[0], self._with(minima, best, twin), minima)
+        is_new = has_converged & (best.cost + margin < minima.cost[0])
+        minima = choose(is_new, self._with(minima, best, twin), minima)
         is_found = (
             minima.cost < feasibility.frontier(domain.dtype)
             if domain.constraint_rows
@@ -162,6 +165,16 @@ class HillValley(Algorithm[Search], kw_only=True):
         )
         minima = minima._replace(values=jnp.where(is_found, minima.values, jnp.inf))
         return jax.tree.map(lambda leaf: leaf[..., : self.size], minima)
+
+    def has_found_all(self, search: Search) -> Array:
+        """Whether the last two rounds have added no minimum."""
+        return search.idle_rounds >= 2
+
+    def _selected(self, search: Search) -> Array:
+        """The better samples, or all of them once those yield nothing and there is still room."""
+        has_room = (self._worst_wanted(search) == jnp.inf) & (search.idle_rounds % 2 == 1)
+        share = jnp.where(has_room, 1, _SELECTED).astype(jnp.float32)
+        return (share * _sample_count(search).astype(jnp.float32)).astype(jnp.int32)
 
     def _strategy(self, domain: Domain, level: Any) -> PooledCMAES:
         n = domain.fitted(max(8, CMAES().default_population(domain.dim)))
@@ -182,9 +195,9 @@ class HillValley(Algorithm[Search], kw_only=True):
         def select(search: Search) -> Search:
             samples, lanes = search.samples.best(_MOST_SAMPLES), search.lanes
             search = search._replace(samples=samples)
-            is_counted = (lax.iota(jnp.int32, _MOST_SAMPLES) < _selected(search)) & jnp.isfinite(
-                samples.values
-            )
+            is_counted = (
+                lax.iota(jnp.int32, _MOST_SAMPLES) < self._selected(search)
+            ) & jnp.isfinite(samples.values)
             ends = (
                 jnp.max(jnp.where(is_counted, sign * samples.values, -jnp.inf)) for sign in (1, -1)
             )
@@ -210,7 +223,7 @@ class HillValley(Algorithm[Search], kw_only=True):
         self, key: Array, domain: Domain, search: Search, feedback: Feedback
     ) -> tuple[Search, Array]:
         lanes, samples = search.lanes, search.samples
-        is_busy = lanes.sample < _selected(search)
+        is_busy = lanes.sample < self._selected(search)
         is_hill = feedback.cost > samples.cost[jnp.minimum(lanes.sample, _MOST_SAMPLES - 1)]
         tried, step = lanes.tried + is_hill.astype(jnp.int32), jnp.where(is_hill, 0, lanes.step + 1)
         is_head = (tried >= min(domain.dim + 1, _MOST_TRIED)) | (lanes.distance == jnp.inf)
@@ -231,7 +244,7 @@ class HillValley(Algorithm[Search], kw_only=True):
         )
         lanes = _basins.aimed(domain, lanes, samples, search.minima)
         search = search._replace(lanes=lanes, reach=reach, cursor=search.cursor + count(ends))
-        return search, jnp.all(lanes.sample >= _selected(search))
+        return search, jnp.all(lanes.sample >= self._selected(search))
 
     def _descent_from(self, key: Array, domain: Domain, start: Points, reach: Array) -> Descent:
         strategy, own, zero = self._strategy(domain, 0), _cold(domain), jnp.int32(0)
@@ -262,6 +275,7 @@ class HillValley(Algorithm[Search], kw_only=True):
             samples=_basins.no_points(domain, _MOST_SAMPLES),
             level=(search.level + is_stuck.astype(jnp.int32)) % len(_POPULATIONS),
             gains=zero,
+            idle_rounds=jnp.where(search.gains == 0, search.idle_rounds + 1, 0),
         )
         return choose(jnp.any(is_left), goes_on, anew)
 
@@ -307,7 +321,7 @@ class HillValley(Algorithm[Search], kw_only=True):
     ) -> tuple[Search, Array]:
         best, minima = search.descent.best, search.minima
         rivals, gaps = _basins.rivals_of(domain, best.points, minima)
-        margin = 100 * _precision(search, best)
+        margin = _margin(search, best)
         rim = jnp.maximum(best.cost, minima.cost[rivals]) + margin
         shares = jnp.all(feedback.cost.reshape(RIVALS, STEPS) <= rim[:, None], axis=1)
         # The line between two points on a curved constraint is infeasible, however near they are.
@@ -340,19 +354,28 @@ def _sample_count(search: Search) -> Array:
     return jnp.minimum(_FIRST_SAMPLES << jnp.minimum(search.round, 8), _MOST_SAMPLES)
 
 
-def _selected(search: Search) -> Array:
-    return (_SELECTED * _sample_count(search).astype(jnp.float32)).astype(jnp.int32)
-
-
 def _spacing(domain: Domain, search: Search) -> Array:
     """The usual distance between samples, as `distances` measures it."""
     return _sample_count(search).astype(domain.dtype) ** (-1 / domain.dim) / domain.dim**0.5
 
 
 def _precision(search: Search, found: Points) -> Array:
-    eps = float(jnp.finfo(found.cost.dtype).eps)
+    """The difference of values to which a local search converges."""
+    return _wanted_precision(search) + 2 * _rounding(found)
+
+
+def _margin(search: Search, found: Points) -> Array:
+    """The least height of a hill. An offset of the values adds only its rounding."""
+    return 100 * _wanted_precision(search) + 16 * _rounding(found)
+
+
+def _wanted_precision(search: Search) -> Array:
+    return max(float(jnp.finfo(search.height.dtype).eps) / 64, 1e-10) * search.height
+
+
+def _rounding(found: Points) -> Array:
     size = jnp.where(jnp.isfinite(found.values), jnp.abs(found.values), 0)
-    return max(eps / 64, 1e-10) * search.height + 2 * eps * size
+    return float(jnp.finfo(found.cost.dtype).eps) * size
 
 
 def _samples(key: Array, domain: Domain, search: Search) -> Array:

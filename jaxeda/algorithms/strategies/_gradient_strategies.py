@@ -26,13 +26,15 @@ class OpenES(Mirrored, kw_only=True):
     Args:
         population_size: the number of points per generation, at least 4. The default is 32 in up
             to 10 dimensions, 64 in up to 100, and otherwise 128.
-        optimizer: any optax optimizer, which gets gradients in the structure of the space. Its
+        optimizer: an optax optimizer, which gets gradients in the structure of the space, and
+            the mean cost as its `value`. Line searches and `lookahead` are refused. Its
             numbers may be traced, or vary by run as in `optax.adam(jaxeda.per_run([0.01, 0.03]))`.
             The default is Adam, with a learning rate of 0.3 standard deviations.
         std: the standard deviation in the variables' own units, as a number or a schedule. The
             default starts at `scale`. Without that, it is 0.1 around weights below 1 in size, or
             about a twelfth of the box. Over `budget` it then falls to a fifth of that, or to a
-            ten-thousandth if there is no noise.
+            ten-thousandth if there is no noise. With the default optimizer, a variable whose mean
+            still travels keeps its size, which may grow to a tenth of the way from its start.
         weight_decay: the factor on the mean that is added to the gradient of the ranks, as a
             number or a schedule.
         batch_size: the even number of points that are made and evaluated at once. By default a
@@ -56,6 +58,9 @@ class OpenES(Mirrored, kw_only=True):
             return search.std * self._decay(domain, search.age)
         return self._given_std(domain, search.age)
 
+    def _decays(self) -> bool:
+        return self.std is None and self.optimizer is None
+
 
 class _Learning(Mirrored, kw_only=True):
     """It learns its standard deviations."""
@@ -65,18 +70,23 @@ class _Learning(Mirrored, kw_only=True):
             raise TypeError(f"{type(self).__name__} learns its std, so that takes no schedule")
         super().__post_init__()
 
+    def _gradient(self, slope: Array, std: Array) -> Array:
+        """The natural gradient. The plain one would grow without limit as `std` falls."""
+        return -slope * std
+
 
 class PGPE(_Learning, kw_only=True):
     """Parameter-exploring policy gradients: `OpenES`, with a learned std for each variable.
 
     Departures from the paper: values are replaced by ranks, which also stand in for the baseline,
-    and an optimizer moves the mean. A standard deviation changes by at most a fifth in a
-    generation. Without an `optimizer`, all of them also decay as that of `OpenES` does.
+    and an optimizer moves the mean by its natural gradient. A standard deviation changes by at most
+    a fifth in a generation. Without an `optimizer`, they also decay as that of `OpenES` does.
 
     Args:
         population_size: the number of points per generation, at least 4. The default is 32 in up
             to 10 dimensions, 64 in up to 100, and otherwise 128.
-        optimizer: any optax optimizer, which gets gradients in the structure of the space. Its
+        optimizer: an optax optimizer, which gets gradients in the structure of the space, and
+            the mean cost as its `value`. Line searches and `lookahead` are refused. Its
             numbers may be traced, or vary by run as in `optax.adam(jaxeda.per_run([0.01, 0.03]))`.
             The default is Adam, with a learning rate of 0.3 standard deviations.
         std: the first standard deviation, with the default of `OpenES`.
@@ -110,6 +120,9 @@ class PGPE(_Learning, kw_only=True):
         decay = self._decay(domain, search.age) if self.optimizer is None else 1
         return search.std * (1 + change) * decay
 
+    def _decays(self) -> bool:
+        return self.optimizer is None
+
 
 class SNES(_Learning, kw_only=True):
     """The separable natural evolution strategy, which needs no learning rate to be chosen.
@@ -123,7 +136,8 @@ class SNES(_Learning, kw_only=True):
     Args:
         population_size: the number of points per generation, at least 4. In D dimensions the
             default is twice 4 + 3 ln(D), rounded down.
-        optimizer: any optax optimizer, which gets gradients in the structure of the space. Its
+        optimizer: an optax optimizer, which gets gradients in the structure of the space, and
+            the mean cost as its `value`. Line searches and `lookahead` are refused. Its
             numbers may be traced, or vary by run as in `optax.adam(jaxeda.per_run([0.01, 0.03]))`.
             By default the mean takes the whole natural step.
         std: the first standard deviation, with the default of `OpenES`.

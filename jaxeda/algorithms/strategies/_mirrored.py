@@ -23,6 +23,7 @@ from ..._domain.domain import Domain
 from ..._objective.optimizer import checked_optimizer
 from ..._objective.schedule import at_generation, number_or_schedule
 from ...kernels import linalg, random
+from ...kernels.feasibility import frontier
 from ...kernels.reductions import fusion_barrier
 from ...kernels.selection import count_worse
 from ._cmaes import first_point_and_step, longest_step
@@ -31,6 +32,8 @@ _LARGEST_WHOLE, _USUAL_BATCH = 2**24, 2**23  # Coordinates in a generation, and 
 _GUESSED_STD, _COLD_STD = 0.1, 0.3  # As fractions of `domain.scale`.
 _ADAM_STEP = 0.3  # Standard deviations.
 _LAST_SIZE = {False: 1e-4, True: 0.2}  # Of the default steps, without noise and with it.
+_TRAIL_RATE, _TRAVELLING = 0.01, 0.25  # Noise alone leaves a trail of about 0.07.
+_BOOST_RATE, _STDS_TRAVELLED = 0.03, 10
 
 
 class Search(NamedTuple):
@@ -41,6 +44,8 @@ class Search(NamedTuple):
     optimizer: Any
     cost: Array  # (n,): those of the generation so far.
     batches: Array  # So far.
+    trail: Array  # The recent mean step of each variable, as a share of the default's full one.
+    log_boost: Array  # By which travelling has kept each size above its default.
 
 
 class Gradients(NamedTuple):
@@ -92,6 +97,18 @@ class Mirrored(Algorithm[Search], kw_only=True):
     def default_population(self, dim: int) -> int:
         return 32 if dim <= 10 else 64 if dim <= 100 else 128
 
+    def validate(self, domain: Domain) -> None:
+        super().validate(domain)
+        try:
+            if self.optimizer is not None:
+                self.optimizer.traced(parameter_shapes(domain))
+        except (TypeError, AttributeError) as error:
+            raise TypeError(
+                f"{type(self).__name__} gives an optimizer a gradient, the parameters and a value. "
+                "That is too little for optax.lbfgs, other line searches and optax.lookahead, and "
+                f"this one failed: {error}"
+            ) from error
+
     def for_call(self, budget: Any, noisy: bool) -> Self:
         return self.replace(budget=budget if self.budget is None else self.budget)
 
@@ -106,7 +123,7 @@ class Mirrored(Algorithm[Search], kw_only=True):
                 else self.optimizer.built().init(domain.split(mean))
             )
         cost = jnp.zeros(self.population(domain.dim), domain.dtype)
-        return Search(key, zero, mean, std, state, cost, zero)
+        return Search(key, zero, mean, std, state, cost, zero, 0 * mean, 0 * mean)
 
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
         n, width = self.population(domain.dim), self._width(domain)
@@ -144,12 +161,36 @@ class Mirrored(Algorithm[Search], kw_only=True):
         else:
             gradients = self._from_keys(domain, search, utilities)
 
-        mean, state = self._stepped(domain, search, gradients.mean)
+        mean, state = self._stepped(domain, search, gradients.mean, _mean_of_finite(cost))
         largest, search = jnp.finfo(domain.dtype).max / 16, search._replace(age=search.age + 1)
         widest = jnp.minimum(domain.width, largest**0.5)
-        std = jnp.minimum(self._next_std(domain, search, gradients.std), widest)
+        std = self._next_std(domain, search, gradients.std)
         mean = domain.confine(key, mean[:, None], "clip")[:, 0]
-        return Search(key, search.age, mean, std, state, cost, jnp.zeros_like(search.batches))
+        if self._decays():
+            std, search = self._boosted(domain, search, mean, std)
+        new = {"key": key, "mean": mean, "optimizer": state, "cost": cost}
+        return search._replace(**new, std=jnp.minimum(std, widest), batches=0 * search.batches)
+
+    def _decays(self) -> bool:
+        """Whether the size of the steps falls by default, over the budget."""
+        return False
+
+    def _boosted(
+        self, domain: Domain, search: Search, mean: Array, std: Array
+    ) -> tuple[Array, Search]:
+        """A variable that still travels keeps its size, and far from its start it speeds up."""
+        step = jnp.where(search.std > 0, (mean - search.mean) / (_ADAM_STEP * search.std), 0)
+        trail = search.trail + _TRAIL_RATE * (jnp.clip(step, -1, 1) - search.trail)
+        is_far = jnp.abs(mean - domain.start) > _STDS_TRAVELLED * search.std
+        growth = _BOOST_RATE * is_far.astype(std.dtype) - jnp.log(self._decay(domain, search.age))
+        is_travelling = jnp.abs(trail) > _TRAVELLING
+        change = jnp.where(is_travelling, growth, -jnp.minimum(search.log_boost, _BOOST_RATE))
+        search = search._replace(trail=trail, log_boost=search.log_boost + change)
+        return std * jnp.exp(change), search
+
+    def _gradient(self, slope: Array, std: Array) -> Array:
+        """For an optimizer, in the variables' own units."""
+        return jnp.where(std > 0, -slope / std, 0)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
         return {"mean": search.mean, "std": search.std}
@@ -196,7 +237,9 @@ class Mirrored(Algorithm[Search], kw_only=True):
         z *= jnp.minimum(1, longest_step(domain.dim) / jnp.linalg.norm(z, axis=0, keepdims=True))
         return _sums(jnp.where(feedback.foreign[None, :], z, own), utilities, utilities)
 
-    def _stepped(self, domain: Domain, search: Search, slope: Array) -> tuple[Array, Any]:
+    def _stepped(
+        self, domain: Domain, search: Search, slope: Array, value: Array
+    ) -> tuple[Array, Any]:
         mean, std = search.mean, search.std
         slope -= at_generation(self.weight_decay, search.age, domain.dtype) * mean * std
         with _lenient():
@@ -204,9 +247,9 @@ class Mirrored(Algorithm[Search], kw_only=True):
                 step, state = self._default_step(domain, search, slope)
                 step *= std
             else:
-                gradient = domain.split(jnp.where(std > 0, -slope / std, 0))
+                gradient = domain.split(self._gradient(slope, std))
                 steps, state = self.optimizer.built().update(
-                    gradient, search.optimizer, domain.split(mean)
+                    gradient, search.optimizer, domain.split(mean), value=value
                 )
                 step = jnp.concatenate([part.ravel() for part in jax.tree.leaves(steps)])
         state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, search.optimizer)
@@ -223,6 +266,17 @@ class Mirrored(Algorithm[Search], kw_only=True):
         share = self.population(domain.dim) / jnp.asarray(self.budget).astype(domain.dtype)
         now, before = (jnp.minimum(share * a.astype(domain.dtype), 1) for a in (age, age - 1))
         return _LAST_SIZE[domain.noisy] ** (now**2 - before**2)
+
+
+def parameter_shapes(domain: Domain) -> Any:
+    """What an optimizer gets."""
+    shapes = (jax.ShapeDtypeStruct(block.shape, domain.dtype) for block in domain.blocks)
+    return domain.structure.unflatten(shapes)
+
+
+def _mean_of_finite(cost: Array) -> Array:
+    counts = cost < frontier(cost.dtype)
+    return jnp.sum(jnp.where(counts, cost, 0)) / jnp.sum(counts.astype(cost.dtype)).clip(1)
 
 
 def _sums(z: Array, for_mean: Array, for_std: Array) -> Gradients:
