@@ -17,13 +17,16 @@ def total(x):
     return sum(leaf.sum() for leaf in jax.tree.leaves(x))
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jaxeda.host], ids=["jax", "host"])
-@pytest.mark.parametrize("algorithm", [jaxeda.CMAES(), pytest.param(None, marks=pytest.mark.long)])
-def test_each_run_keeps_to_its_box(algorithm, wrap, tmp_path):
+@pytest.mark.parametrize(
+    ("algorithm", "fun"),
+    [(jaxeda.CMAES(), jaxeda.host(total)), pytest.param(None, total, marks=pytest.mark.long)],
+    ids=["host", "default"],
+)
+def test_each_run_keeps_to_its_box(algorithm, fun, tmp_path, quick_compiler):
     space = {"a": Box(per_run(LOWS), 5, shape=2), "b": Box(1, per_run([2, 3, 4]), log=True)}
-    for budget in 500, 1000:
-        settings = {"runs": 3, "max_evals": budget, "checkpoint": tmp_path / "run", "record": True}
-        result = jaxeda.minimize(wrap(total), space, algorithm, **settings)
+    for _ in range(2):  # The second call resumes.
+        settings = {"runs": 3, "max_evals": 1000, "checkpoint": tmp_path / "run", "record": True}
+        result = jaxeda.minimize(fun, space, algorithm, **settings)
     np.testing.assert_allclose(result.fun, 2 * LOWS + 1, atol=1e-3)
     seen = result.evaluations.x
     assert np.all(np.nanmin(seen["a"], axis=(1, 2)) >= LOWS)

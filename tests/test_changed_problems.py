@@ -65,9 +65,46 @@ def test_a_changed_constraint_is_refused(data, tmp_path):
         return float(data.read_text()) - x[0]
 
     resumed(tmp_path / "run", lambda x: x @ x, constraints=floor)
-    data.write_text("3")
-    with pytest.raises(ValueError, match="a constraint has changed"):
-        resumed(tmp_path / "run", lambda x: x @ x, constraints=floor)
+    for tighter_or_looser in "3", "-3":
+        data.write_text(tighter_or_looser)
+        with pytest.raises(ValueError, match="a constraint has changed"):
+            resumed(tmp_path / "run", lambda x: x @ x, constraints=floor)
+
+
+@pytest.mark.parametrize(
+    ("offset", "noise", "centre", "settings"),
+    [(1e7, 0, -3, {}), (0, 0, np.nan, {}), (0, 0.1, -3, {}), (0, 0.1, 0.5, {"reevaluate": 20})],
+    ids=["offset", "nan", "own noise", "known noise"],
+)
+def test_a_change_does_not_hide(offset, noise, centre, settings, tmp_path):
+    rng, now = np.random.default_rng(0), {"centre": 1}
+
+    def fun(x):
+        return offset + np.sum((x - now["centre"]) ** 2) + noise * rng.normal()
+
+    for _ in range(2):
+        resumed(tmp_path / "run", fun, 400, **settings)
+    now["centre"] = centre
+    with pytest.raises(ValueError, match="at a stored point"):
+        resumed(tmp_path / "run", fun, 400, **settings)
+
+
+def test_every_run_with_a_key_is_checked(tmp_path):
+    centres, settings = [1, 2], {"runs": 2, "args": jaxeda.per_run([0, 1])}
+
+    def fun(x, run, key):
+        return np.sum((x - centres[run]) ** 2) + np.random.default_rng(key).normal()
+
+    resumed(tmp_path / "run", fun, **settings)
+    centres[0] = -3
+    with pytest.raises(ValueError, match="at a stored point"):
+        resumed(tmp_path / "run", fun, **settings)
+
+
+def test_other_rounding_near_zero_is_no_change(tmp_path):
+    first = resumed(tmp_path / "run", lambda x: x @ x, 3000)
+    assert first.fun < 1e-14
+    assert resumed(tmp_path / "run", lambda x: x @ x + 1e-15, 3000).fun == first.fun
 
 
 @pytest.mark.filterwarnings("error")

@@ -161,3 +161,20 @@ def test_a_polish_that_converges_is_a_success():
     assert jaxeda.minimize(sphere, space, jaxeda.CEM(16), polish=True, **settings).success
     crawl = optax.sgd(1e-3)
     assert not jaxeda.minimize(sphere, space, jaxeda.CEM(16), polish=crawl, **settings).success
+
+
+def test_a_polish_that_is_stuck_is_no_success():
+    def solve(fun, **settings):
+        space = Box(-5, 5, shape=8)
+        return jaxeda.minimize(fun, space, jaxeda.CEM(16), polish=True, runs=6, **settings)
+
+    assert not solve(lambda x: jnp.floor(100 * sphere(x - 1)), max_evals=32).success.any()
+    assert not solve(lambda x: sphere(x - 3), constraints=jnp.sum, max_evals=200).success.any()
+
+
+def test_a_penalty_does_not_make_every_point_seem_close():
+    def fun(x):
+        return 1e6 * x[0] - x @ jnp.arange(40)
+
+    result = jaxeda.minimize(fun, jaxeda.Binary(40), jaxeda.RandomSearch(), runs=20, max_evals=1000)
+    assert result.success.sum() <= 1

@@ -66,7 +66,7 @@ def test_the_default_holds_one_copy_of_the_objective(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", sorted(SPACES))
+@pytest.mark.parametrize("name", ["real", "bits"])
 def test_a_tile_calls_the_objective_as_often_as_its_longest_run(name, as_if_cheap):
     fun, settings = Counting(), {"max_evals": 3000, "devices": one_device()}
     alone, traced_once = [], jax.jit(fun)

@@ -26,7 +26,6 @@ class Logged:
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:the code or the data")  # `fails_at` is among its data.
 @pytest.mark.parametrize("name", names("srp", part=1))
 def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick_compiler):
     algorithm = CASES[name].replace(population_size=16)
@@ -39,6 +38,7 @@ def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick
         settings = {
             "max_evals": BUDGET,
             "tol": 0,
+            "reevaluate": 0,
             "dtype": "float32",
             "checkpoint": tmp_path / file,
         }

@@ -1,5 +1,7 @@
 """Under noise, the default answer rests on means of fresh evaluations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,3 +128,21 @@ def test_a_restart_keeps_the_better_centre():
     result = jaxeda.maximize(game, Box(-100, 100, shape=5), runs=32, max_evals=30_000)
     assert chance(result.mean).min() > 0.5 and chance(result.x).min() > 0.5
     assert np.all(result.status == Status.MAX_EVALS)
+
+
+def test_a_few_equal_values_reach_no_target():
+    def game(x, key):
+        return 1.0 * jax.random.bernoulli(key, 0.6 / (1 + sphere(x)))
+
+    result = jaxeda.maximize(game, SPACE, jaxeda.CEM(16), runs=100, target=0.9, max_evals=200)
+    assert not result.success.any()
+
+
+def test_a_host_run_that_runs_out_of_time_still_ends_with_fresh_evaluations():
+    def fun(x, key):
+        return x @ x + 1 + np.random.default_rng(key).normal()
+
+    solve = functools.partial(jaxeda.minimize, jaxeda.host(fun), SPACE, jaxeda.CEM(16), tol=0)
+    solve(max_evals=160)
+    result = solve(max_evals=10**9, max_seconds=0.5)
+    assert result.status == Status.MAX_SECONDS and result.fun_error > 0

@@ -118,7 +118,7 @@ def test_the_record_ends_with_the_evaluations_that_fun_comes_from(fun):
 
 
 @pytest.mark.long
-def test_a_simulator_with_noise_of_its_own_resumes_without_a_call(tmp_path):
+def test_a_simulator_with_noise_of_its_own_resumes_after_a_few_checks(tmp_path):
     rng, calls = np.random.default_rng(0), []
 
     def simulate(x):
@@ -130,7 +130,7 @@ def test_a_simulator_with_noise_of_its_own_resumes_without_a_call(tmp_path):
         return jaxeda.minimize(jaxeda.host(simulate), BOX, CEM, **settings)
 
     first, second = solve(), solve()
-    assert len(calls) == first.nfev == second.nfev == 400
+    assert len(calls) - 8 == first.nfev == second.nfev == 400
     assert (first.fun, first.fun_error) == (second.fun, second.fun_error)
 
 

@@ -19,7 +19,7 @@ _X_TOLERANCE, _F_TOLERANCE = 5e-4, 1e-4  # Relative.
 _NEARBY = 20  # In tolerances of x.
 _NEGLIGIBLE = 1e-10  # A share of the values' range.
 _LEAST_BATCHES = 3
-# On discrete variables, a close point differs in so many, or by this share of the values' range.
+# On discrete variables, a close point differs in so many, or by this share of the run's gain.
 _CLOSE_MOVES, _CLOSE_SHARE = 2, 0.1
 _FRONT_TOLERANCE, _FRONT_BATCHES = 0.01, 10  # The first is a share of the front's extent.
 
@@ -32,6 +32,7 @@ class Convergence(NamedTuple):
     since: Array  # The run's evaluations when the anchor was set, plus one.
     batches: Array  # Those since then that came close to it.
     evaluations: Array  # Likewise.
+    first: Array  # The run's first feasible best value.
     highest: Array  # The greatest finite value of the run.
     has_varied: Array  # Whether any two points have differed in cost.
 
@@ -39,13 +40,13 @@ class Convergence(NamedTuple):
     def none(cls, domain: Domain) -> "Convergence":
         zero, count = jnp.zeros((), domain.dtype), jnp.int32(0)
         value = jnp.zeros((2, domain.objectives), domain.dtype) if domain.objectives else zero
-        return cls(jnp.zeros_like(domain.start), value, count, count, count, zero, zero > 0)
+        return cls(jnp.zeros_like(domain.start), value, count, count, count, zero, zero, zero > 0)
 
     @classmethod
     def at(cls, domain: Domain, point: Array, value: Array, holds: Array) -> "Convergence":
         """For a search that goes on from the end of another."""
         count = holds.astype(jnp.int32) * max(_LEAST_BATCHES, _patience(domain))
-        return cls(point, value, jnp.int32(1), count, count, value + jnp.inf, holds)
+        return cls(point, value, jnp.int32(1), count, count, value, value + jnp.inf, holds)
 
     def followed(
         self,
@@ -61,7 +62,7 @@ class Convergence(NamedTuple):
         """
         if domain.discrete.all():
             moves = jnp.sum(jnp.abs(found[0] - self.point) >= 0.5, dtype=jnp.int32)
-            margin = _CLOSE_SHARE * (self.highest - self.value)
+            margin = _CLOSE_SHARE * (self.first - self.value)
             is_close = (moves <= _CLOSE_MOVES) | (found[1] <= self.value + margin)
         else:
             is_close = self._is_close(domain, *found)
@@ -69,7 +70,9 @@ class Convergence(NamedTuple):
         later = self._replace(
             batches=self.batches + counts, evaluations=self.evaluations + counts * evaluations
         )
-        return choose(self._has_gained(domain, *best), self._anchored(*best, nfev), later)
+        first = jnp.where((self.since > 0) & (self.first < jnp.inf), self.first, best[1])
+        anchored = self._anchored(*best, nfev)._replace(first=first)
+        return choose(self._has_gained(domain, *best), anchored, later)
 
     def holds(self, domain: Domain, point: Array, value: Array) -> Array:
         """For the run's best point."""

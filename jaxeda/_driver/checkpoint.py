@@ -144,14 +144,14 @@ class Checkpoint:
         """Once the host objective has given the stored values again, or has proved to be noisy."""
         assert self._ledger is not None
         job, states = self._job, contents and contents["runs"].state
-        if not job.origin.statement.noisy and np.any(
+        draws = not job.origin.statement.noisy and np.any(
             is_noisy(states) if states else job.domain.noisy
-        ):
-            return contents
-        found = stored_values.checked(job, stored_values.in_checkpoint(job, states, self._ledger))
+        )
+        stored = stored_values.in_checkpoint(job, states, self._ledger)
+        found = stored_values.checked(job, stored, bool(draws))
         if found.contradiction:
             raise ValueError(f"{complaint}: {found.contradiction}; use a new path")
-        if not (found.is_noisy and states and states.repeats):
+        if draws or not (found.is_noisy and states and states.repeats):
             return contents
         repeats = states.repeats._replace(differ=np.ones_like(states.repeats.differ))
         return contents | {"runs": contents["runs"]._replace(state=states.replace(repeats=repeats))}

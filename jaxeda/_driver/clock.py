@@ -22,3 +22,8 @@ class Clock:
     def second_deadline(self) -> float:
         """As long again, from when it is first asked for. Compiling may have used up the first."""
         return time.monotonic() + self._seconds
+
+    def set_aside(self, share: float) -> None:
+        """Bring the deadline forward by a share of the time that is left."""
+        if self.left < math.inf:
+            self.deadline -= share * max(self.left, 0)

@@ -1,6 +1,7 @@
 """The same queue, with Python evaluating the objective between compiled turns."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -45,7 +46,9 @@ class HostRunner:
         front, log = queue.records.front, queue.log
         count = objectives_in(front.objectives, log and log.fun) if job.front else 0
         self.job = job
-        self.objective = HostObjective(job.origin.statement, job.users_domain, ledger, count)
+        parts = job.origin.statement, job.users_domain, ledger, count
+        self._new_objective = functools.partial(HostObjective, *parts)
+        self.objective = self._new_objective()
         with precision(self._dtype):
             self._programs = programs_for(job)
             packed = self._programs.layout.pack(queue, np)
@@ -57,6 +60,9 @@ class HostRunner:
         self._under_way: dict[int, tuple[int, Answers]] = {}  # By slot, with its phase.
         self._has_told = False
         self._final: RunQueue | None = None
+
+    def close(self) -> None:
+        self.objective.close()
 
     def current_queue(self) -> RunQueue:
         if self._final is not None:
@@ -194,6 +200,9 @@ class HostRunner:
         if not queue.records.is_noisy.any():
             return
         statement, was_wide = self.job.origin.statement, float_dtype(None) == np.float64
+        if self._clock.left <= 0:  # Calls of the search may still be under way.
+            self.close()
+            self.objective = self._new_objective()
         self.objective.ledger.keeps_all = True  # Any finalist's aux may be the answer's.
         with precision(self._dtype), jax.default_device(self._device):
             self._final = jax.device_get(reevaluated(self.job, queue, measure))

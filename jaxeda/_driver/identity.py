@@ -17,6 +17,7 @@ from .._storage import program_print
 from .._storage.fingerprints import describe
 from .._storage.probe import probe, values_agree
 from ..algorithms.compose._seeded import Seeded
+from . import stored_values
 from .job import Job
 
 _OPTIONAL = (
@@ -42,6 +43,8 @@ class Identity:
         self.notes = dict(self._settings)
         if job.objective is not None:
             self.notes["program"] = program_print.program_print(job.objective)
+        else:
+            self.notes["constraints"] = stored_values.constraints_probe(job)
         if own := program_print.optimizers_print(job.origin.algorithm, job.domain):
             self.notes["optimizers"] = own
 
@@ -51,6 +54,9 @@ class Identity:
             old = stored.get(name)
             if not (values_agree(old, now) if name == "objective" else old == now):
                 return f"its {name} is {old}, not {now}"
+        old, now = stored.get("constraints"), self.notes.get("constraints")
+        if old and now and not values_agree(old, now):
+            return "a constraint has changed, since it gives another value at a fixed point"
         own = self.notes.get("optimizers")
         if change := own and program_print.difference(stored.get("optimizers"), own):
             return f"its optimizer differs, since {change}"

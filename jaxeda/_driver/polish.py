@@ -190,8 +190,11 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
     end = lax.while_loop(goes_on, step, _Descent(record.point, state, record, jnp.int32(0), first))
     best = end.record.point, feasible_value(end.record.fun, end.record.violation)
     has_converged = end.convergence.holds(domain, *best)
-    has_converged |= (end.stalled >= _PATIENCE) & (end.convergence.batches > 0)
-    has_gained = record.has_gained | (end.record.fun < record.fun)
+    has_gained = end.record.fun < record.fun
+    if objective.constraints is None:  # A constraint, like a plateau, stalls a descent anywhere.
+        has_converged |= has_gained & (end.stalled >= _PATIENCE) & (end.convergence.batches > 0)
+    has_converged = jnp.where(has_gained, has_converged, record.has_converged)
+    has_gained |= record.has_gained
     record = end.record._replace(has_converged=has_converged, has_gained=has_gained)
     if record.aux is not None:
         record = record._replace(aux=objective.one(record.x, None)[3])

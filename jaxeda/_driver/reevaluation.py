@@ -35,6 +35,7 @@ from .run_queue import Record, RunQueue
 
 _FINALISTS = 3
 _SHARE_OF_BUDGET, _FEWEST_REPEATS, _MOST_REPEATS = 20, 2, 256  # One part in so many.
+_EQUAL_BY_CHANCE = 16  # Fewer values may all be equal, though the objective is noisy.
 _HOST_WIDTH = 256
 
 
@@ -117,7 +118,8 @@ def set_aside(job: Job, budget: Any) -> Any:
     if job.noise.repeats:
         return xp.full_like(budget, job.noise.repeats * points)
     repeats = xp.clip(budget // (_SHARE_OF_BUDGET * points), _FEWEST_REPEATS, _MOST_REPEATS)
-    return xp.where(repeats * points <= budget // 2, repeats * points, 0).astype(np.int32)
+    room = xp.minimum(budget // 2, budget - job.phases[0].width)
+    return xp.where(repeats * points <= room, repeats * points, 0).astype(np.int32)
 
 
 def most_evaluations(job: Job, searched: int) -> int:
@@ -275,6 +277,7 @@ def _with_verdict(job: Job, run: Array, record: Record, own: Round) -> Record:
     fun = jnp.where(record.violation == 0, record.fun, jnp.inf)
     # Three standard errors, and more where few values have measured them.
     bound = fun + record.error * (3 + 12 / (own.worked[0] - 1).astype(fun.dtype))
+    bound = jnp.where((record.error > 0) | (own.worked[0] >= _EQUAL_BY_CHANCE), bound, jnp.inf)
     status, target = record.status, of_run(job.limits, run).target
     was_doomed = (status == int(Status.INFEASIBLE)) | (status == int(Status.NO_FINITE_VALUE))
     for holds, code in (

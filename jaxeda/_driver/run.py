@@ -25,6 +25,8 @@ from .result import as_shown, result_of
 from .run_queue import RunQueue, queue_shapes
 from .sizing import check_results_fit
 
+_SHARE_FOR_FRESH_EVALUATIONS = 1 / 16  # Of `max_seconds`.
+
 
 def run_job(
     job: Job,
@@ -35,6 +37,8 @@ def run_job(
 ) -> Result:
     """The result, in NumPy arrays."""
     clock, ledger = clock or Clock(), _ledger(job)
+    if job.domain.noisy and job.noise.reevaluates:
+        clock.set_aside(_SHARE_FOR_FRESH_EVALUATIONS)
     with contextlib.ExitStack() as stack:
         stack.enter_context(own_code.scope(job.code))
         with precision(job.domain.dtype), jax.default_device(job.origin.devices[0]):
@@ -45,7 +49,7 @@ def run_job(
         runner = CompiledRunner(job, queue) if ledger is None else HostRunner(job, queue, ledger)
         del queue
         if isinstance(runner, HostRunner):
-            stack.callback(runner.objective.close)
+            stack.callback(runner.close)
 
         def so_far(ended: Status = Status.RUNNING) -> Result:
             return result_of(job, runner.current_queue(), ended, ledger)
@@ -74,7 +78,7 @@ def run_job(
                 runner.finish(polish)
             if job.noise.reevaluates and isinstance(runner, CompiledRunner):
                 runner.finish(reevaluated)
-            elif job.noise.reevaluates and isinstance(runner, HostRunner) and clock.left > 0:
+            elif job.noise.reevaluates and isinstance(runner, HostRunner):
                 runner.reevaluate()
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             # The device may have failed and taken the queue along, or the disk may be the trouble.

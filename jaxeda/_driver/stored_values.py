@@ -4,16 +4,19 @@ Its code cannot tell, since it may read a file or call a program. So a few store
 evaluated again.
 """
 
+import collections
 import dataclasses
-from collections.abc import Iterable, Iterator
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.numeric import precision
 from .._base.struct import of_run
-from .._core.state import State, has_started
+from .._core.state import State, has_started, is_noisy
 from .._objective.answers import objectives_in
 from .._objective.host import Host
 from .._objective.host_batches import one_batch
@@ -23,67 +26,141 @@ from .replay import points_of
 
 _TOLERANCE, _SHARE_OF_RANGE = 1e-5, 1e-12  # For another machine's rounding.
 _FRONT_POINTS = 3
-_WHOLE_REPEATS = 8  # Noisy whole numbers often repeat by chance.
+_REPEATS = 8  # Noisy values often repeat by chance, if they count wins.
+# In standard errors of two means, and in deviations for one value, which may be a lucky one.
+_MEANS_DIFFER, _VALUE_DIFFERS = 6, 20
 
 
 class Stored(NamedTuple):
     run: int
     x: list[np.ndarray]  # The searched leaves.
-    values: np.ndarray  # Signed so that less is better. A front's point has several.
+    values: np.ndarray  # (evaluations, objectives), signed so that less is better.
+    span: float  # The range of the values that its run has met, or 0 if that is unknown.
     is_feasible: bool | None = None
     key: np.ndarray | None = None
-    margin: float = 0
 
 
 class Finding(NamedTuple):
     contradiction: str | None = None
-    is_noisy: bool = False  # Then other values show nothing.
+    is_noisy: bool = False
 
 
 def in_checkpoint(job: Job, states: State | None, ledger: Ledger) -> Iterator[Stored]:
-    """Each run's best points, and the newest entry of the ledger, which knows its key."""
-    sign = -1 if job.origin.statement.maximize else 1
-    entries = [(run, e) for run, _, e in ledger if e.point and np.isfinite(e.value).all()]
-    for run, entry in entries[-1:]:
-        x, keys = points_of(job, [[entry]])
-        values, key = sign * np.ravel(entry.value), None if keys is None else keys[0, 0]
-        yield Stored(run, [leaf[0, 0] for leaf in x], values, key=key)
-    if states is None or job.origin.statement.noisy:
+    """Each run's best points, and the newest entries of the ledger, which know their keys."""
+    statement, by_run = job.origin.statement, collections.defaultdict(list)
+    for run, _, entry in ledger:
+        if entry.point and np.isfinite(entry.value).all():
+            by_run[run].append(entry)
+
+    def span(run: int) -> float:
+        if states is None or states.convergence is None or job.front:
+            return 0
+        return float(np.nan_to_num(states.convergence.highest[run] - states.best_fun[run]).clip(0))
+
+    has_best = states is not None and not (statement.noisy or np.any(is_noisy(states)))
+    for run in list(by_run)[-1 if has_best else 0 :]:
+        newest = by_run[run][-1]
+        values = [np.ravel(entry.value) for entry in by_run[run] if entry.point == newest.point]
+        x, keys = points_of(job, [[newest]])
+        signed, key = (
+            np.array(values) * (1 - 2 * statement.maximize),
+            None if keys is None else keys[0, 0],
+        )
+        yield Stored(run, [leaf[0, 0] for leaf in x], signed, span(run), key=key)
+    if states is None or not has_best:
         return
     given = np.zeros(0) if job.known is None else job.known.values
     for run in np.flatnonzero(has_started(states)).tolist():
-        state = jax.tree.map(lambda leaf: leaf[run], states)  # noqa: B023
+        state = jax.tree.map(operator.itemgetter(run), states)
         best = [(state.best_point, np.ravel(state.best_fun), state.best_violation)]
         if (front := state.front) is not None:
-            values = front.objectives[: objectives_in(front.objectives.T)].T
-            best = list(zip(front.points.T, values, front.violations, strict=True))[:_FRONT_POINTS]
-        margin = _SHARE_OF_RANGE * max(float(state.convergence.highest - state.best_fun), 0)
-        for point, values, violation in best:
-            if values.size and np.isfinite(values).all() and not np.isin(values, given).all():
+            rows = front.objectives[: objectives_in(front.objectives.T)].T
+            best = list(zip(front.points.T, rows, front.violations, strict=True))[:_FRONT_POINTS]
+        for point, own, violation in best:
+            if own.size and np.isfinite(own).all() and not np.isin(own, given).all():
                 x = jax.tree.leaves(jax.device_get(state.domain.decode_one(jnp.asarray(point))))
-                yield Stored(run, x, values, bool(violation == 0), margin=margin)
+                yield Stored(run, x, own[None], span(run), bool(violation == 0))
 
 
-def checked(job: Job, stored: Iterable[Stored]) -> Finding:
-    sign = -1 if job.origin.statement.maximize else 1
+def checked(job: Job, stored: Iterable[Stored], draws: bool = False) -> Finding:
+    """`draws` says that the objective is known to draw noise of its own."""
     for item in stored:
         values, is_feasible = evaluated(job, item.run, item.x, item.key)
-        if np.isnan(values).any():  # A call that fails now and then shows nothing.
-            continue
-        agrees = values.shape == item.values.shape
-        agrees = agrees and np.allclose(values, item.values, _TOLERANCE, item.margin)
+        agrees = _agree(job, item, values)
         if agrees and item.is_feasible in (None, is_feasible):
             continue
-        for _ in range(_WHOLE_REPEATS if np.all(values % 1 == 0) else 1):
-            again = evaluated(job, item.run, item.x, item.key)
-            if again[1] != is_feasible or not np.allclose(again[0], values, _TOLERANCE / 10, 0):
-                return Finding(is_noisy=True)
-        if agrees:
-            now = "feasible" if is_feasible else "infeasible"
-            return Finding(f"a constraint has changed, since its best point is now {now}")
-        old, new = (", ".join(f"{sign * v:.6g}" for v in own) for own in (item.values, values))
-        return Finding(f"its objective gave {old} at a stored point, and this one gives {new}")
-    return Finding()
+        again = [evaluated(job, item.run, item.x, item.key) for _ in range(_REPEATS - 1)]
+        worked = [own for own, _ in [(values, is_feasible), *again] if not np.isnan(own).any()]
+        if any(own != is_feasible for _, own in again) and len(worked) == _REPEATS:
+            draws = True
+        elif agrees:
+            state = "feasible" if is_feasible else "infeasible"
+            return Finding(f"a constraint has changed, since its best point is now {state}")
+        if len(worked) > 1 and not np.allclose(worked, worked[0], _TOLERANCE / 1000, 0):
+            draws, fits = True, _could_be_drawn(item.values, np.array(worked))
+        else:  # Noise may hide in all of a few values.
+            fits = bool(worked) and (draws or _agree(job, item, worked[0]))
+        if not fits:
+            sign, now = 1 - 2 * job.origin.statement.maximize, np.mean(worked or [values], axis=0)
+            old, new = (
+                ", ".join(f"{sign * v:.6g}" for v in own) for own in (item.values.mean(0), now)
+            )
+            return Finding(f"its objective gave {old} at a stored point, and this one gives {new}")
+    return Finding(is_noisy=draws)
+
+
+def _agree(job: Job, item: Stored, values: np.ndarray) -> bool:
+    """An offset of the values does not widen the tolerance, except by its rounding."""
+    old = item.values[-1]
+    size = np.abs(old)
+    margin = (
+        _TOLERANCE * np.minimum(size, item.span or np.inf)
+        + 8 * np.finfo(job.domain.dtype).eps * size
+    )
+    margin += _SHARE_OF_RANGE * (item.span or _SHARE_OF_RANGE)
+    return values.shape == old.shape and bool(np.all(np.abs(values - old) <= margin))
+
+
+def _could_be_drawn(old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether two samples of noisy values may be of one function."""
+    if old.shape[1:] != new.shape[1:]:
+        return False
+    deviation = np.maximum(old.std(axis=0), new.std(axis=0, ddof=1))
+    reach = _MEANS_DIFFER * (1 / len(old) + 1 / len(new)) ** 0.5
+    margin = deviation * (reach if len(old) >= _REPEATS else _VALUE_DIFFERS)
+    return not np.any(
+        np.abs(old.mean(axis=0) - new.mean(axis=0)) > margin + _TOLERANCE * np.abs(new[0])
+    )
+
+
+def probe_point(job: Job) -> list[np.ndarray]:
+    """A fixed point of the first run's space. Its centre would hide a change of sign."""
+    domain = of_run(job.domain, 0)
+    with precision(domain.dtype):
+        point = domain.start + domain.scale * np.sin(np.arange(1, 1 + domain.dim)).astype(
+            domain.dtype
+        )
+        return jax.tree.leaves(jax.device_get(domain.decode_centre(point)))
+
+
+def steady(values_now: Callable[[], np.ndarray]) -> list[str] | None:
+    """Values as text for a file, or None if they are not the same twice."""
+    first = values_now()
+    is_steady = np.isfinite(first).all() and np.array_equal(first, values_now())
+    return [f"{value:.9g}" for value in first] if is_steady else None
+
+
+def constraints_probe(job: Job) -> list[str] | None:
+    """A loosened constraint changes no stored value, so it is measured at a fixed point."""
+    statement = job.origin.statement
+    places = [place for place, reads_aux in enumerate(statement.readers) if not reads_aux]
+
+    def values_now() -> np.ndarray:
+        own, x = of_run(statement.constraints, 0), job.users_domain.point_of(probe_point(job))
+        each = [statement.measure(place, own, x, None, np, float) for place in places]
+        return np.array([number for item in each for number in (item.violation, item.size)])
+
+    return steady(values_now) if places else None
 
 
 def evaluated(job: Job, run: int, x: list[np.ndarray], key: Any) -> tuple[np.ndarray, bool]:

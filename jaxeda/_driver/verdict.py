@@ -74,6 +74,8 @@ def judged(job: Job, record: Record, status: Any, value: Any, whole: bool, xp: A
     ended_well = (
         is_sure | has_collapsed | (converged_before_limit(record, status) & record.has_gained)
     )
+    if record.error is not None and not job.front:  # Until then, a noisy value is mere luck.
+        ended_well &= ~(record.is_noisy & xp.isnan(record.error))
     target = xp.asarray(jax.tree.leaves(job.limits.target)[0])
     success = xp.where(xp.isnan(target), ended_well & has_answer, status == int(Status.TARGET))
     return success & (caveat == int(Caveat.NONE)), improved, caveat

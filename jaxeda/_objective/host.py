@@ -71,7 +71,6 @@ def host(
 
     Examples:
         >>> import math
-    import sys
         >>> fun = jaxeda.host(lambda x: math.hypot(*x))
         >>> result = jaxeda.minimize(fun, x0=[0.5, 0.5], algorithm=jaxeda.UMDAc(), target=1e-2)
         >>> bool(result.success)

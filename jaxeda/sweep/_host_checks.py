@@ -3,11 +3,9 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from .._base.numeric import precision
 from .._driver import Job, stored_values
 from ._batches import CellBatch
 from ._store import Store, read
@@ -18,7 +16,7 @@ _KEY = np.zeros(2, np.uint32)
 def check_host_functions(
     batches: list[CellBatch], store: Store, descriptions: dict[str, dict[str, Any]]
 ) -> None:
-    """For each problem with runs left to do, one point is evaluated.
+    """For each problem with runs left to do, one point is evaluated again.
 
     A row does not know its key, so a function that takes one gets a `probe` in its description.
     """
@@ -45,10 +43,8 @@ def check_host_functions(
 
 
 def _probe(job: Job) -> list[str] | None:
-    with precision(job.domain.dtype):
-        x = jax.device_get(job.domain.decode_one(jnp.asarray(job.domain.start)))
-    values = stored_values.evaluated(job, 0, jax.tree.leaves(x), _KEY)[0]
-    return [f"{value:.9g}" for value in values] if np.isfinite(values).all() else None
+    x = stored_values.probe_point(job)
+    return stored_values.steady(lambda: stored_values.evaluated(job, 0, x, _KEY)[0])
 
 
 def _stored(job: Job, rows: pd.DataFrame) -> list[stored_values.Stored]:
@@ -66,4 +62,6 @@ def _stored(job: Job, rows: pd.DataFrame) -> list[stored_values.Stored]:
     pairs = zip(job.users_domain.from_numbers(numbers), shapes, strict=True)
     sign = -1 if job.origin.statement.maximize else 1
     x = [np.asarray(leaf, shape.dtype) for leaf, shape in pairs]
-    return [stored_values.Stored(0, x, sign * np.asarray(values, float))]
+    history = row["history_fun"][np.isfinite(row["history_fun"])]
+    span = float(np.ptp(history)) if len(history) and not job.front else 0
+    return [stored_values.Stored(0, x, sign * np.array([values], float), span)]
