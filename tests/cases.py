@@ -24,7 +24,7 @@ CASES |= {
 every_algorithm = pytest.mark.parametrize("algorithm", CASES.values(), ids=CASES)
 
 
-_PARTS = 4
+_PARTS = 7
 
 
 def names(*always, part=None):

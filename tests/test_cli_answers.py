@@ -51,7 +51,8 @@ def test_a_bound_that_holds_the_answer_is_named(cli):
 @pytest.mark.long
 def test_noise_is_named_or_measured(cli):
     command = "run plain.py:noisy -a umdac -d 2 --lower -1 --upper 1 --max-evals 2000"
-    assert "optimistic" in cli(command)[1]
+    assert "optimistic" in cli(f"{command} --reevaluate 0")[1]
+    assert "standard error" in cli(command)[1]
     text = cli(f"{command} --reevaluate 100")[1]
     best = json.loads(cli(f"{command} --reevaluate 100 --json")[1])["best"]
     assert "optimistic" not in text and f"standard error of {best['fun_error']:.2g}" in text

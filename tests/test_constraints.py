@@ -55,7 +55,8 @@ def test_a_feasible_result_or_a_status_that_says_there_is_none(algorithm):
         )
     )
     sums = result.x.sum(axis=1)
-    assert np.flatnonzero(~result.success).tolist() == [2] and result.status[2] == Status.INFEASIBLE
+    assert np.flatnonzero(result.violation).tolist() == [2]
+    assert result.status[2] == Status.INFEASIBLE and not result.success[2]
     assert sums[0] <= 1 + 1e-6 and abs(sums[1] - 1) <= 1.001e-3 and not result.violation[:2].any()
     assert result.violation[2] == pytest.approx(sums[2] + 20, rel=1e-5)
     assert result.best().violation == 0

@@ -59,7 +59,7 @@ def test_chance_seldom_reaches_that_goal(algorithm, quick_compiler):
     assert np.mean(np.asarray(result.success)) < 0.15
 
 
-@algorithms("cmaes", "screening")
+@algorithms("cmaes", "screening", part=3)
 def test_step_is_ask_then_tell_and_a_saved_state_goes_on_alike(algorithm, compilations, tmp_path):
     first = stepped = algorithm.init(jax.random.key(0), space_for(algorithm))
     for turn in range(6):
@@ -84,7 +84,7 @@ def test_step_is_ask_then_tell_and_a_saved_state_goes_on_alike(algorithm, compil
     assert_same_bits(loaded, stepped)
 
 
-@algorithms("srp", part=3)
+@algorithms("srp", part=4)
 def test_under_jit_scan_and_vmap_over_keys_and_hyperparameters(algorithm):
     def run(algorithm, key):
         state = algorithm.init(key, space_for(algorithm))
@@ -107,7 +107,7 @@ def test_under_jit_scan_and_vmap_over_keys_and_hyperparameters(algorithm):
         assert not np.array_equal(infos.spread[0], infos.spread[2])
 
 
-@algorithms("cmaes", "umda")
+@algorithms("cmaes", "umda", part=5)
 def test_lowers_in_float64_without_the_global_flag(algorithm):
     def solve(seed):
         return jaxeda.minimize(
@@ -118,7 +118,7 @@ def test_lowers_in_float64_without_the_global_flag(algorithm):
 
 
 @pytest.mark.long
-@algorithms("auto", "srp", "screening", "k2boa")
+@algorithms("auto", "srp", "screening", "k2boa", part=6)
 def test_float32_values_leave_a_float64_state_as_it_is(algorithm):
     def tell_once():
         batch, state = algorithm.ask(algorithm.init(0, space_for(algorithm), dtype="float64"))

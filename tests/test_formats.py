@@ -223,3 +223,25 @@ def test_spec_and_sweep_folder(tmp_path):
         == ["truncation(ratio=0.25)"] * 2 + ["truncation(ratio=0.5)"] * 2
     )
     np.testing.assert_allclose(table["fun"], np.sum(np.stack(table["x"]) ** 2, axis=1))
+
+
+def resume_judged(path, max_evals):
+    """`checkpoint-6` is from this call, with 800 evaluations."""
+    settings = {"max_evals": max_evals, "tol": 0, "checkpoint": path}
+    fun, space = jaxeda.host(lambda x: x @ x + 1), jaxeda.Box(-1, 1, shape=2)
+    return jaxeda.minimize(fun, space, jaxeda.CEM(16), constraints=lambda x: x[0] - 1, **settings)
+
+
+def test_a_checkpoint_that_knows_it_has_converged(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-6", tmp_path)
+    result = resume_judged(path, 800)
+    assert result.success and result.fun == pytest.approx(1) and result.nit == 50
+    assert resume_judged(path, 832).nit == 52
+
+
+def test_states_with_a_trail_and_means_of_attempts():
+    algorithms = {"trail": jaxeda.OpenES(8), "means": jaxeda.Restarts(stages=1)}
+    like = {name: blank(own, jaxeda.Box(-1, 1, shape=2)) for name, own in algorithms.items()}
+    states = jaxeda.load(FIXTURES / "states-6", like=like)
+    assert states["trail"].search.trail.all() and np.isinf(states["means"].search.batch_means).all()
+    assert [state.nit for state in states.values()] == [1, 1]

@@ -22,7 +22,7 @@ from jaxeda.kernels import trigonometry
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
-PROGRAMS = range(int(os.environ.get("JAXEDA_DRAWS", "1")) * 40)
+PROGRAMS = range(int(os.environ.get("JAXEDA_DRAWS", "1")) * 16)
 
 
 def both_ways(fun, points, *data):

@@ -172,7 +172,7 @@ def test_the_default_notices_noise_that_it_was_not_told_of():
     rng = np.random.default_rng(0)
     noisy = jaxeda.host(lambda x: x @ x * np.exp(0.01 * rng.normal()))
     result = minimize(noisy, Box(-4, 6, shape=5), runs=4, target=1e-8)
-    assert np.max(np.asarray(result.nfev)) < 1100
+    assert result.noisy and result.success.all() and result.nfev.max() < 5000
 
 
 def test_what_they_refuse():

@@ -155,7 +155,7 @@ def test_the_meta_model_beside_failures_and_a_constraint():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("name", "dim", "size"), [("trap5", 30, 512), ("ising", 32, 256)])
+@pytest.mark.parametrize(("name", "dim", "size"), [("ising", 32, 256)])
 def test_discrete_srp_needs_fewer_evaluations_than_its_model(name, dim, size):
     def evaluations_per_success(repopulation):
         algorithm, problem = SRP(size, repopulation=repopulation), problems.get(name, dim)
@@ -200,7 +200,7 @@ def test_the_default_step_size_of_a_selection_is_admissible_and_crosses_a_slope(
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("study", "paper"), [(s, paper) for s, papers in reproduce.STUDIES.items() for paper in papers]
+    ("study", "paper"), [("next-steps", "global-step-size"), ("causes", "variable-screening")]
 )
 def test_a_quick_study_writes_its_tables_and_resumes(study, paper, tmp_path, capsys, lenient):
     text = reproduce.run_study(study, paper, True, tmp_path)

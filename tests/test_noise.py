@@ -52,7 +52,7 @@ def test_the_keys_of_a_generation_in_several_batches(shared, distinct):
 
 
 @pytest.mark.long
-@algorithms("amalgam", "restarts", part=0)
+@algorithms("amalgam", "restarts", part=4)
 def test_noise_that_a_generation_shares_misleads_no_algorithm(algorithm):
     def solve():
         space = space_for(algorithm)

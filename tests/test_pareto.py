@@ -250,7 +250,7 @@ def test_an_algorithm_with_elites_takes_them_from_the_front():
     assert np.median(values[:, 1] - 1 + np.sqrt(values[:, 0])) < 0.05
 
 
-@algorithms(part=0)
+@algorithms(part=5)
 def test_any_algorithm_gives_a_true_front(algorithm):
     def fun(x):
         return two_bowls(x.astype(np.float32))

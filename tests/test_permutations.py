@@ -36,7 +36,7 @@ def test_the_contract(algorithm):
     assert jaxeda.extend.check_algorithm(algorithm, Permutation(10)) is None
 
 
-@algorithms("umda", part=1)
+@algorithms("umda", part=6)
 def test_every_algorithm_tries_only_permutations_and_the_start_first(algorithm):
     start = [1, 2, 3, 4, 5, 0]
     if isinstance(algorithm, jaxeda.QuasiNewton):

@@ -71,7 +71,7 @@ def late():
 
 
 @pytest.mark.long
-@algorithms("cmaes", "screening", "pbil", part=3)
+@algorithms("cmaes", "screening", "pbil", part=1)
 def test_rows_in_any_order_fewer_rows_and_late_ones(algorithm):
     expected, found = run(algorithm, in_order, 40), run(algorithm, shuffled, 40)
     assert_same_bits((found.search, found.best_fun), (expected.search, expected.best_fun))

@@ -47,7 +47,7 @@ def make_job(call: Call) -> Job:
     optimizer = checked_optimizer(call.ending.polish, statement, on_host)
     if checks.switch("record", call.keeping.record) and optimizer is not None:
         raise ValueError("record cannot hold the evaluations of polish; leave out one of the two")
-    problem = _completed(problem)
+    problem, is_x64 = _completed(problem), float_dtype(None) == np.float64
 
     with precision(problem.dtype):
         noisy = statement.noisy or call.ending.reevaluate not in (None, 0)
@@ -82,7 +82,9 @@ def make_job(call: Call) -> Job:
             guarded=any(statement.guards) or statement.caches or known is not None,
             polish=optimizer,
             code=None,
-            origin=Origin(statement, given, domain.held, devices, runs.runs is not None, mesh),
+            origin=Origin(
+                statement, given, domain.held, devices, runs.runs is not None, is_x64, mesh
+            ),
         )
         job = with_noise(job, call, _constraint_entries(domain, statement, objective))
         own_polish = None if call.ending.polish is True else optimizer

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.numeric import float_dtype, precision
+from .._base.numeric import precision
 from .._base.struct import of_run
 from .._objective.answers import SEEN, Answers, Asked, as_evaluated, objectives_in
 from .._objective.host_batches import HostObjective
@@ -187,7 +187,7 @@ class HostRunner:
             left = np.full_like(runs, mask.shape[1]) if self.job.guarded else None
             counts = np.asarray(runs), np.asarray(rounds.nfev), left
             answers = Answers(Asked(x, keys if statement.noisy else None, mask, *counts), domain)
-            with jax.enable_x64(was_wide):
+            with jax.enable_x64(self.job.origin.is_x64):
                 self.objective.begin(answers)
                 while answers.open.any():
                     self.objective.wait()
@@ -199,7 +199,7 @@ class HostRunner:
         queue, domain = self.current_queue(), measured_domain(self.job)
         if not queue.records.is_noisy.any():
             return
-        statement, was_wide = self.job.origin.statement, float_dtype(None) == np.float64
+        statement = self.job.origin.statement
         if self._clock.left <= 0:  # Calls of the search may still be under way.
             self.close()
             self.objective = self._new_objective()

@@ -57,6 +57,7 @@ class Origin(NamedTuple):
     held: Held | Labels | None  # That of the domain.
     devices: tuple[Any, ...]
     batched: bool  # Whether the result has a leading axis of runs.
+    is_x64: bool  # The caller's setting, under which a host objective runs.
     mesh: Any = (
         None  # The user's, if the objective spreads its data. The job is whole on each device.
     )

@@ -157,7 +157,8 @@ def constraints_probe(job: Job) -> list[str] | None:
 
     def values_now() -> np.ndarray:
         own, x = of_run(statement.constraints, 0), job.users_domain.point_of(probe_point(job))
-        each = [statement.measure(place, own, x, None, np, float) for place in places]
+        with jax.enable_x64(job.origin.is_x64):
+            each = [statement.measure(place, own, x, None, np, float) for place in places]
         return np.array([number for item in each for number in (item.violation, item.size)])
 
     return steady(values_now) if places else None
@@ -173,7 +174,8 @@ def evaluated(job: Job, run: int, x: list[np.ndarray], key: Any) -> tuple[np.nda
     statement = statement._replace(fun=fun, args=args, constraints=constraints)
     domain = job.users_domain.replace(inequalities=0, equalities=0)
     rows, keys = [leaf[None] for leaf in x], None if key is None else key[None]
-    found = one_batch(statement, domain, rows, np.ones(1, bool), keys)
+    with jax.enable_x64(job.origin.is_x64):
+        found = one_batch(statement, domain, rows, np.ones(1, bool), keys)
     values = found.values
     if found.objectives is not None:
         values = found.objectives[: objectives_in(found.objectives.T) or 1, 0]

@@ -184,7 +184,7 @@ def test_cocopp_finds_the_reports_expected_runtimes(bbob, tmp_path):
     for line in summary.itertuples():
         own = rows[(rows["algorithm"] == line.algorithm) & (rows["problem"] == line.problem)]
         instances, runtimes = found[f"{folders[line.algorithm]} {line.problem[6:]}"]
-        assert instances == own["instance"].tolist()
+        assert instances == (1_000_000 + own["instance"]).tolist()
         np.testing.assert_allclose(runtimes[-1], line.ert, rtol=1e-12)
         np.testing.assert_allclose(runtimes, expected_runtimes(own), rtol=1e-12)
 
@@ -218,7 +218,8 @@ def test_the_three_commands_of_the_docs_on_two_functions(cli, tmp_path):
     _, _, module, pattern = shlex.split(last)
     folders = sorted(glob.glob(pattern))
     done = offline(module, "--no-interactive", *folders, cwd=tmp_path)
-    assert len(folders) == 3 and "ALL done" in done.stdout and "not consistent" not in done.stderr
+    assert len(folders) == 3 and "ALL done" in done.stdout
+    assert "not consistent" in done.stderr  # The instances do not pass for COCO's.
     assert list(tmp_path.glob("ppdata/*/pprldmany_05D_noiselessall.svg"))
 
 
