@@ -133,7 +133,7 @@ def test_a_record_and_aux_survive_a_checkpoint(wrap, tmp_path):
     fun = counting(simulate)
     solve(40, checkpoint=tmp_path / "run")
     resumed = solve(70, checkpoint=tmp_path / "run")
-    assert wrap is not host or len(fun.seen) == 140
+    assert wrap is not host or len(fun.seen) == 140 + 3  # Three stored points are checked.
     chex.assert_trees_all_close(resumed, solve(70), rtol=1e-4)
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
     with pytest.raises(ValueError, match="its record is True, not None"):

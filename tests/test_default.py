@@ -169,7 +169,7 @@ def test_integers_do_not_freeze_under_a_narrow_start():
 @pytest.mark.long
 def test_the_default_under_noise_reports_a_good_mean():
     result = minimize(lambda x, key: sphere(x) + jax.random.normal(key), Box(-5, 5, shape=4))
-    assert sphere(result.mean) < 0.3 and result.fun < -2
+    assert sphere(result.mean) < 0.3 and abs(result.fun - sphere(result.x)) < 4 * result.fun_error
 
 
 @pytest.mark.long

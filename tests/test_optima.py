@@ -41,7 +41,7 @@ def test_a_host_objective_with_a_seam_a_tolerance_and_a_checkpoint(tmp_path):
     space = {"angle": jaxeda.Box(-np.pi, np.pi, periodic=True), "k": jaxeda.Integer(0, 5), "c": "a"}
     call = jaxeda.host(waves), space
     first = jaxeda.optima(*call, size=5, max_evals=30, checkpoint=tmp_path / "run")
-    assert first.mask.sum() == 1 and first.fun[0] == waves(first.best().x)
+    assert first.nfev == 30 and not first.mask.any()
     result = jaxeda.optima(*call, size=5, max_evals=3000, checkpoint=tmp_path / "run")
     assert result.mask.sum() == 3 and abs(abs(result.x["angle"][2]) - np.pi) < 1e-3
     assert jaxeda.optima(*call, size=5, tol=0.05, max_evals=3000).mask.sum() == 2

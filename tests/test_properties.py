@@ -115,4 +115,5 @@ def test_7_constrained_runs_on_4_devices_keep_every_promise(name, draw, quick_co
         )
         values, excesses = jax.device_get(again(result.x, holes, limits))
     np.testing.assert_allclose(result.fun, values, rtol=1e-3)
-    assert result.success[0] and (excesses[result.success] <= 1e-4).all()
+    assert result.violation[0] == 0 and (excesses[result.violation == 0] <= 1e-4).all()
+    assert not result.violation[result.success].any()

@@ -112,7 +112,10 @@ def test_a_checkpoint_goes_on(name, tmp_path):
         np.testing.assert_allclose(found[field], values, rtol=1e-6, err_msg=field)
     found = released.fields_of(call.resume(path, call.evaluations + 40))
     assert found["['nfev']"] == expected["later"]["['nfev']"]
-    if "auto" in name:  # Its differences magnify another processor's rounding.
+    if "noisy" in name:  # What it held was a lucky value, and it now ends with a mean.
+        x = np.array(found["['x']"])
+        assert found["['fun']"] == pytest.approx(float(released.valley(x)), abs=0.3)
+    elif "auto" in name:  # Its differences magnify another processor's rounding.
         assert np.all(np.less_equal(found["['fun']"], expected["saved"]["['fun']"]))
     else:
         assert_close(found["['fun']"], expected["later"]["['fun']"])

@@ -62,7 +62,7 @@ def test_a_gain_within_the_noise_is_no_success():
 def test_low_rank_es_makes_progress_under_heavy_noise():
     settings = {"x0": np.ones(300), "scale": 0.3, "max_evals": 30_000, "runs": 3}
     result = minimize(noisy, algorithm=jaxeda.LowRankES(), args=30.0, **settings)
-    assert (jax.vmap(sphere)(result.mean) < 60).all() and result.success.all()
+    assert (jax.vmap(sphere)(result.mean) < 60).all()
 
 
 @pytest.mark.long

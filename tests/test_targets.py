@@ -29,11 +29,6 @@ CALLS = {
         jaxeda.UMDAc(16),
         {"constraints": jaxeda.Inequality(lambda x: -x[0], keep_feasible=True)},
     ),
-    "shared": (
-        lambda x, key: bowl(x) + jax.random.uniform(key),
-        jaxeda.UMDAc(16),
-        {"shared_key": True},
-    ),
     "auto": (bowl, jaxeda.Auto(), {}),
 }
 

@@ -269,7 +269,7 @@ def test_a_generator_that_each_worker_would_copy_warns():
     with pytest.warns(UserWarning, match="parameter named key"):
         jaxeda.minimize(jaxeda.host(lambda x: rng.random(), 2), space, jaxeda.CEM(16), max_evals=4)
     fun = jaxeda.host(lambda x, key: np.random.default_rng(key).random(), 2)
-    result = jaxeda.minimize(fun, space, jaxeda.CEM(16), max_evals=48, record=True)
+    result = jaxeda.minimize(fun, space, jaxeda.CEM(16), max_evals=48, record=True, reevaluate=0)
     assert len(set(result.evaluations.fun)) == 48
 
 

@@ -199,6 +199,12 @@ def _is_users_function(item: Any) -> bool:
     return type(item) is types.FunctionType and _is_users(item)
 
 
+def changes_its_data(*roots: Any) -> bool:
+    """Whether `digest_of` has left something out."""
+    functions = filter(_is_users_function, reached_from(*roots))
+    return any(_names(function.__code__)[1] for function in functions)
+
+
 def has_users_code(root: Any) -> bool:
     return any(map(_is_users_function, reached_from(root)))
 

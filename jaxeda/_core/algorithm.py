@@ -232,7 +232,7 @@ def _unless_rounded(info: Info, dtype: np.dtype) -> Info:
 
 
 def _scope(algorithm: Algorithm, domain: Domain) -> contextlib.AbstractContextManager[Any]:
-    version = own_code.version_of(algorithm, domain)
+    version = own_code.version_of(algorithm, domain, is_step=True)
     return own_code.scope(version, domain.dtype) if version else precision(domain.dtype)
 
 

@@ -87,7 +87,8 @@ class Convergence(NamedTuple):
         unit = jnp.maximum(extent, _F_TOLERANCE / _FRONT_TOLERANCE * jnp.abs(mean))[None, :]
         marks = jnp.stack([mean, least])
         gain = jnp.sum(jnp.where(marks == self.value, 0, (self.value - marks) / unit))
-        stays = (gain <= _FRONT_TOLERANCE) & (self.since > 0)
+        allowed = _FRONT_TOLERANCE * jnp.sum((extent > 0).astype(values.dtype)).clip(1)
+        stays = (gain <= allowed) & (self.since > 0)
         later = self._replace(batches=self.batches + 1)
         return choose(stays, later, self._anchored(self.point, marks, nfev))
 

@@ -1,7 +1,7 @@
 """Programs follow the user's own algorithms, models and selections as they are now.
 
 JAX tells their programs apart by class and static fields alone. It would miss a method that was
-replaced, or a change in a global that one reads. So they are traced at every call, and what they
+replaced, or a change in a global that one reads. So they are traced anew, and what they
 compute is part of the key of JAX's caches.
 """
 
@@ -30,14 +30,18 @@ from .released import phases_of
 _version = jax.make_user_context(None)  # JAX's caches are separate for each value.
 
 
-def version_of(algorithm: Any, domain: Domain, *functions: Any) -> Hashable:
-    """None if no code of the user's is involved."""
+def version_of(algorithm: Any, domain: Domain, *functions: Any, is_step: bool = False) -> Hashable:
+    """None if no code of the user's is involved.
+
+    A trace takes a hundred times as long as a step, so for one it is made only if it may tell more.
+    """
     parts = _users_parts(jax.tree.structure(algorithm))
     roots = [*parts, *filter(reads.has_users_code, functions)]
     if not roots:
         return None
     # The digest covers what a plain generation does not reach, such as a branch for `tell`.
-    return reads.digest_of(*roots), _program_of(algorithm, domain) if parts else None
+    is_traced = parts and (not is_step or reads.changes_its_data(*parts))
+    return reads.digest_of(*roots), _program_of(algorithm, domain) if is_traced else None
 
 
 @contextlib.contextmanager

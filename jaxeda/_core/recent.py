@@ -9,6 +9,7 @@ from .._domain.domain import Domain
 from ..kernels.reductions import choose, count
 
 _RECENT_BATCHES, _POINTS_INSIDE = 10, 10
+_SLIGHT = 0.05  # A share of the run's gain.
 _FAIR_BATCH = 8  # Points, from which their scatter is a fair measure of the noise.
 _SAME = 1e-6  # Values of one point that differ by less than this share show rounding, not noise.
 
@@ -57,7 +58,9 @@ class Recent(NamedTuple):
         scatter = jnp.sum(jnp.where(counts, jnp.square(values - value), 0)) / total**2
         error, is_first = jnp.sqrt(jnp.maximum(variance, scatter)), self.since == 0
         first = jnp.where(is_first, value, self.first)
-        margin = 2 * error + _SAME * (first - mean)
+        # Once a fall is slight beside both the noise and the gain, only the model still narrows.
+        slight = jnp.minimum(jnp.sqrt(scatter * total), _SLIGHT * (first - mean))
+        margin = jnp.maximum(2 * error, slight) + _SAME * (first - mean)
         # A fall counts if it is faster than one margin in a quarter of the run.
         followed = jnp.clip(mean, self.low - margin * 4 * total / nfev.astype(mean.dtype), self.low)
         has_fallen = is_first | (mean < self.low - margin)
