@@ -19,7 +19,7 @@ from jaxeda._objective.jaxprs import nested
 from jaxeda.kernels import linalg, selection
 
 
-@algorithms("auto", "srp", "k2boa")
+@algorithms("auto", "srp", "k2boa", part=3)
 def test_lowers_for_accelerators(algorithm):
     def solve(seed):
         return jaxeda.minimize(

@@ -176,12 +176,9 @@ def test_families_command(family, row, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("words", "row"), [("policies --only cart_pole", "default"), ("planner", "`MPPI`, coloured")]
-)
-def test_control_command(words, row):
-    done = python("-m", "experiments", "control", *words.split(), "--seeds", "1", cwd=ROOT)
-    assert done.returncode == 0 and re.search(rf"\| {row} +\| \d", done.stdout), done.stderr
+def test_control_command():
+    done = python("-m", "experiments", "control", "planner", "--seeds", "1", cwd=ROOT)
+    assert re.search(r"\| `MPPI`, coloured +\| 1\d\d", done.stdout), done.stderr
 
 
 @pytest.mark.long

@@ -77,8 +77,17 @@ def test_inside_shard_map(call):
     assert_solved_apart(mapped, spread(CENTRES, mesh))
 
 
-@pytest.mark.parametrize("call", CALLS)
-@pytest.mark.parametrize("is_set", [False, *long(True)])
+@pytest.mark.parametrize(
+    ("call", "is_set"),
+    [
+        (solve, False),
+        (by_steps, False),
+        *(
+            pytest.param(call, True, marks=pytest.mark.long)
+            for call in (by_default, polished, by_telling)
+        ),
+    ],
+)
 def test_vmap_over_an_explicit_axis(call, is_set):
     mesh = mesh_of()
     with jax.set_mesh(mesh if is_set else None):

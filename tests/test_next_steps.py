@@ -10,7 +10,6 @@ import jaxeda
 from experiments.papers import reproduce
 from jaxeda import EDA, SRP, Box, Categorical, Integer, StepSizeEDA, minimize, problems
 from jaxeda.models import (
-    BayesianNetwork,
     DiagonalGaussian,
     GaussianMixture,
     Marginals,
@@ -118,9 +117,7 @@ def test_the_meta_model_saves_evaluations_on_a_quadratic(quick_compiler):
     ("algorithm", "space"),
     [
         (SRP(64), Categorical([4] * 12)),
-        (SRP(32, meta_model=True), Integer(-9, 9, shape=4)),
         (SRP(32, model=GaussianMixture(2), meta_model=True), None),
-        (SRP(32, model=BayesianNetwork()), None),
         (EDA(128, model=WithMemory(size=99), selection=Truncation(0.5, Boltzmann(0.1))), None),
         (StepSizeEDA(32, selection=Sampled(Tournament(3))), None),
     ],

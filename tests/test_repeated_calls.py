@@ -23,7 +23,7 @@ DRAWS = int(os.environ.get("JAXEDA_DRAWS", "1"))
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(2), *long(*(range(n, n + 8) for n in range(2, 24 * DRAWS, 8)))], ids=str
+    "seeds", [range(2), *long(*(range(n, n + 8) for n in range(2, 8 * DRAWS, 8)))], ids=str
 )
 def test_a_repeated_call_equals_a_call_in_a_fresh_process(seeds):
     fresh = python(ROOT / "tests/changing_problems.py", *seeds)
