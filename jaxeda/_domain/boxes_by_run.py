@@ -33,13 +33,11 @@ def flatten_by_run(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: b
 
     def in_dtype(box: Box) -> Box:
         """Traced bounds would be rounded to the nearest number, which may lie outside."""
-        lower, upper = (
-            jax.tree.map(lambda *ends: round_inward(*ends, dtype)[side], box.lower, box.upper)  # noqa: B023
-            for side in (0, 1)
-        )
+        lower = jax.tree.map(lambda a, b: round_inward(a, b, dtype)[0], box.lower, box.upper)
+        upper = jax.tree.map(lambda a, b: round_inward(a, b, dtype)[1], box.lower, box.upper)
         return with_bounds(box, lower, upper)
 
-    def of_one(run: jax.Array) -> dict[str, jax.Array]:
+    def of_one(run: Any) -> dict[str, jax.Array]:
         own = changed(
             lambda box: with_bounds(box, *of_run(jax.tree.leaves(in_dtype(box), is_per_run), run))
         )

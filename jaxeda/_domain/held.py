@@ -62,7 +62,7 @@ def split_start(x0: Any, scale: Any, declared: Collection[str]) -> tuple[Any, An
     named, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
     owners = list(_owners(x0, ()))
     has_weights = any(_is_float_array(leaf) for _, leaf in named)
-    fixed, tied, first_paths = {}, {}, {}
+    fixed, tied, first_paths = {}, {}, dict[tuple[int, int], str]()
     has_params = any(_nnx_variable(parents, "Param") is not None for parents in owners)
     for (keys, leaf), parents in zip(named, owners, strict=True):
         path = jax.tree_util.keystr(keys)
