@@ -225,7 +225,7 @@ def test_the_three_commands_of_the_docs_on_two_functions(cli, tmp_path):
 
 @pytest.mark.parametrize("change", [{"lower": -100, "upper": 100}, {"x0": 1}])
 def test_a_changed_bbob_problem_does_not_pass_for_cocos(change, tmp_path):
-    problem = {"name": "bbob", "functions": [1], "instances": "1"} | change
+    problem = {"name": "bbob", "functions": [1], "instances": [1]} | change
     spec = {"dims": 2, "max_evals": 64, "problems": [problem], "algorithms": "random"}
     sweep.run(spec, tmp_path / "study", progress=False)
     with pytest.raises(ValueError, match=r"in \[-5, 5\] without an x0"):
