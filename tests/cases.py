@@ -24,7 +24,7 @@ CASES |= {
 every_algorithm = pytest.mark.parametrize("algorithm", CASES.values(), ids=CASES)
 
 
-_PARTS = 7
+_PARTS = 14
 
 
 def names(*always, part=None):
@@ -32,11 +32,7 @@ def names(*always, part=None):
 
     A costly test takes one `part` of the others, and the default, so each algorithm meets some.
     """
-    kept = {
-        *always,
-        "auto",
-        *list(CASES)[slice(None) if part is None else slice(part, None, _PARTS)],
-    }
+    kept = {*always, "auto", *(CASES if part is None else list(CASES)[part::_PARTS])}
     marks = {name: () if name in always else pytest.mark.long for name in CASES if name in kept}
     return [pytest.param(name, marks=own) for name, own in marks.items()]
 

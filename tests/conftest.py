@@ -12,10 +12,10 @@ from jaxeda._driver import compiled, compiler, host_programs
 os.environ["JAXEDA_CACHE"] = "0"  # No test writes to the home folder.
 # Compiling is most of the tests' time. `minimize` has options of its own: see `quick_compiler`.
 jax.config.update("jax_disable_most_optimizations", True)
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = (
-        f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
-    )
+# The tests' processes keep the cores busy, so XLA gains nothing by splitting its work.
+_flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+_flags += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+os.environ["XLA_FLAGS"] = " ".join(_flags)
 gc.set_threshold(50_000, 20, 20)  # Tracing makes many objects and little garbage.
 jax.config.update("jax_num_cpu_devices", 4)
 # The library must work for users who turn these on, so the whole suite runs under them.
@@ -40,10 +40,14 @@ def few_programs():
 
 
 @pytest.fixture(autouse=True)
-def quick_unless_long(request):
-    """The long tests hold the driver's own options, and have the large runs that need them."""
-    if not any(map(request.node.get_closest_marker, ["long", "own_options"])):
-        request.getfixturevalue("quick_compiler")
+def quick_compiler(request, monkeypatch):
+    """Halves the driver's compile time. Tests with large runs, or of its options, keep its own."""
+    if request.node.get_closest_marker("own_options"):
+        return
+    options = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
+    known = compiler._known(options)
+    for module in compiled, host_programs:
+        monkeypatch.setattr(module, "compiler_options", lambda *_, **__: known)
 
 
 @pytest.fixture
@@ -78,12 +82,3 @@ def cli(monkeypatch, capsys, tmp_path):
 
     yield call
     jax.config.update("jax_enable_x64", False)
-
-
-@pytest.fixture
-def quick_compiler(monkeypatch):
-    """Halves the driver's compile time, for tests of its logic rather than of its numbers."""
-    options = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
-    known = compiler._known(options)
-    for module in compiled, host_programs:
-        monkeypatch.setattr(module, "compiler_options", lambda *_, **__: known)

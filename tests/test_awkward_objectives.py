@@ -61,7 +61,7 @@ def beats_chance(algorithm, result):
 
 @pytest.mark.long
 @by_chance
-def test_chance_fails_on_the_awkward_objectives(algorithm, quick_compiler):
+def test_chance_fails_on_the_awkward_objectives(algorithm):
     assert not beats_chance(algorithm, solve(algorithm))
 
 
@@ -118,7 +118,7 @@ def test_awkward_objectives(algorithm):
 
 
 @algorithms("emna", part=1)
-def test_one_dimension_from_a_start_in_float64(algorithm, quick_compiler):
+def test_one_dimension_from_a_start_in_float64(algorithm):
     def hill(x):
         return 5 - jnp.square(x[0].astype(jnp.float64) - 3)
 

@@ -95,7 +95,7 @@ def test_tell_names_the_shape_it_needs():
         UMDAC.tell(state, batch, np.zeros(39))
 
 
-def test_a_part_may_hold_a_switch_but_text_must_be_static(quick_compiler):
+def test_a_part_may_hold_a_switch_but_text_must_be_static():
     class Own(jaxeda.selection.Selection):
         option: object
 

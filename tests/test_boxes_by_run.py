@@ -22,7 +22,7 @@ def total(x):
     [(jaxeda.CMAES(), jaxeda.host(total)), pytest.param(None, total, marks=pytest.mark.long)],
     ids=["host", "default"],
 )
-def test_each_run_keeps_to_its_box(algorithm, fun, tmp_path, quick_compiler):
+def test_each_run_keeps_to_its_box(algorithm, fun, tmp_path):
     space = {"a": Box(per_run(LOWS), 5, shape=2), "b": Box(1, per_run([2, 3, 4]), log=True)}
     for _ in range(2):  # The second call resumes.
         settings = {"runs": 3, "max_evals": 1000, "checkpoint": tmp_path / "run", "record": True}

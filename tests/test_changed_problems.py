@@ -101,6 +101,20 @@ def test_every_run_with_a_key_is_checked(tmp_path):
         resumed(tmp_path / "run", fun, **settings)
 
 
+def test_noise_in_one_run_hides_no_change_in_another(tmp_path):
+    rng, centres = np.random.default_rng(0), [1, 2]
+    settings = {"runs": 2, "args": jaxeda.per_run([0, 1])}
+
+    def fun(x, run):
+        return np.sum((x - centres[run]) ** 2) + (run == 0) * rng.normal()
+
+    for _ in range(2):
+        resumed(tmp_path / "run", fun, 400, **settings)
+    centres[1] = -3
+    with pytest.raises(ValueError, match="at a stored point"):
+        resumed(tmp_path / "run", fun, 400, **settings)
+
+
 def test_other_rounding_near_zero_is_no_change(tmp_path):
     first = resumed(tmp_path / "run", lambda x: x @ x, 3000)
     assert first.fun < 1e-14

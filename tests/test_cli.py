@@ -7,8 +7,6 @@ from helpers import python
 import jaxeda
 from jaxeda._cli.summary import summarize
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 OWN = """
 import jax.numpy as jnp, numpy as np
 def hill(x): return 5 - jnp.sum((x - 1) ** 2)
@@ -106,7 +104,7 @@ def test_bad_input_gets_one_line(cli, words, message):
     assert code == 2 and not text and len(errors.splitlines()) == 1 and message in errors
 
 
-def test_a_files_space_may_be_a_list_of_arrays(cli, tmp_path, quick_compiler):
+def test_a_files_space_may_be_a_list_of_arrays(cli, tmp_path):
     (tmp_path / "own.py").write_text(
         "import jaxeda, numpy as np\n"
         "space = jaxeda.Box([np.zeros(3), np.zeros((2, 2))], [np.ones(3), np.ones((2, 2))])\n"

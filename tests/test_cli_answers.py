@@ -8,7 +8,7 @@ import pytest
 
 from jaxeda import sweep
 
-pytestmark = pytest.mark.usefixtures("quick_compiler", "lenient")
+pytestmark = pytest.mark.usefixtures("lenient")
 
 PLAIN = """
 import jax

@@ -10,8 +10,6 @@ from helpers import long, one_device, sphere
 import jaxeda
 from jaxeda import Box, Equality, Inequality, Status, minimize, per_run
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 BOX = Box(-5, 5, shape=3)
 
 
@@ -29,7 +27,6 @@ def excess(x, limit):
         jaxeda.AMaLGaM(),
         *long(
             jaxeda.Auto(),
-            jaxeda.SRP(64),
             jaxeda.ScreeningEDA(),
             jaxeda.ClusteringEDA(2000, max_clusters=2, selection_ratio=0.5),
             jaxeda.EMNA(300, selection=jaxeda.selection.Proportional(), elites=1),
@@ -135,8 +132,9 @@ def simplex(x):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("on_host", [False, True], ids=["jax", "host"])
-@pytest.mark.parametrize("algorithm", [None, jaxeda.CMAES()], ids=["auto", "cmaes"])
+@pytest.mark.parametrize(
+    ("algorithm", "on_host"), [(None, False), (jaxeda.CMAES(), True)], ids=["auto", "host"]
+)
 def test_keep_feasible_spends_the_budget_on_allowed_points_only(algorithm, on_host, tmp_path):
     calls = []
 

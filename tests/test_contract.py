@@ -14,7 +14,7 @@ GOAL = {"target": 0.01, "max_evals": 20_000}
 
 
 @algorithms("cmaes", "screening", "step_size", "chaos_elitism", "k2boa", "emna")
-def test_the_contract(algorithm, quick_compiler):
+def test_the_contract(algorithm):
     assert jaxeda.extend.check_algorithm(algorithm) is None
 
 
@@ -25,6 +25,7 @@ def nudged(algorithm, factor):
 
 @pytest.mark.long
 @algorithms("emna", part=2)
+@pytest.mark.own_options
 @pytest.mark.timeout(240)
 def test_2048_runs_converge_on_one_device_and_two_and_compile_once(algorithm, compilations):
     def solve(algorithm, devices, centre=0, **settings):
@@ -54,12 +55,12 @@ def test_2048_runs_converge_on_one_device_and_two_and_compile_once(algorithm, co
 
 @pytest.mark.long
 @by_chance
-def test_chance_seldom_reaches_that_goal(algorithm, quick_compiler):
+def test_chance_seldom_reaches_that_goal(algorithm):
     result = jaxeda.minimize(bowl, space_for(algorithm), algorithm, runs=64, **GOAL)
     assert np.mean(np.asarray(result.success)) < 0.15
 
 
-@algorithms("cmaes", "screening", part=3)
+@algorithms("cmaes", "screening", part=10)
 def test_step_is_ask_then_tell_and_a_saved_state_goes_on_alike(algorithm, compilations, tmp_path):
     first = stepped = algorithm.init(jax.random.key(0), space_for(algorithm))
     for turn in range(6):

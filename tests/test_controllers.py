@@ -15,7 +15,7 @@ def stepped(algorithm, state, fun, steps, *args):
     return jax.lax.scan(lambda s, _: algorithm.step(s, fun, args), state, length=steps)[0]
 
 
-@algorithms("cmaes", "umda", part=0)
+@algorithms("cmaes", "umda", part=7)
 def test_a_warm_start_follows_a_problem_that_moves(algorithm):
     def cycle(state, centre):
         fresh = algorithm.warm_start(state, scale=0.5)

@@ -13,8 +13,6 @@ from helpers import python, sphere
 import jaxeda
 from jaxeda import Box, Status, host, minimize
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 BOX, CEM = Box(-2, 2, shape=2), jaxeda.CEM(16)
 both_kinds = pytest.mark.parametrize("wrap", [lambda fun: fun, host], ids=["jax", "host"])
 

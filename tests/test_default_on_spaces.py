@@ -11,8 +11,6 @@ from helpers import one_device, sphere
 import jaxeda
 from jaxeda import Box, Choice, Integer, problems
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 RNG = np.random.default_rng(5)
 TOWNS = RNG.random((16, 2))
 ROADS = np.float32(np.linalg.norm(TOWNS[:, None] - TOWNS[None], axis=2))

@@ -20,7 +20,7 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-def test_examples(page, tmp_path, monkeypatch, lenient, quick_compiler):
+def test_examples(page, tmp_path, monkeypatch, lenient):
     source = "\n".join(blocks(page, "python"))
     assert "assert " in source
     (tmp_path / "example.py").write_text(source, encoding="utf-8")

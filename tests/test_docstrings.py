@@ -144,7 +144,7 @@ SLOW = {
         for name in PUBLIC
     ],
 )
-def test_example(name, tmp_path, monkeypatch, lenient, quick_compiler):
+def test_example(name, tmp_path, monkeypatch, lenient):
     monkeypatch.chdir(tmp_path)
     given = {"__name__": "__main__", "jax": jax, "jnp": jnp, "np": np, "jaxeda": jaxeda}
     example = doctest.DocTestParser().get_doctest(DOCSTRINGS[name], given, name, None, None)

@@ -15,7 +15,7 @@ from jaxeda import Binary, Box, Choice, host, minimize
 from jaxeda._constraints import measure, normalize
 from jaxeda._driver.packing import Layout
 
-pytestmark = pytest.mark.usefixtures("quick_compiler", "lenient")
+pytestmark = pytest.mark.usefixtures("lenient")
 
 BITS, UMDA, LARGE = Binary(20), jaxeda.UMDA(32), 2**26
 REMEDY = 'dtype="float64"'

@@ -13,8 +13,6 @@ from helpers import python
 import jaxeda
 from jaxeda import Box, host, minimize, sweep
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 BOX, CEM = Box(-1, 1, shape=2), jaxeda.CEM(16)
 
 

@@ -14,8 +14,6 @@ import jaxeda
 from jaxeda import sweep
 from jaxeda._storage import journal
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 FIXTURES = ROOT / "tests/fixtures"
 STORED = [
     "auto",
@@ -245,3 +243,10 @@ def test_states_with_a_trail_and_means_of_attempts():
     states = jaxeda.load(FIXTURES / "states-6", like=like)
     assert states["trail"].search.trail.all() and np.isinf(states["means"].search.batch_means).all()
     assert [state.nit for state in states.values()] == [1, 1]
+
+
+def test_a_gaussian_does_not_pass_for_one_with_multipliers(tmp_path):
+    space = jaxeda.Box(-1, 1, shape=2)
+    jaxeda.save(tmp_path / "state", blank(jaxeda.CMAES(), space, inequalities=1))
+    with pytest.raises(ValueError, match="does not match `like`"):
+        jaxeda.load(tmp_path / "state", like=blank(jaxeda.Lagrangian(), space, inequalities=1))

@@ -9,7 +9,6 @@ import pytest
 import jaxeda
 from jaxeda.kernels.pareto import hypervolume
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 LINE = jaxeda.Box(-3, 3, shape=1)
 
 

@@ -11,8 +11,6 @@ from helpers import assert_close, bowl, job_of
 import jaxeda
 from jaxeda import _names
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 START, STD = np.arange(1, 6, dtype=np.float32), 0.5
 
 

@@ -21,6 +21,8 @@ import jax.numpy as jnp, numpy as np
 t = np.linspace(0, 9, 150)
 gaps, y = (t[:, None] - t) ** 2, np.sin(t)
 
+pytestmark = pytest.mark.own_options
+
 def fun(x):
     factor = jnp.linalg.cholesky(jnp.exp(x[0] - gaps * jnp.exp(x[1])) + 0.1 * jnp.eye(150))
     return jnp.sum(jnp.linalg.solve(factor, y) ** 2) / 2 + jnp.sum(jnp.log(jnp.diag(factor)))
@@ -101,7 +103,7 @@ def test_ctrl_c_ends_a_command_in_an_endless_computation(tmp_path):
             command.kill()
 
 
-def test_an_executor_that_is_shut_down_ends_the_call(quick_compiler):
+def test_an_executor_that_is_shut_down_ends_the_call():
     executor, calls = concurrent.futures.ThreadPoolExecutor(1), []
 
     def fun(x):

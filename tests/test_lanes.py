@@ -166,7 +166,7 @@ def test_a_rule_that_cannot_take_an_operation_leaves_it_to_vmap(fault, monkeypat
 
 @pytest.mark.long
 @pytest.mark.parametrize("guard", [None, jaxeda.Inequality(lambda x: x[0] - 9, keep_feasible=True)])
-def test_each_point_draws_from_its_own_rbg_key(guard, quick_compiler):
+def test_each_point_draws_from_its_own_rbg_key(guard):
     def fun(x):
         return x @ x + 9 * jax.random.uniform(jax.random.key(jnp.int32(99 * x[0]), impl="rbg"))
 

@@ -9,8 +9,6 @@ from helpers import one_device, sphere
 import jaxeda
 from jaxeda import Box, minimize
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 TIMES = np.linspace(0, 4e5, 30)
 DECAY = np.array([3e6, 1.3e-5, 2e-6])
 
@@ -141,6 +139,7 @@ def test_the_low_rank_model_learns_a_valley_that_no_diagonal_can():
 
 # The default needs twice the budget, since UMDA and annealing have their turns too.
 @pytest.mark.long
+@pytest.mark.own_options
 @pytest.mark.parametrize(
     ("algorithm", "budget"),
     [(jaxeda.LinkagePyramid(), 100_000), (None, 200_000)],

@@ -13,8 +13,6 @@ from jaxeda._objective.objective import Objective
 from jaxeda.algorithms.auto._pooling import PooledCMAES
 from jaxeda.algorithms.compose._restarts import Staged
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 SPACES = {
     "real": Box(-5, 5, shape=5),
     "wide": Box(-5, 5, shape=12),

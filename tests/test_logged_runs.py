@@ -26,8 +26,8 @@ class Logged:
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", names("srp", part=1))
-def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations, quick_compiler):
+@pytest.mark.parametrize("name", names("srp", part=8))
+def test_a_logged_run_broken_off_and_resumed(name, tmp_path, compilations):
     algorithm = CASES[name].replace(population_size=16)
     # More dimensions than are selected; neither 0.1 nor 0.7 is a float32.
     near = jaxeda.Integer(1, 2, shape=2) if algorithm.discrete else jaxeda.Box(0.1, 0.7, shape=22)

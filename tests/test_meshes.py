@@ -12,8 +12,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxeda
 from jaxeda._driver import compiled, run, sharing, sizing
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 BOX, CEM = jaxeda.Box(-5, 5, shape=2), jaxeda.CEM(32)
 SPLIT, WHOLE = PartitionSpec("d"), PartitionSpec()
 CENTRES = np.arange(-4, 4, dtype=np.float32) / 2

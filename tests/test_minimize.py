@@ -14,8 +14,6 @@ import jaxeda
 from jaxeda import Box, Status, minimize
 from jaxeda._driver import compiler
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 BOX, UMDAC = Box(-5, 5, shape=3), jaxeda.UMDAc(40)
 
 
@@ -242,7 +240,7 @@ def test_a_start_may_hold_empty_nodes():
 
 @pytest.mark.parametrize("devices", [1, 2])
 @pytest.mark.long
-def test_a_program_that_leaves_the_cache_is_freed(devices, quick_compiler):
+def test_a_program_that_leaves_the_cache_is_freed(devices):
     def programs():
         gc.collect()
         return len(jax.local_devices()[0].client.live_executables())
@@ -286,7 +284,7 @@ def test_a_closure_under_jit_leaks_no_tracer_and_a_step_has_a_gradient():
 
 
 @pytest.mark.long
-def test_runs_of_very_different_lengths_cost_little_more_than_they_use(quick_compiler):
+def test_runs_of_very_different_lengths_cost_little_more_than_they_use():
     stepped = []
 
     def counted(x):

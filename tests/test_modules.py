@@ -11,7 +11,7 @@ from helpers import sphere
 import jaxeda
 from jaxeda import Box, minimize
 
-pytestmark = pytest.mark.usefixtures("quick_compiler", "lenient")
+pytestmark = pytest.mark.usefixtures("lenient")
 
 CMAES = jaxeda.CMAES()
 INPUTS = np.linspace(-1, 1, 8, dtype=np.float32)[:, None]

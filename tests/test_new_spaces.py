@@ -14,7 +14,6 @@ import jaxeda
 from jaxeda import Box, Choice, Integer, Subset
 from jaxeda.kernels import subsets
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 TURN = 2 * np.pi
 TREE = {"kind": "tree", "depth": Integer(1, 9), "split": Choice(["gini", {"size": Box(0, 1)}])}
 MODELS = {"model": Choice([TREE, {"kind": "ridge", "alpha": Box(1e-3, 1, log=True)}, None])}
@@ -24,7 +23,7 @@ def seam(x):
     return jnp.sum(jnp.square(jnp.sin(x / 2)))
 
 
-@algorithms("umdac", "cmaes", part=2)
+@algorithms("umdac", "cmaes", part=9)
 def test_every_continuous_algorithm_closes_in_across_the_seam(algorithm):
     if algorithm.discrete:
         with pytest.raises(TypeError, match="discrete"):

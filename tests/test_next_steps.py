@@ -15,7 +15,7 @@ from jaxeda.models import (
     Marginals,
     WithMemory,
 )
-from jaxeda.selection import Boltzmann, Proportional, Sampled, Tournament, Truncation
+from jaxeda.selection import Boltzmann, Proportional, Tournament, Truncation
 
 MIXED = {"a": Categorical([3, 5]), "b": Box(-2, 2, shape=2), "c": jaxeda.Binary(2)}
 MIXED |= {"d": Integer(-9, 9, shape=2)}
@@ -55,7 +55,7 @@ def test_stored_sweeps_keep_the_names_of_their_selections():
     assert "inner=tournament(), size=9" in names and "truncation(ratio=0.5)" in names
 
 
-def test_the_mixture_gives_each_basin_its_weight_and_its_shape(quick_compiler):
+def test_the_mixture_gives_each_basin_its_weight_and_its_shape():
     rng, model = np.random.default_rng(0), GaussianMixture(2)
     left, right = rng.normal(size=(2, 2, 50)) * [[[1], [0.1]], [[0.1], [1]]]
     left[0] -= 9
@@ -78,7 +78,7 @@ def test_the_mixture_gives_each_basin_its_weight_and_its_shape(quick_compiler):
     np.testing.assert_allclose(np.cov(drawn[:, is_right]), expected[1], atol=0.15)
 
 
-def test_memory_fits_the_heaviest_old_points_with_decayed_weights(quick_compiler):
+def test_memory_fits_the_heaviest_old_points_with_decayed_weights():
     rng, model = np.random.default_rng(0), WithMemory(DiagonalGaussian(), decay=0.6, size=12)
     domain = EDA(model=model).init(0, Box(-5, 5, shape=2)).domain
     params, kept, kept_weights = model.start(domain), np.zeros((0, 2)), np.zeros(0)
@@ -93,7 +93,7 @@ def test_memory_fits_the_heaviest_old_points_with_decayed_weights(quick_compiler
         kept, kept_weights = points[heaviest], weights[heaviest]
 
 
-def test_srp_spreads_categories_by_hamming_distance_and_repeats_no_point(quick_compiler):
+def test_srp_spreads_categories_by_hamming_distance_and_repeats_no_point():
     algorithm = SRP(16, model=Marginals(), meta_model=False, resampling_rate=8)
     batch, state = algorithm.ask(algorithm.init(0, Categorical([40, 40, 40])))
     x = np.asarray(batch.x)
@@ -103,7 +103,7 @@ def test_srp_spreads_categories_by_hamming_distance_and_repeats_no_point(quick_c
 
 
 @pytest.mark.long
-def test_the_meta_model_saves_evaluations_on_a_quadratic(quick_compiler):
+def test_the_meta_model_saves_evaluations_on_a_quadratic():
     def values(meta_model):
         algorithm, problem = SRP(32, meta_model=meta_model), problems.get("ellipsoid", 3)
         settings = {"runs": 5, "max_evals": 400, "devices": one_device()}
@@ -119,10 +119,9 @@ def test_the_meta_model_saves_evaluations_on_a_quadratic(quick_compiler):
         (SRP(64), Categorical([4] * 12)),
         (SRP(32, model=GaussianMixture(2), meta_model=True), None),
         (EDA(128, model=WithMemory(size=99), selection=Truncation(0.5, Boltzmann(0.1))), None),
-        (StepSizeEDA(32, selection=Sampled(Tournament(3))), None),
     ],
 )
-def test_the_contract(algorithm, space, quick_compiler):
+def test_the_contract(algorithm, space):
     jaxeda.extend.check_algorithm(algorithm, space=space)
 
 

@@ -9,8 +9,6 @@ from helpers import assert_close, bowl, long, space_for
 
 import jaxeda
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 BOX, CEM = jaxeda.Box(-2, 2, shape=3), jaxeda.CEM(32, std_smoothing=0.5)
 
 
@@ -52,7 +50,7 @@ def test_the_keys_of_a_generation_in_several_batches(shared, distinct):
 
 
 @pytest.mark.long
-@algorithms("amalgam", "restarts", part=4)
+@algorithms("amalgam", "restarts", part=11)
 def test_noise_that_a_generation_shares_misleads_no_algorithm(algorithm):
     def solve():
         space = space_for(algorithm)

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 import jaxeda
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 PLANE = jaxeda.Box(-6, 6, shape=2)
 MINIMA = np.array([[3, 2], [-2.805118, 3.131312], [-3.779310, -3.283186], [3.584428, -1.848126]])
 

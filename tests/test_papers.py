@@ -9,6 +9,8 @@ from helpers import one_device, sphere
 import jaxeda
 from jaxeda import Box, minimize, problems
 
+pytestmark = pytest.mark.own_options
+
 
 @pytest.mark.long
 def test_screening_takes_the_papers_evaluations():

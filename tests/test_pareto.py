@@ -15,7 +15,6 @@ import jaxeda
 from experiments.families import fronts
 from jaxeda import Box, Status
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 PLANE = Box(-2, 2, shape=2)
 SMALL = {"algorithm": jaxeda.ParetoEDA(16), "size": 20}
 
@@ -250,7 +249,7 @@ def test_an_algorithm_with_elites_takes_them_from_the_front():
     assert np.median(values[:, 1] - 1 + np.sqrt(values[:, 0])) < 0.05
 
 
-@algorithms(part=5)
+@algorithms(part=12)
 def test_any_algorithm_gives_a_true_front(algorithm):
     def fun(x):
         return two_bowls(x.astype(np.float32))

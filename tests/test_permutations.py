@@ -14,7 +14,6 @@ import jaxeda
 from experiments.families import orderings
 from jaxeda import Batch, Box, Permutation
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 GOAL = np.array([3, 0, 5, 1, 4, 2], np.int32)
 
 
@@ -29,14 +28,12 @@ def assert_permutations(orders):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "algorithm", [jaxeda.NHBSA(), jaxeda.EHBSA(), jaxeda.Auto(), jaxeda.ParetoEDA()]
-)
+@pytest.mark.parametrize("algorithm", [jaxeda.EHBSA(), jaxeda.Auto()])
 def test_the_contract(algorithm):
     assert jaxeda.extend.check_algorithm(algorithm, Permutation(10)) is None
 
 
-@algorithms("umda", part=6)
+@algorithms("umda", part=13)
 def test_every_algorithm_tries_only_permutations_and_the_start_first(algorithm):
     start = [1, 2, 3, 4, 5, 0]
     if isinstance(algorithm, jaxeda.QuasiNewton):

@@ -63,7 +63,7 @@ def excess(x, lower, upper, limit):
 @pytest.mark.long
 @pytest.mark.parametrize("draw", DRAWS)
 @pytest.mark.parametrize("name", names("emna", part=0))
-def test_7_constrained_runs_on_4_devices_keep_every_promise(name, draw, quick_compiler):
+def test_7_constrained_runs_on_4_devices_keep_every_promise(name, draw):
     rng = np.random.default_rng([list(CASES).index(name), draw])
     size = int(rng.integers(16, 40) if name == "niching" else rng.integers(4, 40))
     algorithm, dtype = CASES[name].replace(population_size=size), rng.choice(["float32", "float64"])

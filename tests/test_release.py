@@ -15,10 +15,7 @@ from helpers import ROOT, assert_close, blank, long
 import jaxeda
 from jaxeda import sweep
 
-pytestmark = [
-    pytest.mark.usefixtures("quick_compiler"),
-    pytest.mark.filterwarnings("ignore:.*holds a search of the Auto of release 0.1"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*holds a search of the Auto of release 0.1")
 
 FOLDER = ROOT / "tests/fixtures/release-0.1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())

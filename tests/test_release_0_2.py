@@ -18,7 +18,7 @@ from jaxeda import sweep
 from jaxeda._storage import archives, migration
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiler", "lenient"),
+    pytest.mark.usefixtures("lenient"),
     pytest.mark.filterwarnings("ignore:.*the Auto of release 0.2"),
 ]
 

@@ -16,7 +16,7 @@ import jaxeda
 from jaxeda import sweep
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiler", "lenient"),
+    pytest.mark.usefixtures("lenient"),
     pytest.mark.filterwarnings("ignore:the space has only"),
 ]
 

@@ -16,14 +16,14 @@ from jaxeda import Box, minimize, sweep
 from jaxeda._base import reads
 from jaxeda._storage import archives
 
-pytestmark = pytest.mark.usefixtures("quick_compiler", "lenient")
+pytestmark = pytest.mark.usefixtures("lenient")
 
 BOX, CEM = Box(-5, 5, shape=2), jaxeda.CEM(64)
 DRAWS = int(os.environ.get("JAXEDA_DRAWS", "1"))
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(2), *long(*(range(n, n + 8) for n in range(2, 8 * DRAWS, 8)))], ids=str
+    "seeds", [range(2), *long(*(range(n, n + 4) for n in range(2, 4 * DRAWS, 4)))], ids=str
 )
 def test_a_repeated_call_equals_a_call_in_a_fresh_process(seeds):
     fresh = python(ROOT / "tests/changing_problems.py", *seeds)

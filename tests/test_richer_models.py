@@ -12,8 +12,6 @@ from scipy import stats
 import jaxeda
 from experiments.families.with_edaspy import PROBLEMS
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 
 def fit_and_sample(model, points, weights=None):
     dim, n = points.shape

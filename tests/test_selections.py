@@ -124,7 +124,7 @@ def test_empirical_beats_sampled_on_the_50d_sphere(selection, population):
     assert mean_best(selection) < mean_best(Sampled(selection, 500))
 
 
-def test_a_users_discrete_model_with_a_static_field(quick_compiler):
+def test_a_users_discrete_model_with_a_static_field():
     class Copies(jaxeda.models.Model):
         """The best point, with its first few variables drawn anew."""
 

@@ -13,8 +13,6 @@ import jaxeda
 from jaxeda import Box, Choice, Integer, host, minimize
 from jaxeda._domain.codes import coded
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 CEM = jaxeda.CEM(32)
 SETTINGS = {
     "kernel": Choice(["rbf", None, ("a", 1)]),

@@ -8,6 +8,8 @@ from helpers import sphere
 import jaxeda
 from jaxeda import SRP, minimize, problems
 
+pytestmark = pytest.mark.own_options
+
 OFF = dict.fromkeys(["maximin_init", "threshold_truncation", "rank_weights", "repopulation"], False)
 
 

@@ -10,7 +10,7 @@ from helpers import sphere
 import jaxeda
 from jaxeda import Box, Status, minimize
 
-pytestmark = pytest.mark.usefixtures("quick_compiler", "lenient")
+pytestmark = pytest.mark.usefixtures("lenient")
 
 
 def noisy(x, deviation, key):

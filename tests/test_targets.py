@@ -7,7 +7,6 @@ import pytest
 
 import jaxeda
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
 BOX = jaxeda.Box(-3, 3, shape=3)
 
 

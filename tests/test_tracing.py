@@ -12,8 +12,6 @@ from helpers import job_of, one_device, sphere
 import jaxeda
 from jaxeda import Box, minimize
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 BOX, CEM = Box(-5, 5, shape=2), jaxeda.CEM(32)
 CENTRE = 1.0
 

@@ -16,8 +16,6 @@ from helpers import long, python
 import jaxeda
 from jaxeda import Box, host, minimize
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 BOX, CEM = Box(-2, 2, shape=2), jaxeda.CEM(16)
 
 

@@ -144,16 +144,16 @@ class Checkpoint:
         """Once the host objective has given the stored values again, or has proved to be noisy."""
         assert self._ledger is not None
         job, states = self._job, contents and contents["runs"].state
-        draws = not job.origin.statement.noisy and np.any(
-            is_noisy(states) if states else job.domain.noisy
-        )
+        noisy = np.broadcast_to(is_noisy(states) if states else job.domain.noisy, job.tiling.runs)
+        drawing = [] if job.origin.statement.noisy else np.flatnonzero(noisy).tolist()
         stored = stored_values.in_checkpoint(job, states, self._ledger)
-        found = stored_values.checked(job, stored, bool(draws))
+        found = stored_values.checked(job, stored, drawing)
         if found.contradiction:
             raise ValueError(f"{complaint}: {found.contradiction}; use a new path")
-        if draws or not (found.is_noisy and states and states.repeats):
+        if not (states and states.repeats):
             return contents
-        repeats = states.repeats._replace(differ=np.ones_like(states.repeats.differ))
+        differ = np.isin(np.arange(job.tiling.runs), list(found.noisy_runs))
+        repeats = states.repeats._replace(differ=differ)
         return contents | {"runs": contents["runs"]._replace(state=states.replace(repeats=repeats))}
 
     def _with_journal_counted(self, contents: Any) -> Any:

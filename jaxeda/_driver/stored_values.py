@@ -42,7 +42,7 @@ class Stored(NamedTuple):
 
 class Finding(NamedTuple):
     contradiction: str | None = None
-    is_noisy: bool = False
+    noisy_runs: frozenset[int] = frozenset()
 
 
 def in_checkpoint(job: Job, states: State | None, ledger: Ledger) -> Iterator[Stored]:
@@ -57,8 +57,8 @@ def in_checkpoint(job: Job, states: State | None, ledger: Ledger) -> Iterator[St
             return 0
         return float(np.nan_to_num(states.convergence.highest[run] - states.best_fun[run]).clip(0))
 
-    has_best = states is not None and not (statement.noisy or np.any(is_noisy(states)))
-    for run in list(by_run)[-1 if has_best else 0 :]:
+    plain = [] if states is None or statement.noisy else _steady_runs(states)
+    for run in [run for run in list(by_run)[:-1] if run not in plain] + list(by_run)[-1:]:
         newest = by_run[run][-1]
         values = [np.ravel(entry.value) for entry in by_run[run] if entry.point == newest.point]
         x, keys = points_of(job, [[newest]])
@@ -67,10 +67,8 @@ def in_checkpoint(job: Job, states: State | None, ledger: Ledger) -> Iterator[St
             None if keys is None else keys[0, 0],
         )
         yield Stored(run, [leaf[0, 0] for leaf in x], signed, span(run), key=key)
-    if states is None or not has_best:
-        return
     given = np.zeros(0) if job.known is None else job.known.values
-    for run in np.flatnonzero(has_started(states)).tolist():
+    for run in plain:
         state = jax.tree.map(operator.itemgetter(run), states)
         best = [(state.best_point, np.ravel(state.best_fun), state.best_violation)]
         if (front := state.front) is not None:
@@ -82,8 +80,20 @@ def in_checkpoint(job: Job, states: State | None, ledger: Ledger) -> Iterator[St
                 yield Stored(run, x, own[None], span(run), bool(violation == 0))
 
 
-def checked(job: Job, stored: Iterable[Stored], draws: bool = False) -> Finding:
-    """`draws` says that the objective is known to draw noise of its own."""
+def _steady_runs(states: State) -> list[int]:
+    return np.flatnonzero(has_started(states) & ~is_noisy(states)).tolist()
+
+
+def checked(job: Job, stored: Iterable[Stored], drawing: Iterable[int] = ()) -> Finding:
+    """In the runs that are `drawing`, the objective is known to draw noise of its own."""
+    noisy = set[int]()
+
+    def note_noise(run: int) -> None:
+        """Runs with data of their own may differ in this."""
+        noisy.update([run], () if job.origin.statement.per_run else range(job.tiling.runs))
+
+    for run in drawing:
+        note_noise(run)
     for item in stored:
         values, is_feasible = evaluated(job, item.run, item.x, item.key)
         agrees = _agree(job, item, values)
@@ -92,21 +102,22 @@ def checked(job: Job, stored: Iterable[Stored], draws: bool = False) -> Finding:
         again = [evaluated(job, item.run, item.x, item.key) for _ in range(_REPEATS - 1)]
         worked = [own for own, _ in [(values, is_feasible), *again] if not np.isnan(own).any()]
         if any(own != is_feasible for _, own in again) and len(worked) == _REPEATS:
-            draws = True
+            note_noise(item.run)
         elif agrees:
             state = "feasible" if is_feasible else "infeasible"
             return Finding(f"a constraint has changed, since its best point is now {state}")
         if len(worked) > 1 and not np.allclose(worked, worked[0], _TOLERANCE / 1000, 0):
-            draws, fits = True, _could_be_drawn(item.values, np.array(worked))
+            note_noise(item.run)
+            fits = _could_be_drawn(item.values, np.array(worked))
         else:  # Noise may hide in all of a few values.
-            fits = bool(worked) and (draws or _agree(job, item, worked[0]))
+            fits = bool(worked) and (item.run in noisy or _agree(job, item, worked[0]))
         if not fits:
             sign, now = 1 - 2 * job.origin.statement.maximize, np.mean(worked or [values], axis=0)
             old, new = (
                 ", ".join(f"{sign * v:.6g}" for v in own) for own in (item.values.mean(0), now)
             )
             return Finding(f"its objective gave {old} at a stored point, and this one gives {new}")
-    return Finding(is_noisy=draws)
+    return Finding(noisy_runs=frozenset(noisy))
 
 
 def _agree(job: Job, item: Stored, values: np.ndarray) -> bool:

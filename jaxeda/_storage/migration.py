@@ -74,10 +74,8 @@ def migrated(arrays: Arrays, like: Any, source: Any, version: int) -> tuple[Arra
                     release or ("0.2" if anneals else None),
                     has_changed or anneals,
                 )
-        for name, priced in _nodes(LagrangianSearch, state.search, search).items():
-            if f"{name}.sigma" in arrays:  # Under noise, Auto had no multipliers.
-                arrays = {k.replace(f"{name}.", f"{name}.inner.", 1): a for k, a in arrays.items()}
-                arrays |= _named(jax.tree.map(np.zeros_like, priced.prices), f"{name}.prices")
+        for name, mark in _nodes(AutoSearch, state.search, search).items() if version < 6 else ():
+            arrays = _with_prices(arrays, mark, name)
         for name, srp in _nodes(SRPSearch, state.search, search).items():
             if "factor" not in srp.model and f"{name}.model['factor']" in arrays:
                 # On categories it had a Gaussian. Each generation fits its model anew.
@@ -104,6 +102,15 @@ def _draws_by_the_proposals_key(state: State) -> bool:
         PortfolioSearch: domain.fitted(domain.dim + 1) > domain.dim + 1,
     }
     return any(draws and _nodes(kind, state.search) for kind, draws in kinds.items())
+
+
+def _with_prices(arrays: Arrays, mark: AutoSearch, prefix: str) -> Arrays:
+    """Under noise, Auto had no multipliers."""
+    for name, priced in _nodes(LagrangianSearch, mark, prefix).items():
+        if f"{name}.sigma" in arrays:
+            arrays = {k.replace(f"{name}.", f"{name}.inner.", 1): a for k, a in arrays.items()}
+            arrays |= _named(jax.tree.map(np.zeros_like, priced.prices), f"{name}.prices")
+    return arrays
 
 
 def _with_pool(arrays: Arrays, like: Pool, name: str) -> Arrays:

@@ -26,7 +26,7 @@ def test_a_flipped_bit_in_a_columns_name_of_an_old_part(tmp_path):
             call(folder)
 
 
-def test_any_flipped_bit_of_a_new_part(tmp_path, quick_compiler):
+def test_any_flipped_bit_of_a_new_part(tmp_path):
     spec = {"runs": 2, "dims": 2, "max_evals": 128, "algorithms": "cem", "problems": "sphere"}
     sweep.run(spec, tmp_path, progress=False)
     (part,) = (tmp_path / "parts").iterdir()

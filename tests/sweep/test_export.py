@@ -15,7 +15,7 @@ from jaxeda.sweep._export import file_name, settings_of
 from jaxeda.sweep._hits import PRECISIONS
 
 pytestmark = [
-    pytest.mark.usefixtures("quick_compiler", "lenient"),
+    pytest.mark.usefixtures("lenient"),
     pytest.mark.filterwarnings("ignore:.*no known optimum and no targets"),
 ]
 

@@ -11,7 +11,7 @@ from helpers import ROOT
 import jaxeda
 from jaxeda import sweep
 
-pytestmark = pytest.mark.usefixtures("quick_compiler", "lenient")
+pytestmark = pytest.mark.usefixtures("lenient")
 
 OWN = """
 import jaxeda

@@ -11,8 +11,6 @@ import jaxeda
 from jaxeda import sweep
 from jaxeda.sweep import _statistics, plots
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 WORDS = "\U0001f468\u200d\U0001f527\u3000\u2764\ufe0f\u200c\U0001fae9"
 LABEL = "=1+1 <b>$a_{[|&" + WORDS
 SPEC = f"""runs = 6

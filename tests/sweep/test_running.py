@@ -19,8 +19,6 @@ from jaxeda.sweep._batches import make_batches
 from jaxeda.sweep._source import read_source
 from jaxeda.sweep._spec import read_cells
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 OWN = """import jax.numpy as jnp
 CENTRE = 1.0
 def hill(x):

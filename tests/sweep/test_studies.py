@@ -15,7 +15,7 @@ from jaxeda.sweep._overall import evaluations_to_goal, shared_problems
 from jaxeda.sweep._source import read_source
 from jaxeda.sweep._spec import read_cells
 
-pytestmark = pytest.mark.usefixtures("quick_compiler", "lenient")
+pytestmark = pytest.mark.usefixtures("lenient")
 
 FIXTURES = ROOT / "tests/fixtures"
 MINE = """
