@@ -15,6 +15,8 @@ from .._base import checks
 
 @dataclasses.dataclass(frozen=True)
 class Host:
+    """What `host` returns."""  # Without a docstring, Python 3.11.2 trips over `__signature__`.
+
     fun: Callable[..., Any]
     workers: Any  # A count, an executor, or a function like `map`.
     vectorized: bool
