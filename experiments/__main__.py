@@ -9,10 +9,12 @@ from .device.command import device
 from .families.command import families
 from .papers.reproduce import reproduce
 from .picture import picture
+from .solving import solving
 from .suites.command import suites
 from .sweeps import sweeps
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
+app.command()(solving)
 app.command()(bench)
 app.command()(compilers)
 app.command()(device)

@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
     Attributes:
         RUNNING: the run has not finished.
         TARGET: it reached the target.
-        CONVERGED: its search distribution collapsed.
+        CONVERGED: its search distribution collapsed, or further attempts kept finding its answer.
         FLAT: every point had the same value for many generations.
         MAX_EVALS: it spent its budget of evaluations.
         MAX_GENERATIONS: it reached the limit of generations.
@@ -59,7 +59,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.RUNNING: "the run has not finished",
     Status.TARGET: "reached the target",
-    Status.CONVERGED: "the search distribution collapsed",
+    Status.CONVERGED: "the search converged",
     Status.FLAT: "every point had the same value for many generations",
     Status.MAX_EVALS: "spent the budget of evaluations",
     Status.MAX_GENERATIONS: "reached the limit of generations",
@@ -157,6 +157,7 @@ class Result(Struct, eq=False):
             three finalists, by their means.
         fun: the value of the objective at `x`. Under noise it is a mean of fresh evaluations.
         nfev: the number of evaluations.
+        njev: how many of those also took a gradient.
         nit: the number of generations.
         status: why the run stopped, as a `Status` code.
         success: whether the run reached the target or, without a target, whether the search that
@@ -223,6 +224,7 @@ class Result(Struct, eq=False):
     noisy: bool = static(default=False, kw_only=True)
     hits: Any = dataclasses.field(default=None, kw_only=True)
     at_bound: Any = dataclasses.field(default=None, kw_only=True)
+    njev: Any = dataclasses.field(default=0, kw_only=True)
 
     @property
     def message(self) -> Any:

@@ -20,6 +20,7 @@ from .layouts import runs_in_lanes
 __all__ = ["cauchy", "fold_in", "normal", "uniform"]
 
 _U32 = np.uint32
+_GOLDEN = _U32(0x9E3779B9)
 _MANY_ROWS = 1024
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -90,11 +91,33 @@ def advance(key: Array) -> Array:
 
 def substream(key: Array, index: int | Array) -> Array:
     """A key for one of several draws in a step, far cheaper to compile than a split."""
-    word = key[1] + (jnp.asarray(index).astype(_U32) + _U32(1)) * _U32(0x9E3779B9)
-    # MurmurHash3's finalizer, so that nested substreams do not add up to one another.
+    word = key[1] + (jnp.asarray(index).astype(_U32) + _U32(1)) * _GOLDEN
+    return jnp.stack([key[0], _mixed(word)])  # So that nested substreams do not add up to others.
+
+
+def _mixed(word: Array) -> Array:
+    """MurmurHash3's finalizer."""
     word = (word ^ (word >> _U32(16))) * _U32(0x85EBCA6B)
     word = (word ^ (word >> _U32(13))) * _U32(0xC2B2AE35)
-    return jnp.stack([key[0], word ^ (word >> _U32(16))])
+    return word ^ (word >> _U32(16))
+
+
+def _hashed(key: Array, shape: Sequence[int]) -> Array:
+    places = np.arange(math.prod(shape), dtype=_U32).reshape(shape) * _GOLDEN
+    return _mixed(_mixed(places + _mixed(key[0])) ^ key[1])
+
+
+def rough_uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
+    """As `uniform`, from a hash: good enough to steer a search, and one small kernel."""
+    return ((_hashed(key, shape) >> _U32(9)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def rough_normal(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
+    """Likewise. The sum of four random bytes has mean 0 and variance 1 here, and ends at 3.45."""
+    words = _hashed(key, shape)
+    pairs = (words & _U32(0x00FF00FF)) + ((words >> _U32(8)) & _U32(0x00FF00FF))
+    total = (pairs & _U32(0xFFFF)) + (pairs >> _U32(16))
+    return (total.astype(jnp.int32) - 510).astype(dtype) * (3 / (256**2 - 1)) ** 0.5
 
 
 def _word_pairs(key: Array, shape: Sequence[int]) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.interpreters import ad
 
@@ -144,6 +145,32 @@ _pin = elementwise_primitive("pinned", lax.optimization_barrier, cpu=_through_a_
 ad.defjvp(_pin, lambda tangent, _: tangent)
 
 
+def in_one_kernel(arrays: list[Array]) -> list[Array]:
+    """The same arrays, whose shapes differ only in axes of length 1, computed once and together.
+
+    A reduction is the only kernel that XLA's CPU backend lets have several results.
+    """
+    if not arrays:
+        return []
+    lowest = [np.array(_lowest(array.dtype), array.dtype) for array in arrays]
+    shape = tuple(length for length in arrays[0].shape if length != 1)
+    twice = [lax.broadcast(array.reshape(shape), (2,)) for array in arrays]
+
+    def greater(first: list[Array], second: list[Array]) -> list[Array]:
+        # XLA would hand a plain maximum to a slow library.
+        pairs = zip(first, second, strict=True)
+        return [lax.select(lax.gt(a, b) | lax.ne(a, a), a, b) for a, b in pairs]
+
+    found = lax.reduce(twice, lowest, greater, (0,))
+    return [new.reshape(old.shape) for new, old in zip(found, arrays, strict=True)]
+
+
+def _lowest(dtype: np.dtype) -> Any:
+    if jnp.issubdtype(dtype, jnp.floating):
+        return -np.inf
+    return np.iinfo(dtype).min if jnp.issubdtype(dtype, jnp.integer) else False
+
+
 def pinned_on_cpu(values: Array) -> Array:
     """For speed alone. An accelerator computes sooner than it stores and loads."""
     return _pin_on_cpu.bind(values)
@@ -171,6 +198,14 @@ def fusion_barrier(values: _T) -> _T:
     XLA compiles equal kernels once. Without the arithmetic that led here, many are equal.
     """
     return lax.optimization_barrier(values)
+
+
+def where_changed(function: Callable[[Any], Any], new: _T, old: _T) -> _T:
+    """`function` of the list of the leaves that are new. A loop need not carry the others."""
+    (leaves, structure), before = jax.tree.flatten(new), jax.tree.leaves(old)
+    changed = {i: leaf for i, leaf in enumerate(leaves) if leaf is not before[i]}
+    changed = dict(zip(changed, function(list(changed.values())), strict=True))
+    return jax.tree.unflatten(structure, [changed.get(*item) for item in enumerate(leaves)])
 
 
 def fold_blocks(

@@ -65,3 +65,9 @@ def test_an_algorithm_compiles(ask, name):
 @pytest.mark.long
 def test_1024_runs_of_srp_fit_in_little_memory(ask):
     assert ask("memory readme")[0] < 1.5e9
+
+
+@pytest.mark.long
+def test_a_turn_of_the_default_has_few_kernels_and_no_wait_of_its_own(ask):
+    (stages,) = ask("stages waves")
+    assert len(stages) == 2 and all(kernels <= 60 and not waits for kernels, waits in stages)

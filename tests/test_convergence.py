@@ -40,7 +40,7 @@ def test_success_tells_solved_fits_from_unsolved_ones(name):
         jaxeda.ALGORITHMS[name](),
         runs=runs,
         args=jaxeda.per_run(data),
-        max_evals=jaxeda.per_run(np.geomspace(10, 40_000, runs).astype(int)),
+        max_evals=jaxeda.per_run(np.geomspace(2, 40_000, runs).astype(int)),
     )
     nearest = [
         2

@@ -35,10 +35,17 @@ def test_a_task_that_fails_does_not_stop_the_rest():
 
 @pytest.mark.long
 def test_the_command_checks_and_times(tmp_path):
-    parts = "checks/cem/real 6", "grid/pgpe, 5-D, 4096 x 8", "solving/decays/optimistix BFGS x 16"
+    parts = "checks/cem/real 6", "grid/pgpe, 5-D, 4096 x 8"
     only = [word for part in parts for word in ("--only", part)]
     done = python("-m", "experiments", "device", *only, "--out", tmp_path, cwd=ROOT)
     assert "1 of 1 checks passed" in done.stdout and "geometric mean" in done.stdout, done.stderr
     hardware, *lines = map(json.loads, (tmp_path / "device.jsonl").read_text().splitlines())
-    assert hardware["platform"] == "cpu" and len(lines) == 4
-    assert [line["solved"] >= 0.95 for line in lines if "solved" in line] == [True]
+    assert hardware["platform"] == "cpu" and len(lines) == 3
+
+
+@pytest.mark.long
+def test_the_time_to_solve(tmp_path):
+    done = python("-m", "experiments", "solving", "--only", "beacons", "--out", tmp_path, cwd=ROOT)
+    assert "The geometric mean of 1 ratios" in done.stdout, done.stderr
+    _, ours, *peers = map(json.loads, (tmp_path / "device.jsonl").read_text().splitlines())
+    assert ours["solved"] >= 0.95 and [peer["solved"] > 0.1 for peer in peers] == [True] * 2

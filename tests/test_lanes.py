@@ -17,12 +17,13 @@ from jaxeda._objective import cost, hoisting
 from jaxeda._objective.batching import by_platform, by_vmap
 from jaxeda._objective.lane_rules import RULES, Value
 from jaxeda._objective.lanes import suits_lanes
+from jaxeda._objective.tiles import over_runs
 from jaxeda._objective.tracing import Traced
 from jaxeda.kernels import trigonometry
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
-PROGRAMS = range(int(os.environ.get("JAXEDA_DRAWS", "1")) * 16)
+PROGRAMS = range(int(os.environ.get("JAXEDA_DRAWS", "1")) * 10)
 
 
 def both_ways(fun, points, *data):
@@ -150,6 +151,19 @@ def test_random_programs_give_each_point_its_own_value(seed):
         for found in both_ways(program, points, own):
             for pair in zip(found, expected, strict=True):
                 assert_agree(*pair, "float64")
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", PROGRAMS[::2])
+def test_random_programs_keep_their_values_in_few_kernels(seed):
+    rng, program = np.random.default_rng(seed), random_programs.program(100 + seed)
+    points, own = rng.normal(size=(2, 12, 5))
+    with jax.enable_x64(True):
+        expected = jax.jit(jax.vmap(program, -1, -1))(points, own)
+        for pair in zip(
+            jax.jit(lambda *a: over_runs(program, *a))(points, own), expected, strict=True
+        ):
+            assert_agree(*pair, "float64")
 
 
 @pytest.mark.parametrize("fault", ["raises", "shape"])

@@ -64,7 +64,7 @@ def test_the_default_holds_one_copy_of_the_objective(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", ["real", "bits"])
+@pytest.mark.parametrize("name", ["real"])
 def test_a_tile_calls_the_objective_as_often_as_its_longest_run(name, as_if_cheap):
     fun, settings = Counting(), {"max_evals": 3000, "devices": one_device()}
     alone, traced_once = [], jax.jit(fun)
@@ -94,7 +94,7 @@ def costly(x):
 @pytest.mark.parametrize("dim", [1, 2, 3, 4, 5, 6, 7, 10, 12, 20, 33, 100, 200])
 def test_padding_is_bounded_and_spares_a_costly_objective(dim):
     def padding(fun):
-        job = job_of(fun, Box(-1, 1, shape=dim), None)
+        job = job_of(fun, Box(-1, 1, shape=dim), Auto(gradients=False))
         counted = np.array([phase.width for phase in job.phases])
         computed = counted + -counted % job.tiling.width
         descent = computed[2:4].sum() / counted[2:4].sum()

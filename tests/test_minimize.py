@@ -263,7 +263,7 @@ def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
 
     umdac = jaxeda.UMDAc(64)
     assert plan(simulate, 4096, umdac).tiling.tile == 4  # 256 points for each step of its loop.
-    assert plan(sphere, 4096).tiling.tile == 1
+    assert plan(sphere, 4096, jaxeda.Auto(gradients=False)).tiling.tile == 1
     assert 8 <= plan(sphere, 4096, umdac).tiling.tile <= 4096 / 4 / 32
     assert plan(sphere, 4, umdac).tiling.queues == 1 and plan(simulate, 4, umdac).tiling.queues == 4
 

@@ -96,6 +96,10 @@ def _report(target: str, folder: Path, names: list[str], lists_kernels: bool) ->
     if "srp" in names:
         size = "too much" if found[-1] is None else f"{found[-1] / 1e6:,.0f} MB"
         parts.append(f"1024 runs of `SRP` in float64, all in one tile, need {size}.")
+    if names == list(JOBS):
+        turns = answers(target, folder, ["stages waves"])[0]
+        counts = "; ".join(f"{kernels:.0f} and {waits:.0f}" for kernels, waits in turns)
+        parts.append(f"Kernels and waits in a turn of the default on `waves`, by stage: {counts}.")
     if lists_kernels:
         parts += ["\n".join([f"{name}:", *estimates[name, "jaxeda"].largest]) for name in names]
     return "\n\n".join(parts)

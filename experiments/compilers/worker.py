@@ -10,12 +10,13 @@ import numpy as np
 
 import jaxeda
 from jaxeda._driver import Call, make_job
-from jaxeda._driver.tile_memory import needed_bytes
+from jaxeda._driver.tile_memory import compiled_ahead, needed_bytes
 
 from ..bench.steps import run_as_on
+from ..device.fits import FITS
 from . import jobs
 from .coverage import CALLS
-from .reading import generation_of
+from .reading import OBJECTIVE, generation_of
 from .targets import absent_device
 
 _MEASURED_GENERATIONS = 20
@@ -67,8 +68,18 @@ def memory(device: Any, name: str, *settings: str) -> int | None:
     return needed_bytes(make_job(Call.of(fun, space, algorithm, devices=[device], **keywords)))
 
 
+def stages(device: Any, name: str) -> list[tuple[float, float]]:
+    """The kernels and the waits in a turn of each of the default's stages, on one of `FITS`."""
+    fit = FITS[name]
+    settings = {"runs": fit.runs, "args": jaxeda.per_run(fit.instances()[0]), "devices": [device]}
+    loss = jax.named_call(fit.loss, name=OBJECTIVE)
+    job = make_job(Call.of(loss, jaxeda.Box(*fit.bounds), None, **settings))
+    turns = (generation_of(compiled_ahead(job.in_stage(n)).as_text()) for n in job.stages)
+    return [(turn.launches, turn.waits) for turn in turns]
+
+
 if __name__ == "__main__":
     _device = absent_device(sys.argv[1])
     for _task, *_words in map(str.split, sys.argv[2:]):
-        _functions: dict[str, Any] = {"estimate": estimate, "memory": memory}
+        _functions: dict[str, Any] = {"estimate": estimate, "memory": memory, "stages": stages}
         print(json.dumps(_functions[_task](_device, *_words)), flush=True)

@@ -1,6 +1,6 @@
 """Batches of fits, each to data of its own, and the value at which each counts as solved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,10 +11,11 @@ from jax import Array, lax
 
 class Fit(NamedTuple):
     model: Callable[[Array], Array]
-    ranges: list[tuple[float, float]]
+    ranges: Sequence[tuple[float, float]]
     runs: int
     noise: float
     is_robust: bool = False  # Whether the noise has heavy tails, and the loss is absolute.
+    is_forward: bool = False  # Whether only forward mode can differentiate it.
 
     @property
     def bounds(self) -> np.ndarray:
@@ -90,6 +91,60 @@ def _thermostat(x: Array) -> Array:
     return lax.scan(minute, (jnp.zeros(()), jnp.ones((), bool)), length=40)[1]
 
 
+def _spectrum(x: Array) -> Array:
+    heights, places, widths = x.reshape(3, 3, 1)
+    axis = np.linspace(0, 1, 60, dtype=np.float32)[None, :]
+    return jnp.sum(heights * jnp.exp(-jnp.square((axis - places) / widths)), axis=0)
+
+
+def _prey(x: Array) -> Array:
+    """Lotka and Volterra's equations, by Euler's method."""
+    births, hunts, meals, deaths, *start = x
+
+    def month(state: list[Array], _: None) -> tuple[list[Array], Array]:
+        prey, hunters = state
+        growth = births - hunts * hunters, meals * prey - deaths
+        return [prey * (1 + 0.1 * growth[0]), hunters * (1 + 0.1 * growth[1])], prey
+
+    return lax.scan(month, start, length=50)[1]
+
+
+def _network(x: Array) -> Array:
+    inputs = np.random.default_rng(2).normal(size=(80, 5)).astype(np.float32)
+    return jnp.tanh(inputs @ x[:20].reshape(5, 4) + x[None, 20:24]) @ x[24:]
+
+
+def _ranges(x: Array) -> Array:
+    """The distances of a receiver from twelve beacons, by a clock with an offset."""
+    beacons = np.random.default_rng(3).uniform(-1, 1, (12, 3)).astype(np.float32)
+    return jnp.linalg.norm(beacons - x[None, :3], axis=1) + x[3]
+
+
+def _orbit(x: Array) -> Array:
+    """A star's speed along the line of sight. A loop of unknown length solves Kepler's equation."""
+    size, rate, phase, eccentricity, angle = x
+    mean = rate * np.linspace(0, 6, 24, dtype=np.float32) + phase
+
+    def error(anomaly: Array) -> Array:
+        return anomaly - eccentricity * jnp.sin(anomaly) - mean
+
+    anomaly = lax.while_loop(
+        lambda own: jnp.max(jnp.abs(error(own))) > 1e-4,
+        lambda own: own - error(own) / (1 - eccentricity * jnp.cos(own)),
+        mean,
+    )
+    along = jnp.sqrt(1 - eccentricity**2) * jnp.cos(anomaly) * jnp.cos(angle)
+    speed = along - jnp.sin(anomaly) * jnp.sin(angle)
+    return size * speed / (1 - eccentricity * jnp.cos(anomaly))
+
+
+def _jumps(x: Array) -> Array:
+    """Its gradient in the places of the two jumps is 0."""
+    level, rise, start, fall, end = x
+    time = np.linspace(0, 1, 50, dtype=np.float32)
+    return level + jnp.where(time > start, rise, 0) - jnp.where(time > end, fall, 0)
+
+
 FITS = {
     "waves": Fit(_wave, [(0.5, 3), (0, 1), (1, 20), (-3.2, 3.2), (-1, 1)], 1024, 0.05),
     "decays": Fit(_two_decays, [(0.5, 1.5), (0, 0.5), (5, 100), (0.2, 3)], 4096, 0.01),
@@ -99,4 +154,14 @@ FITS = {
         _broken_line, [(-1, 1), (-2, 2), (-4, 4), (0, 1), (0.2, 1), (5, 30)], 512, 0.02, True
     ),
     "thermostat": Fit(_thermostat, [(0.5, 1), (0.05, 0.3), (0.1, 0.3), (0.02, 0.06)], 512, 0.02),
+    "spectrum": Fit(_spectrum, [(0.3, 2)] * 3 + [(0, 1)] * 3 + [(0.03, 0.15)] * 3, 512, 0.02),
+    "prey": Fit(
+        _prey, [(0.5, 1.5), (0.3, 1), (0.3, 1), (0.5, 1.5), (0.5, 2), (0.5, 2)], 1024, 0.02
+    ),
+    "network": Fit(_network, [(-1.5, 1.5)] * 28, 128, 0.03),
+    "beacons": Fit(_ranges, [(-3, 3)] * 3 + [(-1, 1)], 2048, 0.01, True),
+    "orbit": Fit(
+        _orbit, [(0.5, 2), (1, 4), (-3.2, 3.2), (0, 0.6), (-3.2, 3.2)], 512, 0.03, is_forward=True
+    ),
+    "jumps": Fit(_jumps, [(-1, 1), (0.3, 2), (0, 1), (0.3, 2), (0, 1)], 512, 0.03),
 }

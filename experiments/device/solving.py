@@ -6,8 +6,10 @@ Nobody is told the goal. Each contender's effort grows until it is enough, and t
 import functools
 import importlib.util
 import itertools
+import statistics
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -21,9 +23,11 @@ from ..common import markdown_table
 from .fits import FITS, Fit
 from .pool import Outcome, Task
 
-Solver = Callable[[int], Array]  # From an effort to each fit's loss.
+Solver = Callable[[int], Any]  # From an effort to each fit's loss.
+DEFAULT = "The default"
 _SOLVED, _LONGEST_SECONDS, _REPEATS = 0.95, 1.5, 2
 _EVALUATIONS = 25  # For each unit of effort.
+_CPU_TILE = 64  # Fits of a peer that fill a core's cache.
 _SIDE_BY_SIDE = 1, 16  # A peer's starts in each round. One for each fit leaves a device idle.
 
 
@@ -46,24 +50,42 @@ def _restarted(search: Callable[..., Array], starts: int, fit: Fit, data: np.nda
         start = jnp.arcsin(jax.random.uniform(key, lower.shape, minval=-0.98, maxval=0.98))
         return unbounded.loss(search(unbounded, start, own, key), own)
 
-    @jax.jit
-    def solve(rounds: int, data: Array) -> Array:
+    def best_of(rounds: Array, key: Array, own: Array) -> Array:
         def one_round(number: Array, best: Array) -> Array:
-            keys = jax.random.split(jax.random.key(number), (starts, fit.runs))
-            losses = jax.vmap(jax.vmap(attempt), (0, None))(keys, data)
-            return jnp.fmin(best, jnp.nanmin(losses, axis=0))
+            keys = jax.random.split(jax.random.fold_in(key, number), starts)
+            return jnp.fmin(best, jnp.nanmin(jax.vmap(attempt, (0, None))(keys, own)))
 
         with jax.default_matmul_precision("highest"):  # As jaxeda evaluates an objective.
-            return lax.fori_loop(0, rounds, one_round, jnp.full(fit.runs, jnp.inf))
+            return lax.fori_loop(0, rounds, one_round, jnp.float32(jnp.inf))
 
-    return functools.partial(solve, data=jnp.asarray(data))
+    @jax.jit
+    def on_device(rounds: Array, *fits: Array) -> Array:
+        tile = _CPU_TILE if jax.default_backend() == "cpu" else len(fits[0])
+        return lax.map(lambda own: best_of(rounds, *own), fits, batch_size=tile)
+
+    # optimistix does not work inside `shard_map`, so a thread drives each device.
+    devices, keys = jax.local_devices(), jax.random.split(jax.random.key(0), len(data))
+    shares = zip(np.array_split(np.arange(len(data)), len(devices)), devices, strict=True)
+    parts = [jax.device_put((keys[rows], data[rows]), device) for rows, device in shares]
+
+    def solve(rounds: int) -> np.ndarray:
+        with ThreadPoolExecutor(len(parts)) as pool:
+            return np.concatenate(
+                list(pool.map(lambda p: np.asarray(on_device(rounds, *p)), parts))
+            )
+
+    return solve
 
 
 def _bfgs(fit: Fit, start: Array, data: Array, key: Array) -> Array:
     import optimistix
 
     solver: Any = optimistix.BFGS(rtol=1e-5, atol=1e-6)
-    return optimistix.minimise(fit.loss, solver, start, data, max_steps=150, throw=False).value
+    settings: Any = {
+        "options": {"autodiff_mode": "fwd" if fit.is_forward else "bwd"},
+        "throw": False,
+    }
+    return optimistix.minimise(fit.loss, solver, start, data, max_steps=150, **settings).value
 
 
 def _marquardt(fit: Fit, start: Array, data: Array, key: Array) -> Array:
@@ -90,7 +112,7 @@ def _evosax(fit: Fit, start: Array, data: Array, key: Array) -> Array:
 
 
 _OURS: dict[str, Callable[[], Any]] = {
-    "The default": jaxeda.Auto,
+    DEFAULT: jaxeda.Auto,
     "`Restarts(CMAES())`": lambda: jaxeda.Restarts(jaxeda.CMAES()),
 }
 _PEERS = {
@@ -128,23 +150,44 @@ def tasks() -> Iterator[Task]:
         for (name, search), starts in itertools.product(_PEERS.items(), _SIDE_BY_SIDE):
             applies = not (search is _marquardt and fit.is_robust)
             if applies and importlib.util.find_spec(name.split()[0]):
-                contenders[f"{name} x {starts}"] = functools.partial(_restarted, search, starts)
+                contenders[f"{name} x {starts:02}"] = functools.partial(_restarted, search, starts)
         for name, contender in contenders.items():
             yield Task("solving", row, name, functools.partial(prepare, contender, fit))
 
 
 def report(rows: dict[str, dict[str, Outcome]]) -> str:
-    """A peer counts with its better number of starts."""
+    """A peer counts with its better number of starts, and if it gives up, with its last time."""
 
-    def cell(name: str, cells: dict[str, Outcome]) -> str:
+    def best(name: str, cells: dict[str, Outcome]) -> Outcome:
         tried = [outcome for column, outcome in cells.items() if column.startswith(name)]
-        timed = [outcome for outcome in tried if "seconds" in outcome]
-        if not timed:
-            return tried[0]["error"] if tried else ""
-        best = min(timed, key=lambda own: (-min(own["solved"], _SOLVED), own["seconds"]))
-        shortfall = "" if best["solved"] >= _SOLVED else f" for {best['solved']:.0%}"
-        return f"{1000 * best['seconds']:,.0f}{shortfall}"
+        return min(tried, key=_rank, default={"error": ""})
 
-    names = [*_OURS, *_PEERS]
-    lines = ([row, *(cell(name, cells) for name in names)] for row, cells in rows.items())
-    return markdown_table(["Milliseconds to solve", *names], lines)
+    def cell(own: Outcome) -> str:
+        if "seconds" not in own:
+            return own["error"]
+        shortfall = "" if own["solved"] >= _SOLVED else f" for {own['solved']:.0%}"
+        return f"{1000 * own['seconds']:,.0f}{shortfall}"
+
+    names = [
+        name for name in (*_OURS, *_PEERS) if any("effort" in best(name, c) for c in rows.values())
+    ]
+    lines, ratios = [], []
+    for row, cells in rows.items():
+        ours, peer = best(DEFAULT, cells), min((best(name, cells) for name in _PEERS), key=_rank)
+        compared = ""
+        if ours.get("solved", 0) >= _SOLVED and "seconds" in peer:
+            ratios.append(peer["seconds"] / ours["seconds"])
+            more = "over " * (peer["solved"] < _SOLVED)
+            compared = f"{more}{ratios[-1]:.1f}"
+        sizes = len(FITS[row].ranges), FITS[row].runs
+        lines.append([row, *sizes, *(cell(best(name, cells)) for name in names), compared])
+    header = ["Milliseconds to solve", "D", "Fits", *names, "Times as fast"]
+    table = markdown_table(header, lines)
+    if not ratios:
+        return table
+    mean = statistics.geometric_mean(ratios)
+    return f"{table}\n\nThe geometric mean of {len(ratios)} ratios is {mean:.1f}."
+
+
+def _rank(outcome: Outcome) -> tuple[float, float]:
+    return -min(outcome.get("solved", -1), _SOLVED), outcome.get("seconds", 0)

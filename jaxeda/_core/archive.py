@@ -113,7 +113,7 @@ class WithConvergence:
         return self.inner.start(state).replace(convergence=Convergence.none(state.domain))
 
     def add(self, state: State, offer: Offer, evaluated: Evaluated) -> Added:
-        before, old = state.nfev, state.convergence
+        before, old, best = state.nfev, state.convergence, best_of(state)[1]
         state, feedback, outcome = self.inner.add(state, offer, evaluated)
         assert old is not None
         if state.front is not None:
@@ -124,8 +124,10 @@ class WithConvergence:
             highest = jnp.maximum(highest, jnp.where(has_begun, old.highest, -jnp.inf))
             has_varied = old.has_varied | (has_begun & ~outcome.flat) | (highest > state.best_fun)
             found = outcome.point, feasible_value(outcome.fun, outcome.violation)
+            # A gradient tells as much as several values do.
+            worth = 1 if evaluated.gradients is None else -(-(state.domain.dim + 1) // 2)
             new = old._replace(highest=highest, has_varied=has_varied).followed(
-                state.domain, best_of(state), found, state.nfev - before, state.nfev
+                state.domain, best_of(state), found, worth * (state.nfev - before), state.nfev, best
             )
         return state.replace(convergence=choose(offer.complete, new, old)), feedback, outcome
 
@@ -219,7 +221,7 @@ def keep_best(
     state: State, points: Array, mask: Array, evaluated: Evaluated
 ) -> tuple[State, Outcome]:
     """Count a batch's evaluations, and keep its best point if that is the best of the run."""
-    values, violations, _, _, aux, _ = evaluated
+    values, violations, aux = evaluated.values, evaluated.violations, evaluated.aux
     cost = _cost(values, violations)
     best_cost = _cost(state.best_fun, None if violations is None else state.best_violation)
     keys, tried = order_keys(cost, mask), count(mask)
@@ -234,6 +236,8 @@ def keep_best(
         improved, found, (state.best_point, state.best_fun, state.best_violation, best_cost)
     )
     nfev = state.nfev + count(evaluated.counted(mask))
+    if evaluated.gradients is not None:
+        state = state.replace(njev=state.njev + nfev - state.nfev)
     is_flat = (count(is_best) == tried) & ~improved
     if len(mask) == 1:
         is_flat &= least(keys) == order_keys(best_cost)
@@ -261,6 +265,7 @@ def feedback_on(
         jnp.where(jnp.isnan(outcome.best_cost), jnp.inf, outcome.best_cost),
         outcome.improved,
         constraints=_usable(mask, constraints),
+        gradients=evaluated.gradients,
     )
 
 

@@ -55,10 +55,11 @@ class Convergence(NamedTuple):
         found: tuple[Array, Array],
         evaluations: Array | int,
         nfev: Array,
+        before: Array | None = None,
     ) -> "Convergence":
         """After a batch. The run's `best` and the batch's are each a point and a value.
 
-        An infeasible point has the value +inf.
+        An infeasible point has the value +inf. `before` is the run's best value without the batch.
         """
         if domain.discrete.all():
             moves = jnp.sum(jnp.abs(found[0] - self.point) >= 0.5, dtype=jnp.int32)
@@ -72,11 +73,17 @@ class Convergence(NamedTuple):
         )
         first = jnp.where((self.since > 0) & (self.first < jnp.inf), self.first, best[1])
         anchored = self._anchored(*best, nfev)._replace(first=first)
-        return choose(self._has_gained(domain, *best), anchored, later)
+        after = choose(self._has_gained(domain, *best), anchored, later)
+        if before is None or domain.discrete.all():
+            return after
+        # The anchor may be well above a minimum of 0 that another search now ties elsewhere.
+        is_tie = self._is_slight(before, best[1]) & self.has_searched(domain)
+        is_tie &= (best[1] < before) & (self._distance(domain, found[0]) > _NEARBY)
+        return choose(is_tie, self._replace(point=best[0], value=best[1]), after)
 
     def holds(self, domain: Domain, point: Array, value: Array) -> Array:
         """For the run's best point."""
-        return self._has_searched(domain) & ~self._has_gained(domain, point, value)
+        return self.has_searched(domain) & ~self._has_gained(domain, point, value)
 
     def followed_by_front(self, front: Front, nfev: Array) -> "Convergence":
         is_on = ((front.ranks < 1) & (front.violations == 0))[None, :]
@@ -96,7 +103,7 @@ class Convergence(NamedTuple):
         """It has not advanced in the last quarter of the run."""
         return (self.batches >= _FRONT_BATCHES) & (nfev - self.since >= nfev // 4)
 
-    def _has_searched(self, domain: Domain) -> Array:
+    def has_searched(self, domain: Domain) -> Array:
         return (self.batches >= _LEAST_BATCHES) & (self.evaluations >= _patience(domain))
 
     def _anchored(self, point: Array, value: Array, nfev: Array) -> "Convergence":
@@ -110,19 +117,22 @@ class Convergence(NamedTuple):
         if domain.discrete.all():
             return is_unset | (value < self.value)
         # Where the minimum is 0, a later search may beat it elsewhere by rounding alone.
-        is_slight = (self.value - value <= _NEGLIGIBLE * (self.highest - value)) & (
-            self.highest < jnp.inf
-        )
-        return is_unset | ~(
-            self._is_close(domain, point, value) | (is_slight & self._has_searched(domain))
-        )
+        is_tie = self._is_slight(self.value, value) & self.has_searched(domain)
+        return is_unset | ~(self._is_close(domain, point, value) | is_tie)
 
-    def _is_close(self, domain: Domain, point: Array, value: Array) -> Array:
+    def _is_slight(self, old: Array, new: Array) -> Array:
+        return (old - new <= _NEGLIGIBLE * (self.highest - new)) & (self.highest < jnp.inf)
+
+    def _distance(self, domain: Domain, point: Array) -> Array:
+        """From the anchor, in tolerances."""
         eps, size = float(jnp.finfo(domain.dtype).eps), jnp.abs(self.point)
         # Wide bounds say nothing of how closely to converge, and an offset nothing of the values.
         length = _X_TOLERANCE * jnp.minimum(domain.unit, jnp.maximum(size, 1)) + 4 * eps * size
         gap = jnp.abs(domain.turned(point[:, None], self.point[:, None])[:, 0] - self.point)
-        distance = jnp.max(jnp.where(gap > 0, gap / jnp.where(domain.discrete, 0.5, length), 0))
+        return jnp.max(jnp.where(gap > 0, gap / jnp.where(domain.discrete, 0.5, length), 0))
+
+    def _is_close(self, domain: Domain, point: Array, value: Array) -> Array:
+        eps, distance = float(jnp.finfo(domain.dtype).eps), self._distance(domain, point)
         height = jnp.minimum(jnp.abs(self.value), self.highest - self.value)
         # Along a valley, values that are merely near each other show only how slowly it falls.
         share = jnp.where(distance <= _NEARBY, _F_TOLERANCE, _F_TOLERANCE**2).astype(domain.dtype)

@@ -14,7 +14,7 @@ from .._domain.domain import Domain
 from .._objective.objective import Evaluated
 from ..kernels import random
 from ..kernels.layouts import runs_in_lanes
-from ..kernels.reductions import choose, count, first_true
+from ..kernels.reductions import choose, count, first_true, where_changed
 from ..kernels.selection import best_index, take_column
 from .archive import Archive, Best, Offer, Outcome, WithFront
 from .protocol import AlgorithmProtocol, checked_proposal, checked_summary
@@ -33,7 +33,8 @@ def new_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> State
         is_scale_guessed=False, prior=None
     )  # So that all states have one structure.
     worst, none = jnp.full((), jnp.inf, domain.dtype), jnp.zeros((), domain.dtype)
-    return State(key, domain, search, domain.start, worst, none, zero, zero, zero)
+    state = State(key, domain, search, domain.start, worst, none, zero, zero, zero)
+    return state.replace(njev=zero) if domain.has_gradients else state
 
 
 first_state = jax.jit(new_state)
@@ -72,7 +73,7 @@ def learn(
         search = algorithm.update(key, state.domain, state.search, feedback)
     _check_unchanged_types(state.search, search)
     nit = state.nit + int(phases_of(algorithm, state.domain)[feedback.phase].ends_generation)
-    search = runs_in_lanes(search)
+    search = where_changed(runs_in_lanes, search, state.search)
     key, search, nit, flat_batches = choose(
         jnp.asarray(enabled),
         (key, search, nit, jnp.where(flat, state.flat_batches + 1, 0)),

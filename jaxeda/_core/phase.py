@@ -17,6 +17,11 @@ class Phase(NamedTuple):
         is_given: whether it holds the user's own points. It then comes once, and without `x0`.
         is_mirrored: whether the points come in pairs of neighbouring columns, whose difference
             matters. A noisy objective then gets one key for each pair.
+        is_stage: whether a run stays in it for many batches in a row. If any phase says so, the
+            runs of a tile take one phase at a time together, and `minimize` compiles each when it
+            is first reached.
+        takes_gradients: whether `Feedback.gradients` is wanted. That needs `is_stage`, and a domain
+            that `has_gradients`.
 
     Examples:
         >>> domain = jaxeda.UMDAc().init(0, jaxeda.Box(-5, 5, shape=4)).domain
@@ -31,6 +36,8 @@ class Phase(NamedTuple):
     is_uneven: bool = False
     is_given: bool = False
     is_mirrored: bool = False
+    is_stage: bool = False
+    takes_gradients: bool = False
 
 
 def possible(phases: Sequence[Phase]) -> dict[int, Phase]:

@@ -80,6 +80,7 @@ class State(Struct, Generic[Search], eq=False):
     repeats: Repeats | None = None  # In the latter.
     summary: dict[str, Array] | None = None  # None in the runs of `minimize`.
     hits: Hits | None = None  # In those with `targets`.
+    njev: Any = None  # In those that may take gradients.
 
     @property
     def best_x(self) -> Any:
@@ -215,6 +216,8 @@ class Feedback(Struct, eq=False):
             `values` are the points' ranks as in `Front`, which take in the constraints. They hold
             for this batch alone. With a host objective, constant rows follow the objectives.
         front: None, except under `pareto`. Then it is the `Front`, including this batch.
+        gradients: None, unless the phase `takes_gradients`. Then it holds the (dim, n) gradients of
+            `values`, which may be NaN.
 
     Examples:
         An algorithm that learns from the logarithms of positive costs:
@@ -247,6 +250,7 @@ class Feedback(Struct, eq=False):
     constraints: Array | None = None
     objectives: Array | None = None
     front: Front | None = None
+    gradients: Array | None = None
 
 
 def first_columns(feedback: Feedback, n: int) -> Feedback:

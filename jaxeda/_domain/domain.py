@@ -61,6 +61,8 @@ class Domain(Struct, eq=False):
         padding: None, unless all phases are evaluated in pieces of one width, as `minimize` does
             with a JAX objective. Then it is the most points that should be computed for each one
             that is proposed, which is 1 for a costly objective.
+        has_gradients: whether a phase may take gradients. That needs `minimize`, real variables,
+            and an objective that JAX can differentiate, without noise, callbacks or constraints.
         noisy: whether a point's value changes from call to call. Survivors should then be
             evaluated again.
         shares_key: whether each generation has one random key. Values can then be compared only
@@ -93,6 +95,7 @@ class Domain(Struct, eq=False):
     is_scale_guessed: bool = static(default=False)
     workers: int = static(default=1)  # The evaluations of one run that can go on at once.
     padding: float | None = static(default=None)
+    has_gradients: bool = static(default=False)
     noisy: bool = static(default=False)
     shares_key: bool = static(default=False)
     prior: dict[str, Array] | None = None
@@ -342,6 +345,12 @@ class Domain(Struct, eq=False):
         pairs = zip(self.blocks, self._rows(), strict=True)
         leaves = (vector[..., rows].reshape(vector.shape[:-1] + b.shape) for b, rows in pairs)
         return self.structure.unflatten(leaves)
+
+    def slopes(self, points: Array, leaves: list[Array]) -> Array:
+        """Gradients in the leaves of `decode(points, -1)`, as (dim, n) ones in the coordinates."""
+        n, logs = points.shape[1], self.of_kind("log")[:, None]
+        slopes = jnp.concatenate([leaf.reshape(-1, n).astype(self.dtype) for leaf in leaves])
+        return jnp.where(logs, slopes * jnp.exp(points), slopes) if logs.any() else slopes
 
     def from_prior(self, name: str, usual: Any) -> Any:
         """That array of the old model during a warm start, and otherwise the usual one."""

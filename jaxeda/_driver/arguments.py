@@ -29,7 +29,7 @@ from ..algorithms.compose._seeded import Seeded
 from .call import Call, Problem, Runs
 from .initial import Known, by_variable, first_point, known_points
 from .job import Job, Origin, Tiling
-from .limits import Limits, checked_limits, with_polish
+from .limits import Limits, checked_limits, with_polish, with_settling
 from .noisy_calls import with_noise
 from .pieces import padding_for
 from .polish import checked_optimizer
@@ -65,6 +65,11 @@ def make_job(call: Call) -> Job:
             polishes = optimizer is not None
             objective = Objective.of(statement, domain, reusable=not runs.traced, gradient=polishes)
             domain = domain.replace(padding=padding_for(objective))
+            if runs.gradients and not noisy and _asks_for_gradients(given, domain):
+                objective = objective.differentiated(domain)
+                domain = domain.replace(has_gradients=objective.derivative is not None)
+        if domain.has_gradients and isinstance(given, Auto):
+            limits = with_settling(limits, call.ending)
         domain = _with_rows(domain, algorithm, statement, objective, problem.front)
         mesh = None if objective is None or runs.traced else objective.mesh()
         devices = local_devices(runs.devices if mesh is None else mesh.local_devices, on_host)
@@ -91,6 +96,14 @@ def make_job(call: Call) -> Job:
         job = job.replace(code=own_code.version_of(job.algorithm, job.domain, own_polish))
         job = with_targets(job, call.keeping.targets)
         return sized(with_recorders(job, call.keeping), runs)
+
+
+def _asks_for_gradients(algorithm: Algorithm, domain: Domain) -> bool:
+    """A combinator around `Auto` judges or changes its batches by their values alone."""
+    if parts_of(Auto, algorithm) and not isinstance(algorithm, Auto):
+        return False
+    phases = phases_of(algorithm, domain.replace(has_gradients=True))
+    return any(phase.takes_gradients for phase in phases)
 
 
 def _statement(problem: Problem) -> Statement:

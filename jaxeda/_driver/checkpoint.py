@@ -29,11 +29,11 @@ from .run_queue import RunQueue, Saved, Tally, records_of_saved
 
 _LEAST_SECONDS = 1.0
 _SHARE_OF_TIME = 0.05
-_NFEV, _LEDGER = "['runs'].state.nfev", "ledger"
+_NFEV, _NJEV, _LEDGER = "['runs'].state.nfev", "['runs'].state.njev", "ledger"
 
 
 def stored_settings(path: Any) -> dict[str, Any]:
-    """A checkpoint's runs keep the population with which they began."""
+    """A checkpoint's runs keep their population, and take gradients only if they began so."""
     if path is None or not Path(path).exists():
         return {}
     check_replaceable(Path(path))
@@ -43,7 +43,7 @@ def stored_settings(path: Any) -> dict[str, Any]:
     workers = notes.get("workers", 1)
     if type(workers) is not int or not 1 <= workers <= checks.MAX_COUNT:
         raise ValueError(f"{path} is damaged: its notes cannot be read")
-    return {"workers_per_run": workers}
+    return {"workers_per_run": workers, "gradients": _NJEV in arrays}
 
 
 def _is_unused(arrays: dict[str, np.ndarray]) -> bool:

@@ -31,7 +31,7 @@ def advance_and_report(
     job: Job, queue: RunQueue, generations: jax.Array
 ) -> tuple[RunQueue, jax.Array, jax.Array]:
     queue = loop.advance(job, queue, generations)
-    return queue, loop.unfinished(job, queue)[None], loop.progress(job, queue)
+    return queue, loop.wanted_stages(job, queue)[None], loop.progress(job, queue)
 
 
 class CompiledRunner:
@@ -42,7 +42,7 @@ class CompiledRunner:
         self.dtype = job.domain.dtype
         whole, split = placement(job.origin.devices, job.tiling.sharers, job.origin.mesh)
         algorithm, domain = job.algorithm, job.domain
-        self._options = compiler_options(job)
+        self._options, self._programs = compiler_options(job), dict[int, tuple[Job, Any]]()
         is_large = (
             job.tiling.tile * algorithm.footprint(domain) * self.dtype.itemsize > _LARGE_TILE_BYTES
         )
@@ -64,21 +64,33 @@ class CompiledRunner:
 
     def run(self, every_generation: bool, clock: Clock) -> Iterator[float]:
         """Advance to the end, yielding the number of runs done now and then."""
-        program = compiled(advance_and_report, self.job, self._options, extras=1)
-        generations, unfinished = 1 if every_generation else _first_strides.get(program, 1), True
-        while unfinished:
+        stage, strides, wanted = 0, dict[int, int](), np.ones(1, bool)
+        while wanted.any():
+            stage = stage if wanted[stage] else int(np.argmax(wanted))
+            job, program = self._program(stage)
+            generations = (
+                1 if every_generation else strides.get(stage, _first_strides.get(program, 1))
+            )
             began = time.perf_counter()
-            with remedy_for_memory(self.job):
+            with remedy_for_memory(job):
                 with precision(self.dtype), uninterrupted(), without_collecting():
-                    self._queue, left, done = program(self.job, self._queue, np.int32(generations))
-                unfinished = bool(np.any(np.asarray(left)))
+                    self._queue, left, done = program(job, self._queue, np.int32(generations))
+                wanted = np.asarray(left).max(axis=0)
             if not every_generation:
                 seconds = min(self._seconds_per_call, clock.left)
                 pace = seconds / (time.perf_counter() - began)
-                generations = int(np.clip(generations * min(pace, 64), 1, 2**24))
+                # A call that ran out of work says nothing of how long its stride would have taken.
+                most = 64 if wanted[stage] else 1
+                strides[stage] = int(np.clip(generations * min(pace, most), 1, 2**24))
                 if seconds == self._seconds_per_call:
-                    _first_strides[program] = min(generations, _LONGEST_FIRST_STRIDE)
+                    _first_strides[program] = min(strides[stage], _LONGEST_FIRST_STRIDE)
             yield float(np.sum(np.asarray(done)))
+
+    def _program(self, stage: int) -> tuple[Job, Any]:
+        if stage not in self._programs:
+            job = self.job.in_stage(stage)
+            self._programs[stage] = job, compiled(advance_and_report, job, self._options, extras=1)
+        return self._programs[stage]
 
     def finish(self, function: Callable[[Job, RunQueue], RunQueue]) -> None:
         """Change the records of runs that have ended."""

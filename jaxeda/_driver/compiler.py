@@ -41,7 +41,7 @@ def compiler_options(job: Job) -> tuple[tuple[str, Any], ...]:
     elif objective is not None and entries > _FEW_ENTRIES:
         # JAX 0.12 turns whole loops into one kernel: a gain for tiny arrays, a fourfold loss here.
         skipped += ["small-while-loop-hoisting"]
-    if objective is None or job.tiling.width < _LANES:
+    if objective is None or job.tiling.width < _LANES or job.stages:
         # The older code generator compiles faster, and runs short rows up to three times as fast.
         options["xla_cpu_use_fusion_emitters"] = False
     if entries <= _QUICK_ENTRIES and _is_bound_by_compiling(job):

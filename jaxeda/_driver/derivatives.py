@@ -26,12 +26,11 @@ from .._objective.tracing import Traced
 from .._result import Result
 from ..algorithms.optima._hill_valley import HillValley
 from ..kernels import linalg
-from . import loop
 from .job import Job
 from .polish import polish
 from .reevaluation import reevaluated
 from .result import result_of
-from .run_queue import RunQueue, queue_shapes
+from .traced_runs import searched
 
 _LARGEST_HESSIAN = 256
 _STATIONARY = 0.01  # The longest Newton step at an optimum, as a share of the variable's size.
@@ -65,8 +64,7 @@ def _differentiable(job: Job) -> Result:
         assert job.objective is not None
         own = meshes.meshless(job.replace(objective=job.objective.replace(value=value)))
         own = own.replace(origin=job.origin)
-        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), queue_shapes(own))
-        queue = loop.advance(own, _batched_like(zeros, own), None)
+        queue = searched(own)
         queue = queue if own.polish is None else polish(own, queue)
         queue = reevaluated(own, queue) if own.noise.reevaluates else queue
         return result_of(own, queue), queue.records.point
@@ -91,24 +89,6 @@ def _differentiable(job: Job) -> Result:
 
     solve.defjvp(differentiate, symbolic_zeros=True)
     return solve(settings, value, job.domain)[0]
-
-
-@jax.custom_batching.custom_vmap
-def _batched_like(queue: RunQueue, job: Job) -> RunQueue:
-    """The queue, batched whenever the job is. `vmap` would otherwise trace the loops again and
-    again, to find out which of their arrays vary.
-    """
-    return queue
-
-
-@_batched_like.def_vmap
-def _broadcast(size: int, mapped: Any, queue: RunQueue, job: Job) -> tuple[RunQueue, Any]:
-    queue = jax.tree.map(
-        lambda leaf, flag: leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape)),
-        queue,
-        mapped[0],
-    )
-    return _batched_like(queue, job), jax.tree.map(lambda _: True, queue)
 
 
 def _tangents(

@@ -26,15 +26,18 @@ Evaluator = Callable[[Array, Array | None], Evaluated]
 
 
 def evaluate(
-    job: Job, run: Array, state: State, points: Array, first: Array | int = 0
+    job: Job, run: Array, state: State, points: Array, first: Array | int = 0, phase: int = 0
 ) -> Evaluated:
     """`first` is the place of the first of these points in its batch."""
     objective = of_run(job.objective, run)
     width, sharers, chunk = points.shape[1], job.tiling.sharers, job.tiling.chunk
-    evaluator: Evaluator = functools.partial(objective.batch, state.domain)
+    in_tile = job.tiling.in_lanes
+    evaluator: Evaluator = functools.partial(objective.batch, state.domain, in_tile=in_tile)
+    if job.phases[phase].takes_gradients:
+        evaluator = lambda points, _: objective.with_gradients(state.domain, points, in_tile)  # noqa: E731
     if chunk:
         evaluator = _in_chunks(evaluator, chunk)
-    if sharers > 1:
+    if sharers > 1 and width > 1:
         may_lag = objective.is_uneven() or objective.operations() * width > _LONG_BATCH
         evaluator = among_devices(evaluator, sharers, may_lag)
     if job.known is not None:

@@ -19,7 +19,7 @@ from . import loop, turn
 from .compiler import KEPT_PROGRAMS, compiler_options
 from .job import Job, abstract_job
 from .packing import Layout, Packed
-from .run_queue import RunQueue, Slot, queue_shapes
+from .run_queue import RunQueue, Slot, each, queue_shapes
 
 
 class Standing(NamedTuple):
@@ -72,7 +72,7 @@ class Programs:
         @jax.jit  # So that it is traced once.
         def request(job: Job, queue: RunQueue) -> Request:
             ask = functools.partial(_ask, job, phase, self._noisy)
-            offer, asked = loop.each(job, ask)(queue.slots)
+            offer, asked = each(job, ask)(queue.slots)
             return Request(offer, asked, _standing(job, queue))
 
         shapes = request.eval_shape(self._job, self._shapes)
@@ -135,5 +135,5 @@ def _phase_of(job: Job, slot: Slot) -> Array:
 
 
 def _standing(job: Job, queue: RunQueue) -> Standing:
-    phases = loop.each(job, functools.partial(_phase_of, job))(queue.slots)
+    phases = each(job, functools.partial(_phase_of, job))(queue.slots)
     return Standing(phases, loop.progress(job, queue)[0], loop.wants_refill(job, queue))

@@ -13,7 +13,7 @@ from .._core.algorithm import Algorithm
 from .._core.archive import Archive, front_size
 from .._core.generation import first_state
 from .._core.hits import no_hits
-from .._core.phase import Phase
+from .._core.phase import Phase, possible
 from .._core.released import phases_of
 from .._core.state import State
 from .._domain.domain import Domain
@@ -38,6 +38,8 @@ class Tiling(NamedTuple):
     chunk: int = 0  # The most of them that are evaluated at once, or 0 for all.
     turns: int = 1  # Between two tests of whether any run goes on.
     in_pieces: bool = False  # Whether batches are cut to `width`, and not evaluated whole.
+    in_lanes: bool = False  # Whether the stages keep the runs on the last axis.
+    stage: int | None = None  # The only one that the program holds, or None for all.
 
     @property
     def rows(self) -> int:
@@ -88,6 +90,16 @@ class Job(Struct, eq=False, kw_only=True):
     @functools.cached_property
     def phases(self) -> tuple[Phase, ...]:
         return phases_of(self.algorithm, self.domain)
+
+    @property
+    def stages(self) -> tuple[int, ...]:
+        """The phases, if a tile takes them one at a time."""
+        is_staged = self.objective is not None and any(phase.is_stage for phase in self.phases)
+        return tuple(possible(self.phases)) if is_staged else ()
+
+    def in_stage(self, stage: int) -> "Job":
+        """For the program that Python calls."""
+        return self.replace(tiling=self.tiling._replace(stage=stage)) if self.stages else self
 
     @property
     def front(self) -> int:

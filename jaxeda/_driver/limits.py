@@ -29,6 +29,7 @@ class Limits(NamedTuple):
     polish_evals: Any  # Set aside for polishing, beyond `max_evals`.
     point_count: Any = None  # With a cache, the `nfev` at which every point has been evaluated.
     fresh_evals: Any = None  # Set aside within `max_evals`, if the run's values are noisy.
+    may_settle: Any = None  # For a search whose spread is 0 once it has settled: whether it stops.
 
     def largest(self, refusal: str) -> tuple[int, int]:
         """The most evaluations and generations of any run. Traced ones raise the `refusal`."""
@@ -52,14 +53,21 @@ class Limits(NamedTuple):
         )
         too_long = state.nit >= self.max_generations
         too_long |= state.nit - state.nfev >= idle_generations(state.domain)
+        spread = algorithm.spread(state.domain, state.search)
+        has_converged = may_collapse & (spread < self.tol)
+        is_flat = may_collapse & (state.flat_batches >= patience)
+        if self.may_settle is not None:  # One short step of a descent, or one value, shows nothing.
+            assert state.convergence is not None
+            has_converged = (self.may_settle | may_collapse) & (spread == 0)
+            has_converged &= state.convergence.has_searched(state.domain)
+            is_flat = jnp.zeros((), bool)
         reasons = {
             Status.TARGET: started & ~infeasible & (assured_value(state) <= self.target),
             Status.EXHAUSTED: self.point_count is not None and state.nfev >= self.point_count,
             Status.MAX_EVALS: self.evaluations_left(state) <= 0,
             Status.MAX_GENERATIONS: too_long,
-            Status.FLAT: may_collapse & (state.flat_batches >= patience),
-            Status.CONVERGED: may_collapse
-            & (algorithm.spread(state.domain, state.search) < self.tol),
+            Status.FLAT: is_flat,
+            Status.CONVERGED: has_converged,
         }
         status = jnp.int32(Status.RUNNING)
         for reason, holds in reversed(reasons.items()):
@@ -111,6 +119,13 @@ def checked_limits(ending: Ending, algorithm: Algorithm, domain: Domain, maximiz
                 f"{name} has shape {value.shape}; for one value per run, wrap it in jaxeda.per_run"
             )
     return limits
+
+
+def with_settling(limits: Limits, ending: Ending) -> Limits:
+    """A run that was given no end of any kind finds its own."""
+    ends = ending.max_evals, ending.max_generations, ending.target, ending.tol
+    is_open = all(end is None for end in ends) and not ending.has_deadline
+    return limits._replace(may_settle=np.asarray(is_open))
 
 
 def reachable(target: Any, dtype: np.dtype) -> Any:

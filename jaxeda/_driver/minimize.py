@@ -62,7 +62,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             args: further arguments of `fun`. New numbers in them need no compilation.
             dtype: float32 or float64. The default is JAX's, or float64 for a host objective.
             max_evals: the largest number of evaluations per run. If neither limit is given, it is
-                10,000 per dimension, kept from 20,000 to 1,000,000.
+                10,000 per dimension, kept from 20,000 to 1,000,000, and `Auto` may stop sooner.
             max_generations: the largest number of generations per run.
             target: a run stops once it has a feasible value this good.
             tol: a run stops once every standard deviation is below this fraction of its initial

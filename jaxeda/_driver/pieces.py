@@ -23,7 +23,7 @@ def needs_pieces(job: Job, is_alone: bool) -> bool:
     Neither helps many cheap runs that a CPU takes one at a time, which are twice as fast without.
     """
     objective = job.objective
-    if objective is None or len(job.phases) == 1:
+    if objective is None or len(job.phases) == 1 or job.stages:
         return False
     is_cheap = objective.operations() <= _CHEAP and not objective.has_effects()
     return not (is_alone and is_cheap and job.tiling.runs > 1 and job.recorders.log is None)
@@ -31,7 +31,7 @@ def needs_pieces(job: Job, is_alone: bool) -> bool:
 
 def piece_width(job: Job) -> int:
     """The widest into which every generation divides without much padding."""
-    if job.objective is None or len(job.phases) == 1:
+    if job.objective is None or len(job.phases) == 1 or job.stages:
         return widest(job.phases)
     phases = list(possible(job.phases).values())
     if job.objective.has_effects():

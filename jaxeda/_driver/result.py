@@ -61,6 +61,7 @@ def result_of(
     noisy = job.domain.noisy or (xp is np and bool(record.is_noisy.any()))
     result = Result(record.x, sign * value, *fields, history, maximize).replace(
         improved=improved,
+        njev=none if record.njev is None else record.njev,
         caveat=caveat,
         worst_constraint=none - 1,
         worst_entry=none - 1,

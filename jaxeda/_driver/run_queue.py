@@ -1,13 +1,13 @@
 """What one device holds of a job: a queue of runs, a tile of slots, and the runs' records."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._base.numeric import float_dtype
 from .._base.struct import of_run
@@ -15,6 +15,7 @@ from .._core import own_code
 from .._core.archive import best_of
 from .._core.protocol import checked_summary
 from .._core.state import State, has_started, is_noisy
+from .._objective.tiles import over_runs
 from .._result import Evaluations, FrontHistory, History
 from ..algorithms.optima._basins import Points
 from ..algorithms.optima._hill_valley import HillValley
@@ -46,6 +47,7 @@ class Record(NamedTuple):
     failures: Array  # Among those evaluations.
     hits: Any
     minima: Any  # Those of `optima`: the user's points, and their values.
+    njev: Any
 
 
 class Tally(NamedTuple):
@@ -88,16 +90,41 @@ class RunQueue(NamedTuple):
 
     device: Array  # (1,)
     taken: Array  # (1,): the rows that have left the queue.
-    slots: Slot  # (tile, ...)
+    slots: Slot  # (tile, ...), or in lanes (..., tile)
     records: Any  # A Record of (rows, ...). Loops that do not need it carry None.
     history: History | None  # (rows, entries)
     saved: Any  # A Saved of (rows, ...), for a checkpoint.
     log: Evaluations | None  # (rows, evaluations, ...), with `record`.
 
 
+def each(job: Job, function: Callable[..., Any]) -> Callable[..., Any]:
+    """`vmap` over the slots. One slot goes without, which keeps its slices and branches cheap."""
+    if job.tiling.in_lanes:
+        return functools.partial(over_runs, function)
+    if job.tiling.tile > 1:
+        return jax.vmap(function)
+
+    def alone(*args: Any) -> Any:
+        inputs = jax.tree.map(lambda leaf: lax.squeeze(leaf, [0]), args)
+        return jax.tree.map(lambda leaf: lax.expand_dims(leaf, [0]), function(*inputs))
+
+    return alone
+
+
+def as_in_slots(job: Job, tree: Any) -> Any:
+    """Leaves with a leading axis of slots, as `each` takes them."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), tree) if job.tiling.in_lanes else tree
+
+
+def as_rows(job: Job, tree: Any) -> Any:
+    """The inverse of `as_in_slots`."""
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tree) if job.tiling.in_lanes else tree
+
+
 def queue_shapes(job: Job) -> RunQueue:
     """The shapes of one device's queue."""
-    queue = _queue_shapes(job.replace(objective=None, polish=None).signature(), float_dtype(None))
+    plain = job.replace(objective=None, polish=None, tiling=job.tiling._replace(stage=None))
+    queue = _queue_shapes(plain.signature(), float_dtype(None))
     return queue._replace(slots=queue.slots._replace(gathering=gathering_shapes(job)))
 
 
@@ -112,6 +139,9 @@ def _queue_shapes(signature: Hashable, default_dtype: np.dtype) -> RunQueue:
     def stacked(tree: Any, *sizes: int) -> Any:
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*sizes, *a.shape), a.dtype), tree)
 
+    def in_lanes(tree: Any, size: int) -> Any:
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, size), a.dtype), tree)
+
     with own_code.scope(job.code):
         state = jax.eval_shape(Job.start, job, index(()))
         record = jax.eval_shape(record_of, job, index(()), state)
@@ -124,7 +154,7 @@ def _queue_shapes(signature: Hashable, default_dtype: np.dtype) -> RunQueue:
     return RunQueue(
         index((1,)),
         index((1,)),
-        stacked(slot, job.tiling.tile),
+        (in_lanes if job.tiling.in_lanes else stacked)(slot, job.tiling.tile),
         stacked(record, rows),
         history and stacked(entry, rows, history.length),
         stacked(Saved(state, tally), rows) if saves else None,
@@ -151,6 +181,7 @@ def record_of(job: Job, run: Array, state: State) -> Record:
         jnp.zeros_like(state.nfev),
         state.hits and state.hits.numbers,
         _minima(of_run(job.algorithm, run), state),
+        state.njev,
     )
     return Record._make([state.best_point, *best, *counts, mean, model, *rest])
 

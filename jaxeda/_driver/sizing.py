@@ -24,6 +24,8 @@ from .run_queue import queue_shapes
 _CPU_TILE_BYTES = 256 * 1024  # For the largest array of a tile; a few such fit the L2 cache.
 _LARGEST_CPU_TILE = 256
 _TILES_PER_QUEUE = 32
+_FEWEST_LANES, _LARGEST_IN_LANES = 4, 40  # Runs, and variables.
+_STAGE_BYTES, _VECTOR = 512 * 1024, 16  # For the objective's arrays in a tile; a number of runs.
 # Below these, the cost of launching a tile's kernels dominates.
 _SMALL_TILE, _SMALL_TILE_BYTES, _SMALL_TILE_OPERATIONS = 8, 16 * 1024, 100_000
 _TILE_OPERATIONS = 2_000_000  # Of the objective; past this, more runs in a tile gain nothing.
@@ -88,7 +90,15 @@ def sized(job: Job, wishes: Runs) -> Job:
     turns, chunk = _TURNS_ON_ACCELERATOR if hurries else 1, _chunk(job, tile, devices)
     in_pieces = needs_pieces(job, is_alone=on_cpu and tile == 1 and not wishes.traced)
     tiling = Tiling(runs, count, tile, job.tiling.width, sharers, chunk, turns, in_pieces)
+    if on_cpu and _suits_lanes(job) and not chunk and sharers == 1:
+        tiling = tiling._replace(in_lanes=tile >= _FEWEST_LANES)
     return job.replace(tiling=tiling, origin=job.origin._replace(devices=devices))
+
+
+def _suits_lanes(job: Job) -> bool:
+    if not job.stages or job.objective is None:
+        return False
+    return job.objective.lanes and job.origin.mesh is None and job.domain.dim <= _LARGEST_IN_LANES
 
 
 def largest_tile(job: Job, devices: Sequence[Any], together: bool) -> int:
@@ -110,7 +120,8 @@ def _run_bytes(job: Job) -> int:
     """The working memory of one run, with its objective's for one turn."""
     per_point = 0 if job.objective is None else job.objective.bytes_per_point()
     own = max(memory.run_bytes(job.algorithm, job.domain), memory.ARRAYS_ALIVE * _front_bytes(job))
-    return own + job.tiling.width * per_point
+    per_gradient = 0 if job.objective is None else job.objective.bytes_per_gradient()
+    return own + max(job.tiling.width * per_point, per_gradient)
 
 
 def _front_bytes(job: Job) -> int:
@@ -139,6 +150,10 @@ def _sharers(job: Job) -> int:
 
 def cpu_tile_size(job: Job, rows: int) -> int:
     """A small share of a CPU's queue, since the last tile idles until its slowest run stops."""
+    if job.stages:
+        assert job.objective is not None
+        tile = _STAGE_BYTES // max(1, job.objective.bytes_per_gradient())
+        return max(_VECTOR, tile - tile % _VECTOR) if _suits_lanes(job) else 1
     is_uneven = (
         any(kind.is_uneven for kind in job.phases) and _array_bytes(job) >= _SMALL_TILE_BYTES
     )

@@ -59,6 +59,7 @@ def solve(
         together=callback is not None,
         states=checkpoint is not None,
         traced=traced,
+        has_deadline=max_seconds is not None,
         **settings,
         **stored_settings(checkpoint),
     )

@@ -44,7 +44,21 @@ def _is_bound_by_memory(job: Job) -> bool:
 
 
 def needed_bytes(job: Job) -> int | None:
-    """On each device, or None if the compiler itself finds the program too large."""
+    """On each device, or None if the compiler itself finds the program too large.
+
+    A later stage is compiled for this only if its wider batches could come near the limit.
+    """
+    needed, device = _program_bytes(job.in_stage(0)), job.origin.devices[0]
+    if needed is None or not job.stages[1:]:
+        return needed
+    if needed * job.tiling.width <= _SHARE * memory.free_bytes(device):
+        return needed
+    others = [_program_bytes(job.in_stage(stage)) for stage in job.stages[1:]]
+    return None if None in others else max(needed, *filter(None, others))
+
+
+def compiled_ahead(job: Job) -> Any:
+    """The job's program for its devices, which need not be present."""
 
     def joined(leaf: Any) -> Any:
         return jax.ShapeDtypeStruct((job.tiling.queues * len(leaf), *leaf.shape[1:]), leaf.dtype)
@@ -52,11 +66,15 @@ def needed_bytes(job: Job) -> int | None:
     program = compiled(advance_and_report, job, compiler_options(job), extras=1)
     with own_code.scope(job.code, job.domain.dtype), without_collecting():
         inputs = abstract_job(job.signature()), jax.tree.map(joined, queue_shapes(job)), np.int32(1)
-        try:
-            sizes = program.lower(*inputs).compile().memory_analysis()
-        except jax.errors.JaxRuntimeError as error:
-            if is_out_of_memory(error):
-                return None
-            raise
+        return program.lower(*inputs).compile()
+
+
+def _program_bytes(job: Job) -> int | None:
+    try:
+        sizes = compiled_ahead(job).memory_analysis()
+    except jax.errors.JaxRuntimeError as error:
+        if is_out_of_memory(error):
+            return None
+        raise
     kept = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
     return kept + sizes.temp_size_in_bytes

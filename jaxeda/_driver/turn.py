@@ -16,7 +16,7 @@ from .._core.phase import possible
 from .._core.state import State
 from .._objective.objective import Evaluated
 from .._result import Status
-from ..kernels.reductions import choose, count, fusion_barrier, running_count, when
+from ..kernels.reductions import choose, count, fusion_barrier, running_count, when, where_changed
 from .evaluators import evaluate
 from .job import Job
 from .recorders import Note
@@ -42,12 +42,7 @@ def turn(job: Job, slot: Slot) -> tuple[Slot, Report]:
     """With a whole batch at once. `lockstep` has the turn that cuts batches into pieces."""
 
     def advance(phase: int, is_due: Array, taken: _Taken) -> _Taken:
-        offer = propose(job, slot.run, taken.state, is_due, phase)
-        evaluated = evaluate(job, slot.run, taken.state, offer.points)
-        offer = within_budget(job, slot.run, taken.state, offer, evaluated.called)
-        state = accept(job, slot.run, taken.state, offer, evaluated, phase)
-        log = noted(job, taken.state, offer, evaluated)
-        return _Taken(state, jnp.any(offer.mask), offer.complete, log)
+        return _taken(job, slot.run, taken.state, is_due, phase)
 
     no = jnp.zeros((), bool)
     taken = _Taken(slot.state, no, no, None)
@@ -58,6 +53,20 @@ def turn(job: Job, slot: Slot) -> tuple[Slot, Report]:
         is_due = slot.running & (phase == number)
         taken = when(is_due, functools.partial(advance, number, is_due), taken)
     return settle(job, slot, phase, *taken)
+
+
+def turn_in_stage(job: Job, slot: Slot, stage: int) -> tuple[Slot, Report]:
+    """A run in another stage stays as it is."""
+    is_due = slot.running & (phase_of(job, slot.run, slot.state) == stage)
+    return settle(job, slot, stage, *_taken(job, slot.run, slot.state, is_due, stage))
+
+
+def _taken(job: Job, run: Array, state: State, is_due: Array, phase: int) -> _Taken:
+    offer = propose(job, run, state, is_due, phase)
+    evaluated = evaluate(job, run, state, offer.points, phase=phase)
+    offer = within_budget(job, run, state, offer, evaluated.called)
+    after = accept(job, run, state, offer, evaluated, phase)
+    return _Taken(after, jnp.any(offer.mask), offer.complete, noted(job, state, offer, evaluated))
 
 
 def phase_of(job: Job, run: Array, state: State) -> Array:
@@ -118,7 +127,7 @@ def settle(
     The two flags describe the batch that the turn has ended, and are false if it has ended none.
     """
     algorithm, limits = of_run((job.algorithm, job.limits), slot.run)
-    state = fusion_barrier(state)
+    state = where_changed(fusion_barrier, state, slot.state)
     goes_on = limits.status(algorithm, state) == int(Status.RUNNING)
     is_last = jnp.array([kind.ends_generation for kind in job.phases])[phase]
     has_ended = has_points & (is_last | ~goes_on)

@@ -17,7 +17,7 @@ from .lane_rules import Value
 from .lanes import by_lanes, suits_lanes
 from .tracing import Program, Traced
 
-_LARGEST_REPEATED = 1024  # Entries of a run's own data that are worth repeating for each point.
+LARGEST_REPEATED = 1024  # Entries of a run's own data that are worth repeating for each point.
 _NARROW = 32  # Points in a batch.
 
 
@@ -78,7 +78,7 @@ def _joining_runs(program: Program, axes: tuple[int | None, ...]) -> Callable[..
     def join(runs: int, mapped: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
         lanes = arrays[-1].shape[-1]
         own = [a for a, m, axis in zip(arrays, mapped, axes, strict=True) if m and axis is None]
-        if sum(array.size for array in own) > _LARGEST_REPEATED * runs:
+        if sum(array.size for array in own) > LARGEST_REPEATED * runs:
             results = jax.vmap(plain, [0 if flag else None for flag in mapped])(*arrays)
             return results, [True] * len(results)
 

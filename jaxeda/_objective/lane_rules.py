@@ -14,6 +14,7 @@ from ..kernels import random, trigonometry
 from ..kernels.reductions import fold_axis
 
 _LONGEST_PRODUCT = 16  # Each term that is spelled out adds to the compile time.
+_MOST_CHOICES = 16  # Among slices. With more, a gather is faster.
 _LONGEST_OWN_PRODUCT = 256  # Where each point has its own matrix, there is no good alternative.
 _FEWEST_ANGLES = 16  # Below this, the C library is as fast.
 
@@ -127,12 +128,48 @@ def _broadcast(equation: Any, inputs: list[Value], lanes: int) -> list[Array]:
 
 @_points_last
 def _dynamic_slice(equation: Any, inputs: list[Value], lanes: int) -> list[Array] | None:
-    operand, *starts = inputs
-    if not starts or any(start.axis is not None for start in starts):
+    """Where the points start at different places, each chooses among all the slices."""
+    (operand, *starts), sizes = inputs, equation.params["slice_sizes"]
+    places = [length - size + 1 for length, size in zip(operand.shape, sizes, strict=True)]
+    apart = [axis for axis, start in enumerate(starts) if start.axis is not None]
+    if not starts or math.prod(places[axis] for axis in apart) > _MOST_CHOICES:
         return None
-    indices = [*(start.array for start in starts), jnp.zeros_like(starts[0].array)]
-    sizes = (*equation.params["slice_sizes"], lanes)
-    return bind(equation, operand.in_lanes(lanes), *indices, slice_sizes=sizes)
+    indices = [0 if start.axis is not None else start.array for start in starts]
+    whole = [operand.shape[axis] if axis in apart else size for axis, size in enumerate(sizes)]
+    indices = [jnp.asarray(index, starts[0].array.dtype) for index in (*indices, 0)]
+    (array,) = bind(equation, operand.in_lanes(lanes), *indices, slice_sizes=(*whole, lanes))
+    for axis in apart:
+        chosen, *others = (
+            lax.slice_in_dim(array, place, place + sizes[axis], axis=axis)
+            for place in range(places[axis])
+        )
+        for place, other in enumerate(others, 1):
+            is_reached = jnp.broadcast_to(starts[axis].array >= place, other.shape)
+            chosen = lax.select(is_reached, other, chosen)
+        array = chosen
+    return [array]
+
+
+@_points_last
+def _pad(equation: Any, inputs: list[Value], lanes: int) -> list[Array] | None:
+    operand, filler = inputs
+    if filler.axis is not None:
+        return None
+    padding = *equation.params["padding_config"], (0, 0, 0)
+    return bind(equation, operand.in_lanes(lanes), filler.array, padding_config=padding)
+
+
+@_points_last
+def _own_reduction(equation: Any, inputs: list[Value], lanes: int) -> list[Array] | None:
+    operands, firsts = inputs[: len(inputs) // 2], inputs[len(inputs) // 2 :]
+    if any(first.axis is not None for first in firsts):
+        return None
+    return bind(equation, *(a.in_lanes(lanes) for a in operands), *(a.array for a in firsts))
+
+
+def _barrier(equation: Any, inputs: list[Value]) -> list[Value]:
+    arrays = bind(equation, *(value.array for value in inputs))
+    return [Value(array, value.axis) for array, value in zip(arrays, inputs, strict=True)]
 
 
 def _reduction(pair: Callable[[Array, Array], Array]) -> Rule:
@@ -227,17 +264,20 @@ def _multiply_and_add(left: Array, right: Array, summed: Any, batch: Any) -> Arr
 
 
 _ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
-    copy cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le
-    lgamma log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sinh
-    sqrt square stop_gradient sub tan tanh xor
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp
+    convert_element_type copy cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
+    integer_pow is_finite jaxeda_float_bits jaxeda_from_bits jaxeda_log jaxeda_pinned
+    jaxeda_pinned_on_cpu le lgamma log log1p logistic lt max min mul ne neg not or pow rem round
+    rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sinh sqrt square
+    stop_gradient sub tan tanh xor
 """
+ELEMENTWISE = _ELEMENTWISE.split()
 _ALONG_GIVEN_AXES = """
     argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_or
     rev split squeeze stack unstack
 """
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(_ELEMENTWISE.split(), _elementwise),
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
     **dict.fromkeys(_ALONG_GIVEN_AXES.split(), _unchanged),
     "sin": _trigonometric,
     "cos": _trigonometric,
@@ -246,6 +286,10 @@ RULES: dict[str, Rule] = {
     "random_split": _draw,
     "dot_general": _product,
     "dynamic_slice": _dynamic_slice,
+    "pad": _pad,
+    "reduce": _own_reduction,
+    "optimization_barrier": _barrier,
+    "jaxeda_runs_in_lanes": lambda _, inputs: inputs,
     "reduce_sum": _reduction(lax.add),
     "reduce_prod": _reduction(lax.mul),
     "reduce_max": _reduction(lax.max),

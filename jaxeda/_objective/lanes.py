@@ -64,7 +64,7 @@ def by_lanes(jaxpr: Any, constants: Sequence[Value], inputs: Sequence[Value]) ->
 
     for equation in body.eqns:
         with equation.ctx.manager:
-            results = _apply(equation, read(equation.invars))
+            results = applied(equation, read(equation.invars))
         known.update(zip(equation.outvars, results, strict=True))
     return read(body.outvars)
 
@@ -73,7 +73,7 @@ def _nested(jaxpr: Any, inputs: Sequence[Value]) -> list[Value]:
     return by_lanes(jaxpr, [Value(constant) for constant in constants_of(jaxpr)], inputs)
 
 
-def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
+def applied(equation: Any, inputs: list[Value]) -> list[Value]:
     if all(value.axis is None for value in inputs):
         return [Value(array) for array in bind(equation, *(value.array for value in inputs))]
     name = equation.primitive.name
@@ -194,10 +194,18 @@ def _while(equation: Any, inputs: list[Value]) -> list[Value]:
     return _mark(lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, start), varies)
 
 
-def _cond(equation: Any, inputs: list[Value]) -> list[Value] | None:
-    if equation.params.get("branches_platforms"):
+def branch_for_cpu(equation: Any) -> Any:
+    """The jaxpr that a CPU takes of a `lax.platform_dependent`, or None for another operation."""
+    if not (platforms := equation.params.get("branches_platforms")):
         return None
+    own = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+    return equation.params["branches"][own]
+
+
+def _cond(equation: Any, inputs: list[Value]) -> list[Value] | None:
     (index, *operands), lanes = inputs, lanes_of(inputs)
+    if (branch := branch_for_cpu(equation)) is not None:
+        return _nested(branch, operands)
     branches = [
         lambda jaxpr=jaxpr: _arrays(_nested(jaxpr, operands), lanes)
         for jaxpr in equation.params["branches"]

@@ -19,10 +19,12 @@ from .._domain.domain import Domain
 from ..kernels.masking import only_where
 from ..kernels.reductions import choose, pinned
 from .batching import by_platform, by_vmap, lanes_are_on
-from .cost import operation_names, operations, peak_bytes
+from .cost import operation_names, operations
+from .gradients import with_gradient
 from .host import Host
 from .jaxprs import body_of, used_inputs
 from .own_mesh import mesh_of
+from .tiles import by_tile
 from .tracing import Traced
 
 # Where a guard bars a point, a constraint that reads aux counts as missed by this multiple of the
@@ -102,6 +104,7 @@ class Evaluated(NamedTuple):
     constraints: Any = None  # As in `Feedback`, if the domain has room for them.
     aux: Any = None  # With the points on the last axis of each leaf.
     objectives: Any = None  # (m, n), for `pareto`. Then `values` holds the greatest of each point.
+    gradients: Any = None  # (dim, n), in the domain's coordinates.
 
     def counted(self, mask: Any) -> Any:
         """Those of these points at which the objective was called."""
@@ -178,6 +181,7 @@ class Objective(Struct, eq=False):
     value: Traced  # (x, key) -> the value and the aux, which may be None
     constraints: Traced | None  # (x, aux) -> a `Measured` for each
     gradient: Traced | None  # x -> the value and its gradient in each float leaf, for polishing
+    derivative: Traced | None  # As from `with_gradient`
     guards: tuple[bool, ...] = static()
     readers: tuple[bool, ...] = static()
     noisy: bool = static()
@@ -238,6 +242,7 @@ class Objective(Struct, eq=False):
             traced,
             Traced.of(measure, constraints, inputs, reusable) if constraints else None,
             Traced.of(value_and_gradient, data, (shapes,), reusable) if gradient else None,
+            None,
             statement.guards,
             statement.readers,
             statement.noisy,
@@ -245,6 +250,13 @@ class Objective(Struct, eq=False):
             tuple(whole),
             frozenset(varies),
         )
+
+    def differentiated(self, domain: Domain) -> Self:
+        """With its `derivative`, if a search can use one."""
+        is_plain = not (self.constraints or self.noisy or self.value_shape or self.has_effects())
+        if not is_plain or domain.discrete.any() or self.value.program.is_serial:
+            return self
+        return self.replace(derivative=with_gradient(self.value, domain.leaf_shapes()))
 
     @property
     def _parts(self) -> list[Traced]:
@@ -280,13 +292,12 @@ class Objective(Struct, eq=False):
 
     def bytes_per_point(self) -> int:
         """A rough bound on the memory that each further point of a batch needs."""
+        return sum(part.bytes_per_point(len(jax.tree.leaves(part.numbers))) for part in self._parts)
 
-        def peak(part: Traced) -> int:
-            shared = len(jax.tree.leaves(part.numbers))
-            inputs = len(body_of(part.program.jaxpr).invars)
-            return peak_bytes(part.program.jaxpr, [index >= shared for index in range(inputs)])
-
-        return sum(map(peak, self._parts))
+    def bytes_per_gradient(self) -> int:
+        """Likewise. Reverse mode keeps what every step of a loop has computed."""
+        shared = len(jax.tree.leaves(self.value))
+        return 0 if self.derivative is None else self.derivative.bytes_per_point(shared)
 
     def constraint_entries(self) -> tuple[int, int]:
         """The numbers of inequalities and of equalities."""
@@ -351,14 +362,25 @@ class Objective(Struct, eq=False):
             ]
         return jnp.where(allowed, value, jnp.inf), each, allowed, aux
 
-    def batch(self, domain: Domain, points: Array, keys: Array | None) -> Evaluated:
-        """Evaluate (dim, n) points."""
+    def with_gradients(self, domain: Domain, points: Array, in_tile: bool) -> Evaluated:
+        """Evaluate (dim, n) points, of which there are few."""
+        assert self.derivative is not None
+        x = jax.tree.leaves(domain.decode(points, axis=-1))
+        derivative = self.derivative.replace(numbers=tuple(jax.tree.leaves(self.value)))
+        (values, aux), slopes = (by_tile if in_tile else by_vmap)(derivative, x)
+        return Evaluated(pinned(values), None, aux=aux, gradients=domain.slopes(points, slopes))
+
+    def batch(
+        self, domain: Domain, points: Array, keys: Array | None, in_tile: bool = False
+    ) -> Evaluated:
+        """Evaluate (dim, n) points. `in_tile` says that `over_runs` evaluates the caller."""
         if any(self.guards):  # The guards and the objective must see the very same numbers.
             x = jax.tree.leaves(domain.decode(pinned(points), axis=-1))
             values, each, called, aux = jax.vmap(self.one, -1, -1)(x, keys)
         else:
             x = jax.tree.leaves(domain.decode(points, axis=-1))
-            evaluate, called = by_platform if self.lanes else by_vmap, None
+            evaluate = by_tile if in_tile else by_platform if self.lanes else by_vmap
+            called = None
             values, aux = evaluate(self.value, x, keys)
             each = [] if self.constraints is None else evaluate(self.constraints, x, aux)
         apart = None

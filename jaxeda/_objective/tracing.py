@@ -18,7 +18,7 @@ from .._base import exact
 from .._base.numeric import full_precision_products
 from .._base.struct import PerRun, Struct, is_numeric, is_per_run, static
 from . import factorizations
-from .cost import draws_per_batch
+from .cost import draws_per_batch, peak_bytes
 from .jaxprs import body_of, constants_of, map_nested, once_per_jaxpr, rebuilt, used_inputs
 from .own_mesh import freed_from_mesh
 from .program_key import program_key
@@ -84,6 +84,11 @@ class Traced(Struct, eq=False):
     def output_shapes(self) -> Any:
         types = (atom.aval for atom in body_of(self.program.jaxpr).outvars)
         return self.program.outputs.unflatten(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in types)
+
+    def bytes_per_point(self, shared: int) -> int:
+        """A rough bound on the memory for each point, if so many first inputs are shared."""
+        inputs = len(body_of(self.program.jaxpr).invars)
+        return peak_bytes(self.program.jaxpr, [index >= shared for index in range(inputs)])
 
     def __call__(self, *inputs: Any) -> Any:
         def evaluate(constants: Any, *arguments: Any) -> Any:

@@ -19,7 +19,7 @@ from .migration import migrated
 
 _T = TypeVar("_T")
 # `migration` brings the arrays of earlier versions up to date.
-VERSIONS = {"state": 6, "checkpoint": 6}
+VERSIONS = {"state": 6, "checkpoint": 7}
 _IDLE_DRAFT = 60  # Seconds.
 _OTHER_KIND = {
     "state": "a checkpoint of minimize; pass it as checkpoint=",

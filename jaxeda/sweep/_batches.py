@@ -106,6 +106,7 @@ class CellBatch:
             tile_size=self.size.tile,
             only_first=count,
             workers_per_run=1,  # Rows must not depend on the workers.
+            gradients=self.cells[0].method.takes_gradients,
             **{name: settings[name] for name in (*_SHAPE_SETTINGS, "x0", "scale")},
         )
         return _job(call, first)

@@ -55,6 +55,11 @@ def read_rows(folder: str | os.PathLike[str]) -> pd.DataFrame:
     if table.empty:
         raise ValueError(f"{folder} has no results yet")
     cells = read_manifest(Path(folder))["cells"]
+    if aided := [key for key in table["cell"].unique() if cells[key].get("gradients")]:
+        raise ValueError(
+            f"{cells[aided[0]]['algorithm']} has gradients = true, and these formats compare "
+            "searches by their values alone; run it in another folder"
+        )
     numbers = {key: _bbob_number(cell["settings"]) for key, cell in cells.items()}
     stored = table["cell"].map({key: cell.get("optimum") for key, cell in cells.items()})
     implied = table["fun"] + table["error"].where(table["maximize"], -table["error"])

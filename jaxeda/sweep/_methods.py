@@ -12,7 +12,7 @@ from .._base.numeric import precision
 from .._base.struct import Struct, per_run_parts
 from .._core.algorithm import Algorithm
 from .._storage.fingerprints import changed_fields, describe_setting
-from ..algorithms import ALGORITHMS
+from ..algorithms import ALGORITHMS, Auto
 from ._code import algorithm_code, file_code
 from ._fields import at, checked_keys, checked_text, listed
 from ._source import Source
@@ -29,6 +29,11 @@ class Method(NamedTuple):
     only: list[str] | None  # The labels of the problems that it runs on.
     place: str
     code: str  # The user's own.
+
+    @property
+    def takes_gradients(self) -> bool:
+        """A comparison is by values alone, unless the spec asks."""
+        return isinstance(self.algorithm, Auto) and bool(self.algorithm.gradients)
 
 
 def options_text(options: Mapping[str, Any]) -> str:

@@ -27,7 +27,8 @@ class Cell(NamedTuple):
         """What names the cell. Two cells of one identity must agree on all else."""
         method, task = self.method, self.task
         names = {"algorithm": method.label, "method": method.name, "options": method.options}
-        return names | {"problem": task.label, "dim": task.dim, "instance": task.instance}
+        aided = {"gradients": True} if method.takes_gradients else {}
+        return names | aided | {"problem": task.label, "dim": task.dim, "instance": task.instance}
 
     @property
     def key(self) -> str:

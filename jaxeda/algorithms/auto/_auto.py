@@ -25,6 +25,7 @@ from ..local._annealing import Annealing, is_between_attempts
 from ..local._neighbours import has_neighbours
 from ..strategies._cmaes import CMAES
 from ..strategies._gradient_strategies import OpenES
+from . import _stages
 from ._mixed_orderings import SMALLEST_BATCH, MixedOrderings
 from ._orderings import Orderings, is_tour
 from ._portfolio import Portfolio
@@ -81,11 +82,19 @@ class _ForNoise(Staged):
 class Auto(Wrapper, kw_only=True):
     """The default: it chooses methods to suit the problem, and restarts until the budget is spent.
 
-    With up to 500 variables that are all real, it begins with a `QuasiNewton` descent, which it
-    drops as soon as that does not pay. It then divides the budget among Gaussian attempts with
-    small and large populations and further descents, started from random points and from the best
-    one, and it searches along the coordinates from each new best point. The Gaussian is `CMAES`, or
-    `LowRankES` for over 100 variables that are all real, with a `Lagrangian` for any constraints.
+    With up to 100 variables that are all real, it takes gradients from JAX if the objective has
+    them, and has no noise, callbacks or constraints. Two stages then take turns. One makes descents
+    by BFGS, from random points and from near the best one. The other makes Gaussian attempts with
+    small and large populations, by values alone, so a useless or wrong gradient costs only time.
+    A call that has no budget, target, `tol` or `max_seconds` stops a run once several independent
+    attempts have ended at its best value, and a Gaussian has found nothing better.
+
+    Otherwise, with up to 500 variables that are all real, it begins with a `QuasiNewton` descent,
+    which it drops as soon as that does not pay. It then divides the budget among Gaussian attempts
+    with small and large populations and further descents, started from random points and from the
+    best one, and it searches along the coordinates from each new best point. The Gaussian is
+    `CMAES`, or `LowRankES` for over 100 variables that are all real, with a `Lagrangian` for any
+    constraints.
 
     On up to 1024 bits and categories, `LinkagePyramid` and `UMDA` take turns. On integers, the
     Gaussian attempts and the pyramid do. With a `Permutation` or a `Subset`, it draws from the
@@ -109,6 +118,7 @@ class Auto(Wrapper, kw_only=True):
             `CMAES` (with a `Lagrangian` for any constraints), `UMDA` or `K2BOA`, or to `OpenES` for
             over 40 variables that are all real. On permutations and subsets without numbers, it
             only leaves out the annealing. `minimize` fills it in.
+        gradients: False keeps it to values. A sweep keeps to values unless this is True.
 
     Examples:
         >>> problem = jaxeda.problems.get("rosenbrock", 3)
@@ -120,6 +130,7 @@ class Auto(Wrapper, kw_only=True):
 
     budget: Number | None = None
     noisy: bool | None = static(default=None)
+    gradients: bool | None = static(default=None)
 
     restarts_itself: ClassVar[bool] = True
     separates_constraints: ClassVar[bool] = True
@@ -129,6 +140,9 @@ class Auto(Wrapper, kw_only=True):
         self._set(
             budget=None if self.budget is None else checks.counter("budget", self.budget),
             noisy=None if self.noisy is None else checks.switch("noisy", self.noisy),
+            gradients=None
+            if self.gradients is None
+            else checks.switch("gradients", self.gradients),
         )
 
     def for_call(self, budget: Any, noisy: bool) -> Self:
@@ -147,6 +161,8 @@ class Auto(Wrapper, kw_only=True):
             self.population_size,
             checks.MAX_COUNT if self.budget is None else self.budget,
         )
+        if self._descends(domain):
+            return _stages.Stages(size, budget=budget)
         if self._anneals(domain):
             if domain.permutations:
                 size = size or domain.fitted(Orderings(budget=1).population(domain.dim))
@@ -176,9 +192,14 @@ class Auto(Wrapper, kw_only=True):
         gaussians = Portfolio(size, budget=jax.tree.map(lambda all: all - all // 3, budget))
         return Alternating(first=gaussians, second=pyramid, share=2 / 3, opening=200 * domain.dim)
 
+    def _descends(self, domain: Domain) -> bool:
+        is_allowed = self.gradients is not False and not self.noisy
+        return is_allowed and domain.has_gradients and domain.dim <= _stages.LARGEST
+
     def _tunes(self, domain: Domain) -> bool:
         if (
-            domain.permutations
+            self._descends(domain)
+            or domain.permutations
             or domain.subsets
             or domain.shares_key
             or domain.dim > _MOST_SETTINGS

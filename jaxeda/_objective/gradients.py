@@ -1,0 +1,83 @@
+"""The gradient of a traced objective, if JAX can take it."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+from jax import Array
+
+from .._base.struct import PerRun, is_per_run
+from .cost import operation_names
+from .jaxprs import body_of, nested, once_per_jaxpr
+from .tracing import Program, Traced
+
+_KEPT = 32
+_LARGEST_FORWARD = 32  # Variables. Forward mode costs an evaluation for each.
+_MOST_BYTES = 2**30  # For one gradient. It is fixed, so that a checkpoint suits any machine.
+_JAX = os.path.dirname(jax.__file__) + os.sep
+
+
+def with_gradient(value: Traced, x: list[jax.ShapeDtypeStruct]) -> Traced | None:
+    """`x -> (value, aux), gradient`, without its `numbers`, which are the leaves of `value`.
+
+    It derives from the program, and so is kept for later calls. But a program's key does not
+    cover a user's own rules for derivatives, or the arrays that those read.
+    """
+    parts = jax.tree.leaves(value, is_leaf=is_per_run)
+    data = tuple(shape for part in parts for shape in _shapes_in_one_run(part))
+    derive = _derived.__wrapped__ if _has_own_rules(value.program.jaxpr) else _derived
+    return derive(value.program, len(value.constants), data, tuple(x), jax.enable_x64.value)
+
+
+def _shapes_in_one_run(part: Any) -> list[jax.ShapeDtypeStruct]:
+    types, skipped = map(jax.typeof, jax.tree.leaves(part)), int(isinstance(part, PerRun))
+    return [
+        jax.ShapeDtypeStruct(own.shape[skipped:], own.dtype, weak_type=own.weak_type)
+        for own in types
+    ]
+
+
+@once_per_jaxpr
+def _has_own_rules(jaxpr: Any) -> bool:
+    """Other than JAX's, such as that of `relu`."""
+
+    def is_own(equation: Any, inner: Any) -> bool:
+        source = body_of(inner).debug_info.func_filename or ""
+        has_rule = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
+        return (has_rule and not source.startswith(_JAX)) or _has_own_rules(inner)
+
+    return any(is_own(item, inner) for item in body_of(jaxpr).eqns for inner in nested(item))
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _derived(program: Program, constants: int, data: Any, x: Any, is_x64: bool) -> Traced | None:
+    """`is_x64` is only part of the cache's key."""
+
+    def value(data: Any, x: list[Array]) -> tuple[Array, Any]:
+        found = Traced(program, tuple(data[:constants]), tuple(data[constants:]))(x, None)
+        return found[0], found
+
+    def both(mode: Any, data: Any, x: list[Array]) -> Any:
+        slopes, found = mode(value, 1, has_aux=True)(data, x)
+        # A rule also gives a value, which need not be the function's.
+        return value(data, x)[1] if _has_own_rules(program.jaxpr) else found, slopes
+
+    # Forward mode can take a loop of unknown length, and keeps nothing of a long one.
+    is_small = sum(leaf.size for leaf in x) <= _LARGEST_FORWARD
+    for mode in (jax.grad, jax.jacfwd)[: 1 + is_small]:
+        try:
+            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                derived = Traced.of(both, mode, (data, list(x)), reusable=False)
+        except Exception:  # A rule may be the user's, and may raise anything. Values will do.
+            continue
+        if _can_run(derived.program.jaxpr) and derived.bytes_per_point(len(data)) <= _MOST_BYTES:
+            return derived
+    return None
+
+
+def _can_run(jaxpr: Any) -> bool:
+    """A rule may call back, and a search inside the objective refuses only once it is compiled."""
+    names = operation_names(jaxpr)
+    is_refused = any("callback" in name or name == "jaxeda_no_derivative" for name in names)
+    return not (is_refused or body_of(jaxpr).effects)
