@@ -1,8 +1,10 @@
 """Processes, executors and maps, and objectives that fail."""
 
 import concurrent.futures
+import copy
 import multiprocessing
 import os
+import random
 import subprocess
 import sys
 import time
@@ -262,10 +264,20 @@ def test_dask_makes_every_call_even_at_equal_points(tmp_path):
 
 
 @pytest.mark.long
-def test_a_generator_that_each_worker_would_copy_warns():
-    rng, space = np.random.default_rng(0), jaxeda.Box(0, 1)
+def test_workers_do_not_repeat_the_draws_of_a_generator():
+    drawn = np.random.default_rng(0), np.random.RandomState(0), random.Random(0)
+    copied, space = np.random.default_rng(1), jaxeda.Box(0, 1)
+
+    def noisy(x):
+        return 0.0, np.array([*(rng.random() for rng in drawn), copy.deepcopy(copied).random()])
+
+    settings = {"max_evals": 48, "record": True, "reevaluate": 0, "has_aux": True}
+    draws = jaxeda.minimize(host(noisy, 2), space, jaxeda.CEM(16), **settings).evaluations.aux
+    *counts, of_copies = (len(set(column)) for column in draws.T)
+    assert min(counts) >= 47 and of_copies == 1
     with pytest.warns(UserWarning, match="parameter named key"):
-        jaxeda.minimize(jaxeda.host(lambda x: rng.random(), 2), space, jaxeda.CEM(16), max_evals=4)
+        own = host(noisy, lambda *call: map(*call))
+        jaxeda.minimize(own, space, jaxeda.CEM(16), **settings)
     fun = jaxeda.host(lambda x, key: np.random.default_rng(key).random(), 2)
     result = jaxeda.minimize(fun, space, jaxeda.CEM(16), max_evals=48, record=True, reevaluate=0)
     assert len(set(result.evaluations.fun)) == 48

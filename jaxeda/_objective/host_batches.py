@@ -361,9 +361,8 @@ def _for_steps(host: Any) -> Host:
 
 def _pool(host: Host, args: tuple[Any, ...]) -> Pool | None:
     objective = host.fun, args, host.timeout
-    if host.workers != 1 or host.timeout:
-        workers.warn_of_shared_generator(host.workers, host.fun, args)
     if not isinstance(host.workers, int):
+        workers.warn_of_shared_generator(host.workers, host.fun, args)
         kind = workers.OnExecutor if hasattr(host.workers, "submit") else workers.ThroughMap
         return kind(host.workers, *objective)
     return workers.Processes(host.workers, *objective) if host.workers > 1 or host.timeout else None

@@ -6,7 +6,10 @@ and a content.
 
 import contextlib
 import functools
+import gc
+import hashlib
 import os
+import random
 import signal
 import sys
 import threading
@@ -100,8 +103,43 @@ def _portable(error: BaseException) -> BaseException:
     return error
 
 
-def serve(pipe: Any, parent: int) -> None:
+class _Generators:
+    """This process's random generators, which other workers have copies of.
+
+    One that a call has drawn from gets a seed of its own. One that is only read, or copied, stays.
+    """
+
+    def __init__(self) -> None:
+        self._seen: dict[int, Any] = {}
+        self._unused: list[tuple[Any, bytes]] = []
+
+    def find(self) -> None:
+        kinds = random.Random, getattr(sys.modules.get("numpy.random"), "BitGenerator", ())
+        for item in gc.get_objects():
+            is_new = issubclass(type(item), kinds) and id(item) not in self._seen
+            if is_new and not isinstance(item, random.SystemRandom):
+                self._seen[id(item)] = item
+                self._unused.append((item, self._state(item)))
+
+    def set_apart(self, serial: int) -> None:
+        watched, self._unused = self._unused, []
+        for item, state in watched:
+            seed = int.from_bytes(hashlib.sha256(b"%d %b" % (serial, state)).digest())
+            if self._state(item) == state:
+                self._unused.append((item, state))
+            elif isinstance(item, random.Random):
+                item.seed(seed)
+            else:
+                item.state = type(item)(seed).state
+
+    @staticmethod
+    def _state(item: Any) -> bytes:
+        return cloudpickle.dumps(item.getstate() if isinstance(item, random.Random) else item.state)
+
+
+def serve(pipe: Any, parent: int, holds_generator: bool) -> None:
     """The life of one of our own processes."""
+    generators = _Generators()
     if hasattr(os, "setsid"):
         os.setsid()  # Ctrl-C does not reach it, and one signal ends all that it has started.
         threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
@@ -112,6 +150,11 @@ def serve(pipe: Any, parent: int) -> None:
             attempt(stream.flush if stream else tuple)
         pipe.send_bytes(data if kind == RETURNED else cloudpickle.dumps((UNUSABLE, data)))
 
+    def on_start() -> None:
+        if holds_generator:
+            generators.find()
+        send((STARTED, None))
+
     with contextlib.suppress(EOFError, OSError, KeyboardInterrupt):
         while True:
             kind, task = attempt(functools.partial(cloudpickle.loads, pipe.recv_bytes()))
@@ -119,7 +162,8 @@ def serve(pipe: Any, parent: int) -> None:
                 return send((UNUSABLE, _portable(task)))
             task = task[0], {token: pipe.recv_bytes() for token in task[1]}, *task[2:]
             # Loading a parcel does not count against the timeout.
-            send(evaluate(task, None, (lambda: send((STARTED, None))) if task[1] else tuple))
+            send(evaluate(task, None, on_start if task[1] else tuple))
+            generators.set_apart(task[-1])
 
 
 def _end_with(parent: int) -> None:

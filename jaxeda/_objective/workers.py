@@ -103,13 +103,17 @@ def check_may_have_children() -> None:
         )
 
 
-def warn_of_shared_generator(workers: Any, fun: Any, args: Any) -> None:
+def _holds_generator(fun: Any, args: Any) -> bool:
     """The global generators are left out, since each new process seeds its own."""
-    if isinstance(workers, concurrent.futures.ThreadPoolExecutor) or workers is map:
-        return
     kinds = np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random
     found = (item for item in reads.reached_from(fun, args) if isinstance(item, kinds))
-    if any(not isinstance(item, random.SystemRandom) for item in found):
+    return any(not isinstance(item, random.SystemRandom) for item in found)
+
+
+def warn_of_shared_generator(workers: Any, fun: Any, args: Any) -> None:
+    """For the user's own workers, whose generators may also serve other tasks."""
+    is_here = isinstance(workers, concurrent.futures.ThreadPoolExecutor) or workers is map
+    if not is_here and _holds_generator(fun, args):
         checks.warn(
             "the objective holds a random generator. Each worker process gets a copy of it, and so "
             "repeats the others' draws. For distinct draws, give the objective a parameter named "
@@ -118,14 +122,14 @@ def warn_of_shared_generator(workers: Any, fun: Any, args: Any) -> None:
 
 
 class _Worker:
-    def __init__(self) -> None:
+    def __init__(self, holds_generator: bool) -> None:
         # Unlike fork, loky is safe beside JAX's threads; unlike spawn, it runs no script again.
         from loky.backend import get_context
 
         context = get_context("loky")
         self.pipe, far_end = context.Pipe()
         self.process = context.Process(
-            target=remote.serve, args=(far_end, os.getpid()), env=environment()
+            target=remote.serve, args=(far_end, os.getpid(), holds_generator), env=environment()
         )
         self.process.start()
         far_end.close()
@@ -165,10 +169,11 @@ class Processes(Pool):
         super().__init__(*objective)
         check_may_have_children()
         self._size, self._workers = size, list[_Worker]()
+        self._holds_generator = _holds_generator(*objective[:2])
 
     def start(self) -> None:
         while len(self._workers) < self._size:
-            self._workers.append(_Worker())
+            self._workers.append(_Worker(self._holds_generator))
 
     def wait(self, seconds: float) -> list[tuple[Call, Outcome]]:
         self._dispatch()
