@@ -21,8 +21,6 @@ import jax.numpy as jnp, numpy as np
 t = np.linspace(0, 9, 150)
 gaps, y = (t[:, None] - t) ** 2, np.sin(t)
 
-pytestmark = pytest.mark.own_options
-
 def fun(x):
     factor = jnp.linalg.cholesky(jnp.exp(x[0] - gaps * jnp.exp(x[1])) + 0.1 * jnp.eye(150))
     return jnp.sum(jnp.linalg.solve(factor, y) ** 2) / 2 + jnp.sum(jnp.log(jnp.diag(factor)))

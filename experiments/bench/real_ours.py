@@ -18,7 +18,7 @@ def prepare(name: str, workload: Workload, setting: Setting) -> Call:
     name, _, free = name.partition("/")
     task = TASKS[name]
     fun = (lambda x: jnp.square(x[0]) + jnp.square(x[-1])) if free else task.make(task.dim)
-    algorithm = None
+    algorithm: jaxeda.Algorithm = jaxeda.Auto(gradients=False)
     if task.algorithm != "default":
         algorithm = jaxeda.CMAES(task.population, separable=task.algorithm == "separable")
 

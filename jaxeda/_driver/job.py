@@ -1,7 +1,7 @@
 """A call, checked and sized: all that its runs need."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +45,12 @@ class Tiling(NamedTuple):
     def rows(self) -> int:
         """The runs in each queue."""
         return -(-self.runs // self.queues)
+
+    def repeated(self, turn: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """The turn, as often as it comes between two tests."""
+        if self.turns == 1:
+            return turn
+        return lambda carry: jax.lax.fori_loop(0, self.turns, lambda _, own: turn(own), carry)
 
     def evenly(self, tile: int) -> int:
         """A tile of at most this size, such that the last is not mostly empty."""

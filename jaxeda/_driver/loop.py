@@ -47,14 +47,6 @@ def advance(job: Job, queue: RunQueue, generations: Array | None) -> RunQueue:
         queue = kept_alike(job, queue)
         return queue, carry[1] + any_in_batch(jnp.any(report.ends_generation)).astype(jnp.int32)
 
-    def some_turns(carry: tuple[RunQueue, Array]) -> tuple[RunQueue, Array]:
-        turns = job.tiling.turns
-        return (
-            one_turn(carry)
-            if turns == 1
-            else lax.fori_loop(0, turns, lambda _, c: one_turn(c), carry)
-        )
-
     def may_go_on(waiting: Array, running: Array, done: Array) -> Array:
         is_allowed = jnp.asarray(True if generations is None else done < generations)
         return is_allowed & ~_wants_refill(job, running, waiting) if refills else is_allowed
@@ -67,7 +59,7 @@ def advance(job: Job, queue: RunQueue, generations: Array | None) -> RunQueue:
             test = functools.partial(may_go_on, _waiting(job, queue))
             light, done = stages.visit(job, stage, light, done, test)
         if not own_stages:
-            light, done = while_wanted(_is_busy, some_turns, (light, done))
+            light, done = while_wanted(_is_busy, job.tiling.repeated(one_turn), (light, done))
         return update_records(job, light._replace(records=queue.records, saved=queue.saved)), done
 
     start = queue, jnp.zeros((), jnp.int32)

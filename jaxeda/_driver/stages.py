@@ -47,18 +47,10 @@ def visit(
         due = due if job.tiling.sharers == 1 else are_due(job, queue.slots, stage)
         return queue, due, done + any_in_batch(jnp.any(report.ends_generation)).astype(jnp.int32)
 
-    def some_turns(carry: Any) -> Any:
-        turns = job.tiling.turns
-        return (
-            one_turn(carry)
-            if turns == 1
-            else lax.fori_loop(0, turns, lambda _, c: one_turn(c), carry)
-        )
-
     def goes_on(carry: tuple[RunQueue, Array, Array]) -> Array:
         queue, due, done = carry
         return any_in_batch(jnp.any(due) & may_go_on(queue.slots.running, done))
 
     start = queue, are_due(job, queue.slots, stage), done
-    queue, _, done = lax.while_loop(goes_on, some_turns, start)
+    queue, _, done = lax.while_loop(goes_on, job.tiling.repeated(one_turn), start)
     return queue, done
