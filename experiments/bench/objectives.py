@@ -144,7 +144,9 @@ HEADLINE = {
     "ellipsoid": Task("Rotated ellipsoid", rotated_ellipsoid, 40, 32, 15, 300, "full"),
     "fit": Task("Damped cosine fit", damped_cosine, 5, 2048, 8, 100, "full"),
     "fit_vmap": Task("The same under `vmap`", damped_cosine, 5, 2048, 8, 100, "full", True),
-    "fit_default": Task("The same with `Auto`, by values", damped_cosine, 5, 512, 8, 100, "default", True),
+    "fit_default": Task(
+        "The same with `Auto`, by values", damped_cosine, 5, 512, 8, 100, "default", True
+    ),
     "policy": Task("Policy for a point mass", point_mass_policy, 112, 8, 64, 50, "separable"),
     "pendulum": Task("Pendulum's torques", pendulum, 30, 64, 256, 10, "separable"),
     "large": Task("Rastrigin, one run", rastrigin, 20_000, 1, 256, 10, "separable"),
