@@ -12,7 +12,7 @@ from ...kernels import random
 from ...kernels.reductions import choose
 from ...kernels.selection import arg_least, ranks
 from ..strategies import _matrix_adaptation as strategy
-from ._starts import anywhere, next_chances, unit_for
+from ._starts import anywhere, next_chances, shortest_step, unit_for
 
 
 class Kind(NamedTuple):
@@ -38,7 +38,6 @@ _FRESH, _FROM_BEST = range(2)
 _GENERATIONS_NEEDED = 100  # A large population needs so many left, and half as many spent.
 _NARROW = 0.03  # The range of a batch's better half, as a share of the way to the run's best.
 _CHECKING_STEP = 1e-3
-_FEW = 32  # Points, up to which all pairs are compared.
 
 
 class Gaussians(NamedTuple):
@@ -100,7 +99,7 @@ def update(
     """The attempt after this batch, what goes on, and whether that is a new attempt."""
     n, dtype, eps = len(feedback.cost), domain.dtype, float(jnp.finfo(domain.dtype).eps)
     table = np.array([strategy.rates_for(domain.dim, n, int(size)) for size in _KINDS.batches])
-    rates, places = strategy.Rates(*_of_kind(table, old.kind, dtype)), _ranks(feedback.cost)
+    rates, places = strategy.Rates(*_of_kind(table, old.kind, dtype)), ranks(feedback.cost)
     unit = old.unit
     gaussian = strategy.update(key, domain, unit, old.gaussian, places, rates)
 
@@ -119,20 +118,11 @@ def update(
     )
 
     batches = _of_kind(_KINDS.batches, old.kind, jnp.int32)
-    resolution = eps * (jnp.abs(gaussian.mean) + 1e-3 * jnp.minimum(unit, 1))
+    resolution = shortest_step(gaussian.mean, unit)
     moves = jnp.any((unit * strategy.deviations(old.gaussian) > resolution) & (domain.scale > 0))
     patience = 30 * batches + int(20 * domain.dim**1.5 / n)
     ended = ~moves | (new.narrow >= 2 + batches) | (new.stalled >= patience)
     return new, choose(ended, _next(domain, guess, new, feedback, spent, left), new), ended
-
-
-def _ranks(cost: Array) -> Array:
-    """Of a few points, in one kernel."""
-    if len(cost) > _FEW:
-        return ranks(cost)
-    wins_ties = np.triu(np.ones((len(cost), len(cost)), bool), 1)
-    one, other = cost[:, None], cost[None, :]
-    return jnp.sum((one < other) | ((one == other) & wins_ties), axis=0, dtype=jnp.int32)
 
 
 def _next(

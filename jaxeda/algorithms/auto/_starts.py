@@ -1,4 +1,4 @@
-"""Where the default's attempts begin.
+"""Where the default's attempts begin, and how far they narrow.
 
 Their chances are a Kronecker sequence from a random first entry. It covers the box more evenly than
 independent draws do, and a turn need not run the generator in case its attempt ends.
@@ -28,6 +28,11 @@ def next_chances(chances: Array) -> Array:
 def unit_for(domain: Domain, guess: Array, attempt: Array) -> Array:
     """The size of a start may show a variable's scale or be mere chance, so attempts take turns."""
     return jnp.where(attempt & 1 == 0, guess, domain.unit)
+
+
+def shortest_step(x: Array, unit: Array) -> Array:
+    """Below it, a step is lost in rounding. At 0 it has a floor, so that an attempt ends."""
+    return float(jnp.finfo(x.dtype).eps) * (jnp.abs(x) + 1e-3 * jnp.minimum(unit, 1))
 
 
 def anywhere(domain: Domain, unit: Array, chances: Array) -> Array:

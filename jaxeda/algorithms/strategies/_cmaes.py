@@ -200,7 +200,7 @@ class CMAES(Algorithm[Search], kw_only=True):
 
         # Step-size control: equations 43 and 44, with one generation's growth limited to e.
         sigma_path = _cumulate(search.sigma_path, evidence.z_mean, rates.c_sigma, evidence.mu_eff)
-        length = jnp.sqrt(jnp.sum(sigma_path**2)) / _expected_length(domain.dim)
+        length = jnp.sqrt(jnp.sum(sigma_path**2)) / expected_length(domain.dim)
         sigma = search.sigma * jnp.exp(jnp.minimum(rates.c_sigma / rates.d_sigma * (length - 1), 1))
 
         # Covariance adaptation: equations 45 to 47.
@@ -379,7 +379,7 @@ def _cumulate(path: Array, step: Array, rate: float, mu_eff: Number, gate: Numbe
     return (1 - rate) * path + gate * length * step
 
 
-def _expected_length(dim: int) -> float:
+def expected_length(dim: int) -> float:
     """That of a standard normal vector."""
     return math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
 

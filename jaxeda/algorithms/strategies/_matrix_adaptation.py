@@ -15,6 +15,7 @@ from jax import Array
 from ..._domain.domain import Domain
 from ...kernels import bounds, linalg, random
 from ...kernels.reductions import pinned_on_cpu
+from ._cmaes import expected_length
 from ._cmaes_rates import default_rates
 
 
@@ -82,7 +83,7 @@ def update(
     mu_eff = default_rates(dim, n, False, False).mu_eff
     gain = jnp.sqrt(rates.path * (2 - rates.path) * mu_eff)
     path = (1 - rates.path) * gaussian.path + gain * z_mean
-    length = jnp.sqrt(jnp.sum(path * path)) / (dim**0.5 * (1 - 1 / (4 * dim) + 1 / (21 * dim**2)))
+    length = jnp.sqrt(jnp.sum(path * path)) / expected_length(dim)
     growth = jnp.exp(jnp.minimum(rates.step_size * (length - 1), 1))
 
     image = jnp.sum(gaussian.factor * path[None, :], axis=1)
