@@ -16,7 +16,6 @@ from ._core import generation
 from ._core.algorithm import Algorithm, domain_for
 from ._core.archive import Best
 from ._core.protocol import Summary, checked_summary
-from ._core.released import phases_of
 from ._core.state import State
 from ._domain.domain import Domain
 from ._driver.minimize import minimize
@@ -89,7 +88,7 @@ def _bowl(x: Any, space: Any) -> Any:
 def _every_phase(algorithm: Algorithm, state: State) -> list[tuple[State, Summary]]:
     """The state and the summary after a batch of each phase."""
     outcomes = []
-    for phase in range(len(phases_of(algorithm, state.domain))):
+    for phase in range(len(algorithm.batch_plan(state.domain))):
         offer = generation.propose(algorithm, state, phase)
         evaluated = Evaluated(jnp.sum(jnp.square(offer.points), axis=0), None)
         after, _ = generation.absorb(algorithm, Best(), state, offer, evaluated, phase)

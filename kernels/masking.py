@@ -7,47 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .reductions import count, first_true, when
-from .selection import true_indices
+from .reductions import first_true, when
 
 _T = TypeVar("_T")
-_GROUPS = 16  # Into which the batch is cut; one more group than needed may be computed.
-
-
-def only_active(is_active: Array, function: Callable[..., _T], *inputs: Any) -> _T:
-    """`function(*inputs)`. Under `vmap` the active members go in groups; others get anything."""
-
-    @jax.custom_batching.custom_vmap
-    def plain(is_active: Array, inputs: Any) -> Any:
-        return function(*inputs)
-
-    @plain.def_vmap
-    def in_groups(size: int, mapped: list[Any], is_active: Array, inputs: Any) -> tuple[Any, Any]:
-        is_active, group = jnp.broadcast_to(is_active, size), -(-size // _GROUPS)
-        # The last group is filled with the first member, which is computed again to no harm.
-        order, wanted = true_indices(is_active, size + group), count(is_active)
-        axes = jax.tree.map(lambda flag: 0 if flag else None, mapped[1])
-
-        @jax.jit  # So that it is traced once.
-        def of_members(inputs: Any, members: Array) -> Any:
-            own = jax.tree.map(
-                lambda leaf, flag: leaf[members] if flag else leaf, inputs, mapped[1]
-            )
-            return jax.vmap(function, axes, axis_size=group)(*own)
-
-        def add_group(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-            members = lax.dynamic_slice_in_dim(order, carry[0], group)
-            found = jax.tree.map(
-                lambda old, new: old.at[members].set(new), carry[1], of_members(inputs, members)
-            )
-            return carry[0] + group, found
-
-        shapes = of_members.eval_shape(inputs, order[:group])
-        zeros = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), shapes)
-        found = lax.while_loop(lambda carry: carry[0] < wanted, add_group, (jnp.int32(0), zeros))[1]
-        return found, jax.tree.map(lambda _: True, found)
-
-    return plain(is_active, inputs)
 
 
 def only_where(allowed: Array, function: Callable[..., _T], *inputs: Any) -> _T:
@@ -86,6 +48,17 @@ def any_in_batch(flag: Array) -> Array:
 
 
 any_in_batch.def_vmap(lambda size, mapped, flag: (any_in_batch(jnp.any(flag)), False))
+
+
+@jax.custom_batching.custom_vmap
+def sum_in_batch(counts: Array) -> Array:
+    """The counts themselves, and under `vmap` their sums over the batch."""
+    return counts
+
+
+sum_in_batch.def_vmap(
+    lambda size, mapped, counts: (sum_in_batch(jnp.sum(counts, 0, counts.dtype)), False)
+)
 
 
 def if_any(flag: Array, change: Callable[[_T], _T], value: _T) -> _T:

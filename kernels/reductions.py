@@ -154,14 +154,17 @@ def in_one_kernel(arrays: list[Array]) -> list[Array]:
         return []
     lowest = [np.array(_lowest(array.dtype), array.dtype) for array in arrays]
     shape = tuple(length for length in arrays[0].shape if length != 1)
-    twice = [lax.broadcast(array.reshape(shape), (2,)) for array in arrays]
+    # Repeated instead of padded, a division or an exponential would get a kernel of its own.
+    spare = [(0, 1, 0), *[(0, 0, 0)] * len(shape)]
+    pairs = zip(arrays, lowest, strict=True)
+    padded = [lax.pad(array.reshape(1, *shape), low, spare) for array, low in pairs]
 
     def greater(first: list[Array], second: list[Array]) -> list[Array]:
         # XLA would hand a plain maximum to a slow library.
         pairs = zip(first, second, strict=True)
         return [lax.select(lax.gt(a, b) | lax.ne(a, a), a, b) for a, b in pairs]
 
-    found = lax.reduce(twice, lowest, greater, (0,))
+    found = lax.reduce(padded, lowest, greater, (0,))
     return [new.reshape(old.shape) for new, old in zip(found, arrays, strict=True)]
 
 

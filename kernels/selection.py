@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .bits import float_bits
@@ -212,15 +213,16 @@ def _ranks_by_counting(keys: Array, break_ties: bool = True) -> Array:
     n = keys.shape[0]
     block = min(n, _BLOCK)
     rivals = lax.pad(keys, keys.dtype.type(jnp.iinfo(keys.dtype).max), [(0, -n % block, 0)])
-    index = lax.iota(jnp.int32, n)
+    index = np.arange(n, dtype=np.int32)
 
-    def add_block(start: Array, group: Array, ahead: Array) -> Array:
+    def add_block(start: Any, group: Array, ahead: Array) -> Array:
         for offset in range(block):
             wins_ties = (index - start > offset).astype(keys.dtype) if break_ties else 0
             ahead += (group[offset] < keys + wins_ties).astype(jnp.int32)
         return ahead
 
-    return fold_blocks(add_block, rivals, block, jnp.zeros(n, jnp.int32))
+    none = jnp.zeros(n, jnp.int32)
+    return add_block(0, keys, none) if n == block else fold_blocks(add_block, rivals, block, none)
 
 
 def _kth_least(keys: Array, k: Array, lowest: int, bits: int) -> Array:

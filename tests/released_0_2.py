@@ -210,7 +210,7 @@ class EveryHook(extend.Algorithm[Walk]):
     planned: Any = 0
     is_noisy: bool = jaxeda.static(default=False)
 
-    restarts_itself = separates_constraints = has_uneven_steps = True
+    restarts_itself = separates_constraints = True
 
     def default_population(self, dim):
         return 10
@@ -222,20 +222,12 @@ class EveryHook(extend.Algorithm[Walk]):
     def for_call(self, budget, noisy):
         return self.replace(planned=budget, is_noisy=noisy)
 
-    def batch_widths(self, domain):
-        return 4, self.population(domain.dim), 7
-
-    def possible_phases(self, domain):
-        return 0, 1
+    def batch_plan(self, domain):
+        design = extend.Phase(4, ends_generation=False, is_design=True, is_uneven=True)
+        return design, extend.Phase(self.population(domain.dim)), extend.Phase(7, is_possible=False)
 
     def phase(self, domain, search):
         return search.turn % 2
-
-    def ends_generation(self, domain, phase):
-        return phase == 1
-
-    def is_design(self, domain, phase):
-        return phase == 0
 
     def fewest_evaluations(self, domain):
         return 12
@@ -250,7 +242,7 @@ class EveryHook(extend.Algorithm[Walk]):
         return Walk(domain.start, domain.scale, jnp.int32(0), jnp.zeros((), domain.dtype))
 
     def propose(self, key, domain, search, phase):
-        n = self.batch_widths(domain)[phase]
+        n = self.batch_plan(domain)[phase].width
         steps = jaxeda.kernels.random.normal(key, (domain.dim, n), domain.dtype)
         points = domain.repair(key, search.mean[:, None] + search.std[:, None] * steps, "reflect")
         return points, (jnp.arange(n) % 5 != 2) | (phase == 0)

@@ -94,3 +94,18 @@ def test_many_noisy_variables():
 
     result = jaxeda.minimize(noisy, x0=np.ones(60), runs=8, max_evals=20_000, reevaluate=50)
     assert np.mean(np.sum(np.square(result.x), axis=1) < 6) > 0.8
+
+
+@pytest.mark.long
+def test_a_climb_gets_along_a_chain_whose_links_single_moves_cannot_mend():
+    rng = np.random.default_rng(0)
+    order, key = rng.permutation(60), rng.integers(2, size=60, dtype=np.int32)
+
+    def open_locks(x):
+        """The locks of four bits that are open, up to the first that is not."""
+        is_open = jnp.all((x.astype(jnp.int32) == key)[order].reshape(-1, 4), axis=1)
+        return jnp.sum(jnp.cumprod(is_open.astype(jnp.int32))).astype(jnp.float32)
+
+    call = open_locks, jaxeda.Binary(60), jaxeda.LinkagePyramid()
+    result = jaxeda.maximize(*call, runs=16, target=15, max_evals=2500)
+    assert np.mean(np.asarray(result.success)) > 0.8

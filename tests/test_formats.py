@@ -37,7 +37,7 @@ def small(name):
     return algorithm, jaxeda.Binary(2) if algorithm.discrete else jaxeda.Box(-1, 1, shape=2)
 
 
-@pytest.mark.filterwarnings("ignore:.*holds a search of the Auto of release 0.1")
+@pytest.mark.filterwarnings("ignore:.*holds a search of an earlier Auto")
 def test_states_of_every_algorithm():
     like = {name: blank(*small(name)) for name in STORED}
     states = jaxeda.load(FIXTURES / "states-1", like=like)
@@ -115,14 +115,14 @@ def test_a_checkpoint_with_a_pool(tmp_path):
 
 def test_a_state_with_a_pool():
     state = jaxeda.load(FIXTURES / "state-4", like=blank(jaxeda.Auto(), small("umdac")[1]))
-    assert state.nit == 200 and state.search.chosen.restarts > 0
+    assert state.nit == 200 and state.search.searches[0].restarts > 0
     assert state.best_fun == pytest.approx(jaxeda.problems.get("rastrigin", 2)(state.best_x - 0.3))
 
 
 NEWER = {"set": jaxeda.Subset(9, 3), "angle": jaxeda.Box(0, 6, periodic=True)}
 
 
-def test_states_with_a_front_a_subset_and_a_companion():
+def test_states_with_a_front_a_subset_and_annealing():
     like = {
         "front": jaxeda.ParetoEDA(8).init(0, NEWER, objectives=2, size=4),
         "bits": blank(jaxeda.Auto(budget=100), jaxeda.Binary(4)),
@@ -130,7 +130,7 @@ def test_states_with_a_front_a_subset_and_a_companion():
     states = jaxeda.load(FIXTURES / "states-5", like=like)
     x, values = states["front"].pareto_front()
     np.testing.assert_allclose(values, np.c_[x["set"].sum(axis=1), x["angle"]])
-    assert states["bits"].best_fun == 0 and states["bits"].search.companion.is_active
+    assert states["bits"].best_fun == 0 and states["bits"].search.searches[-1].spent > 0
 
 
 def test_a_state_of_srp_with_a_gaussian_on_bits():
@@ -206,7 +206,7 @@ def test_a_checkpoint_of_a_front(tmp_path):
         shutil.copy(FIXTURES / name, tmp_path)
     seen = []
     result = resume_front(tmp_path / "checkpoint-2-pareto", lambda x: seen.append(x) or (x, -x))
-    assert 5 + 4 <= len(seen) <= 8 + 4 and result.mask.all()
+    assert 5 < len(seen) <= 5 + 4 and result.mask.all()
     log = result.evaluations
     np.testing.assert_array_equal(log.fun, np.outer(log.x, [1, -1]))
     assert result.fun[:, 0].min() == log.x.min()
@@ -250,3 +250,15 @@ def test_a_gaussian_does_not_pass_for_one_with_multipliers(tmp_path):
     jaxeda.save(tmp_path / "state", blank(jaxeda.CMAES(), space, inequalities=1))
     with pytest.raises(ValueError, match="does not match `like`"):
         jaxeda.load(tmp_path / "state", like=blank(jaxeda.Lagrangian(), space, inequalities=1))
+
+
+def test_states_with_tags():
+    spaces = {"real": jaxeda.Box(-1, 1, shape=2), "bits": jaxeda.Binary(4)}
+    like = {name: blank(jaxeda.Auto(budget=100), space) for name, space in spaces.items()}
+    states = jaxeda.load(FIXTURES / "states-7", like=like)
+    assert states["bits"].search.turns.nfev == states["bits"].nfev > 0
+    assert states["real"].best_fun == pytest.approx(float(sphere(states["real"].best_x)))
+    with pytest.raises(ValueError, match="does not match `like`"):
+        jaxeda.load(
+            FIXTURES / "states-7", like | {"real": blank(jaxeda.Auto(noisy=True), spaces["real"])}
+        )

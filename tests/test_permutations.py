@@ -81,7 +81,7 @@ def test_a_tour_keeps_its_population_and_an_assignment_is_annealed():
 
         state = algorithm.init(jax.random.key(seed), Permutation(20))
         state = jax.lax.fori_loop(0, 100, lambda _, state: algorithm.step(state, fun)[0], state)
-        return state.search.companion.is_active
+        return algorithm.phase(state.domain, state.search) > 0
 
     is_tour = np.arange(16) < 8
     assert np.mean(jax.jit(jax.vmap(anneals))(np.arange(16), is_tour) != is_tour) > 0.8

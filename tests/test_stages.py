@@ -15,6 +15,7 @@ from experiments.device.fits import FITS
 from jaxeda import Auto, Box, Status, minimize, per_run, sweep
 from jaxeda._driver import loop
 from jaxeda._objective.tiles import over_runs
+from jaxeda._storage import archives
 from jaxeda.algorithms.local import _bfgs
 from jaxeda.algorithms.strategies import _matrix_adaptation
 from jaxeda.algorithms.strategies._cmaes_rates import default_rates
@@ -152,6 +153,51 @@ def test_a_bad_gradient_never_costs_the_answer():
 
 
 @pytest.mark.long
+def test_quasi_newton_takes_gradients_and_trusts_only_values():
+    call = misleading, SPACE, jaxeda.QuasiNewton()
+    result = minimize(*call, runs=28, args=per_run(np.arange(28) % 7), devices=one_device())
+    np.testing.assert_allclose(result.x, np.tile(CENTRE, (28, 1)), atol=2e-3)
+    assert np.all(result.success & (result.njev > 0) & (result.nfev < 600))
+
+
+@pytest.mark.long
+def test_quasi_newton_keeps_to_values_if_told():
+    problem = jaxeda.problems.get("ellipsoid", 12)
+    aided, plain = (
+        minimize(problem, algorithm=jaxeda.QuasiNewton(gradients=own), target=1e-6, dtype="float64")
+        for own in (None, False)
+    )
+    assert aided.success and aided.njev == aided.nfev and plain.success and plain.njev == 0
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", ["values", "constrained", "host"])
+def test_the_default_stops_by_itself_without_gradients_too(kind):
+    fun = jaxeda.host(lambda x: np.sum(np.cumsum(x - CENTRE) ** 2)) if kind == "host" else valley
+    settings = {"constraints": lambda x: x[0] - 0.5} if kind == "constrained" else {}
+    call, settings = (fun, SPACE, Auto(gradients=False)), settings | {"runs": 8}
+    result = minimize(*call, **settings, devices=one_device())
+    assert np.all(result.success & (result.status == Status.CONVERGED))
+    assert np.median(result.nfev) < 3000
+    np.testing.assert_allclose(result.fun, 0.25 * bool(kind == "constrained"), atol=1e-3)
+    assert np.all(minimize(*call, **settings, devices=one_device(), max_evals=1500).nfev == 1500)
+
+
+@pytest.mark.long
+def test_small_searches_by_values_are_the_same_in_lanes():
+    def solve(seed, **settings):
+        call = ripples, SPACE, jaxeda.CMAES()
+        return minimize(*call, args=(CENTRE,), seed=seed, max_evals=70, tol=0, **settings).x
+
+    seeds, many = np.arange(301), {"runs": 301, "devices": one_device()}
+    assert job_of(valley, SPACE, jaxeda.CMAES(), **many).tiling.in_lanes
+    plain = solve(per_run(seeds), tile_size=8, **many)
+    mapped = jax.jit(jax.vmap(lambda seed: solve(per_run(seed[None]), runs=1)[0]))(seeds)
+    for found in solve(per_run(seeds), **many), mapped:
+        assert np.mean(np.isclose(found, plain, atol=1e-3)) > 0.98
+
+
+@pytest.mark.long
 def test_objectives_that_reverse_mode_refuses():
     def looped(x):
         return lax.while_loop(lambda v: v > 1e6, lambda v: v / 2, valley(x))
@@ -170,7 +216,7 @@ def test_objectives_that_reverse_mode_refuses():
         job_of(sphere, SPACE, jaxeda.Restarts(Auto())),
         job_of(sphere, SPACE, None, constraints=sphere),
     ]
-    assert not any(job.stages for job in jobs)
+    assert not any(job.domain.has_gradients for job in jobs)
 
 
 @pytest.mark.long
@@ -197,7 +243,7 @@ def test_a_run_is_the_same_in_lanes_alone_and_under_vmap():
 
 
 def resumed(path, **settings):
-    """`checkpoint-7` is from this call, stopped by a callback in the second stage."""
+    """`checkpoint-7` and `checkpoint-8` are from this call, stopped in the second stage."""
     settings |= {"runs": 5, "max_evals": 5000, "devices": one_device(), "args": (CENTRE,)}
     return minimize(ripples, SPACE, checkpoint=path, **settings)
 
@@ -209,10 +255,27 @@ def test_a_checkpoint_goes_on_in_either_stage(tmp_path):
         resumed(tmp_path / "parts", callback=lambda r, spent=spent: r.nfev.max() > spent)
     assert_same_bits(resumed(tmp_path / "parts"), whole)
 
-    path = shutil.copy(ROOT / "tests/fixtures/checkpoint-7", tmp_path)
-    first = resumed(path, callback=lambda _: True)
-    assert first.nfev.tolist() == [696] * 5 and first.njev.tolist() == [600] * 5
-    assert np.all(resumed(path).fun <= np.minimum(first.fun, 1e-6))
+    for version in 7, 8:
+        path = shutil.copy(ROOT / f"tests/fixtures/checkpoint-{version}", tmp_path)
+        first = resumed(path, callback=lambda _: True)
+        assert first.nfev.tolist() == [696] * 5 and first.njev.tolist() == [600] * 5
+        assert np.all(resumed(path).fun <= np.minimum(first.fun, 1e-6))
+
+
+@pytest.mark.long
+def test_a_search_with_another_tag_goes_on_from_its_model(tmp_path):
+    path = tmp_path / "checkpoint"
+    before = resumed(path, callback=lambda r: r.nfev.max() > 700)
+    arrays, notes = archives.read(path, "checkpoint")
+    arrays = {name: a for name, a in arrays.items() if ".search." not in name}
+    notes["searches"] = dict.fromkeys(notes["searches"], "Auto 1")
+    archives.write(path, "checkpoint", arrays, notes)
+    with pytest.warns(UserWarning, match="earlier Auto"):
+        after = resumed(path, callback=lambda _: True)
+    assert np.all((after.nfev == before.nfev + 1) & (after.fun <= before.fun))
+    np.testing.assert_allclose(after.mean, before.mean)
+    assert np.all(np.isin(after.model["restarts"] - before.model["restarts"], [0, 1]))
+    assert np.all(resumed(path).nfev == 5000)
 
 
 @pytest.mark.long

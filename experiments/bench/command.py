@@ -24,7 +24,6 @@ class Part(enum.StrEnum):
     start = enum.auto()
     steps = enum.auto()
     first = enum.auto()
-    lockstep = enum.auto()
 
 
 def bench(
@@ -41,10 +40,10 @@ def bench(
     out: Annotated[Path, Option(help="The folder for figures and plots.")] = Path("results"),
     beside: Annotated[
         Path | None,
-        Option(help="Another checkout, for `first` and `lockstep`.", exists=True, file_okay=False),
+        Option(help="Another checkout, for `first`.", exists=True, file_okay=False),
     ] = None,
 ) -> None:
-    """Time workloads, scaling, uneven batches or a cold start, or count steps and calls."""
+    """Time workloads, scaling, uneven batches or a cold start, or count steps."""
     known = list(TASKS if part is Part.real else dict.fromkeys([*jaxeda.ALGORITHMS, *VARIANTS]))
     names = known if only is None else [name.strip().lower() for name in only.split(",")]
     if unknown := set(names) - set(known):
@@ -60,8 +59,6 @@ def bench(
         print(start.table(names, timeout))
     elif part is Part.first:
         print(default.first_answers(beside))
-    elif part is Part.lockstep:
-        print(default.lockstep(beside))
     elif part is Part.steps:
         print(steps.table(names))
     else:

@@ -1,6 +1,5 @@
-"""The default's first answer, and how well its runs keep in step."""
+"""The default's first answer."""
 
-import json
 import os
 import statistics
 import subprocess
@@ -9,7 +8,6 @@ import time
 from pathlib import Path
 
 from ..common import machine, markdown_table, require
-from .tile_calls import SPACES
 
 _HERE = Path(__file__).parent
 _REPEATS = 3
@@ -31,16 +29,6 @@ def first_answers(beside: Path | None) -> str:
     )
     header = "seconds to a first answer", "median", "least", "most"
     return f"{machine('cma')}\n\n{markdown_table(header, lines)}"
-
-
-def lockstep(beside: Path | None) -> str:
-    def line(space: str, name: str, checkout: Path) -> list[str]:
-        calls, computed, copies = json.loads(_output("tile_calls.py", space, checkout))
-        return [space, name, f"{calls:.2f}", f"{computed:.2f}", copies]
-
-    header = "space", "code", "calls over the longest run's", "points for each counted", "copies"
-    lines = (line(space, *item) for space in SPACES for item in _checkouts(beside).items())
-    return markdown_table(header, lines)
 
 
 def _checkouts(beside: Path | None) -> dict[str, Path]:

@@ -40,13 +40,13 @@ def _compiled(function: Callable[..., Any], device: Any) -> Any:
 
 def _open_trips(job: jobs.Job) -> float:
     """Those of the loop that depends on the data, counted on the CPU with a GPU's branches."""
-    if not job.algorithm.has_uneven_steps:
+    first = job.algorithm.init(0, jaxeda.Box(-jobs.LIMIT, jobs.LIMIT, shape=job.dim))
+    if not job.algorithm.batch_plan(first.domain)[0].is_uneven:
         return 1
 
     def step(state: Any, _: None) -> Any:
         return run_as_on("cuda", lambda s: job.algorithm.step(s, jobs.objective)[0], state)
 
-    first = job.algorithm.init(0, jaxeda.Box(-jobs.LIMIT, jobs.LIMIT, shape=job.dim))
     trips = jax.lax.scan(step, first, length=_MEASURED_GENERATIONS)[1]
     return float(np.mean(trips)) - job.fixed_trips
 
@@ -74,7 +74,8 @@ def stages(device: Any, name: str) -> list[tuple[float, float]]:
     settings = {"runs": fit.runs, "args": jaxeda.per_run(fit.instances()[0]), "devices": [device]}
     loss = jax.named_call(fit.loss, name=OBJECTIVE)
     job = make_job(Call.of(loss, jaxeda.Box(*fit.bounds), None, **settings))
-    turns = (generation_of(compiled_ahead(job.in_stage(n)).as_text()) for n in job.stages)
+    programs = (compiled_ahead(job.in_stage(n)) for n in range(len(job.stages)))
+    turns = (generation_of(program.as_text()) for program in programs)
     return [(turn.launches, turn.waits) for turn in turns]
 
 

@@ -27,7 +27,7 @@ SUITES = {
         "bbob-targets", 5, "1-24", "1-3", 500, ("lq-CMA-ES", "SLSQP", "pycma"), "ioh"
     ),
     "cec2006": Suite("cec2006", 0, "1-19,21-24", "1", 100_000, ("SLSQP",), "pygmo"),
-    "pbo": Suite("pbo", 100, "1-17,19-24", "1", 100_000, ("P3", "(1+1) EA"), "ioh"),
+    "pbo": Suite("pbo", 100, "1-17,19-24", "51", 100_000, ("P3", "(1+1) EA"), "ioh"),
     "knapsack": Suite("knapsack", 100, "1", "1-5", 20_000, ("P3", "(1+1) EA"), "numpy"),
     "assignment": Suite("assignment", 8, "1", "1-5", 20_000, ("P3", "(1+1) EA"), "scipy"),
     "200-d": Suite("bbob-targets", 200, "1,2,6,8-14", "1", 100_000, ("SLSQP", "pycma"), "ioh"),
@@ -45,6 +45,7 @@ def suites(
     ] = None,
     functions: Annotated[str, Option(help="Such as 1-3,7, in place of each suite's own.")] = "",
     instances: Annotated[str, Option(help="Likewise.")] = "",
+    seeds: Annotated[int, Option(min=1, help="For each problem.")] = 1,
     peers: Annotated[bool, Option(help="Whether to run the other solvers too.")] = True,
     workers: Annotated[int, Option(min=1)] = cores(),
     out: Annotated[Path, Option(help="Finished trials here are not run again.")] = Path(
@@ -61,9 +62,10 @@ def suites(
     require("suites", "cma", *(SUITES[name].module for name in names))
     groups = {
         (name, solver): [
-            Trial(suite.source, suite.dim, function, instance, solver, suite.budget)
+            Trial(suite.source, suite.dim, function, instance, solver, suite.budget, seed)
             for function in numbers(functions or suite.functions)
             for instance in numbers(instances or suite.instances)
+            for seed in range(seeds)
         ]
         for name, suite in ((name, SUITES[name]) for name in names)
         for solver in ("jaxeda", *(suite.peers if peers else ()))

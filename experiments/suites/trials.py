@@ -26,10 +26,11 @@ class Trial(NamedTuple):
     instance: int
     solver: str
     budget: int
+    seed: int = 0
 
 
 def task_of(trial: Trial, nist_folder: Path | None) -> Task:
-    suite, dim, function, instance, _, budget = trial
+    suite, dim, function, instance, _, budget, _ = trial
     match suite:
         case "nist":
             assert nist_folder is not None
@@ -57,7 +58,7 @@ def attempt(trial: Trial, nist_folder: Path | None = None) -> Row:
         warnings.catch_warnings(action="ignore"),
         contextlib.redirect_stdout(io.StringIO()),
     ):
-        SOLVERS[trial.solver](task, 1000 * trial.instance + trial.function)
+        SOLVERS[trial.solver](task, 10**6 * trial.seed + 1000 * trial.instance + trial.function)
     return trial._asdict() | {
         "solved": bool(task.best_score >= 1),
         "score": float(task.best_score),
@@ -84,7 +85,9 @@ def run_trials(
     out.mkdir(parents=True, exist_ok=True)
     log = out / "trials.jsonl"
     lines = log.read_text().splitlines() if log.exists() else []
-    done = {Trial(*(row[name] for name in Trial._fields)): row for row in map(json.loads, lines)}
+    done = {
+        Trial(*(row.get(name, 0) for name in Trial._fields)): row for row in map(json.loads, lines)
+    }
     left = [trial for trial in trials if trial not in done]
 
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

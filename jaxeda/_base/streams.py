@@ -1,7 +1,6 @@
 """The random streams that one generation's key gives, for `kernels.random.substream`.
 
-An algorithm numbers its own streams below 100. Stored runs resume with these numbers, so none may
-change.
+An algorithm numbers its own streams below 100.
 """
 
 MODEL_FIT = 100

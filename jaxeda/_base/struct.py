@@ -219,3 +219,9 @@ def of_run(tree: Any, run: Any) -> Any:
 
 def is_per_run(node: Any) -> bool:
     return isinstance(node, PerRun)
+
+
+def parts_of(kind: Any, tree: Any) -> list[Any]:
+    """The outermost nodes of this kind in an algorithm, or in another pytree."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
+    return [part for part in parts if isinstance(part, kind)]

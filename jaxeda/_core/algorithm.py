@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base import checks, exact, meshes, nesting
 from .._base.numeric import cast, float_dtype, key_words, precision
+from .._base.struct import parts_of
 from .._domain.boxes_by_run import flatten_by_run, has_boxes_by_run
 from .._domain.domain import Domain
 from .._domain.flatten import flatten
@@ -23,8 +24,16 @@ from . import generation, memory, own_code, telling, warming
 from .front import LARGEST_FRONT, MOST_POINTS
 from .phase import come_in_pairs, widest
 from .protocol import AlgorithmProtocol
-from .released import phases_of
 from .state import Batch, Info, Search, State
+
+# What a class may no longer define, each with the field of `Phase` that says the same.
+_NOW_IN_PHASES = {
+    "batch_widths": "width",
+    "ends_generation": "ends_generation",
+    "is_design": "is_design",
+    "possible_phases": "is_possible",
+    "has_uneven_steps": "is_uneven",
+}
 
 
 class Algorithm(AlgorithmProtocol[Search]):
@@ -91,7 +100,7 @@ class Algorithm(AlgorithmProtocol[Search]):
                 objectives=0 if objectives is None else checks.whole("objectives", objectives, 1),
             )
             size = checks.whole("size", size, 2, LARGEST_FRONT)
-            if objectives and size + widest(phases_of(self, domain)) > MOST_POINTS:
+            if objectives and size + widest(self.batch_plan(domain)) > MOST_POINTS:
                 raise ValueError(f"size and a batch together may be at most {MOST_POINTS:,}")
             memory.check_run(self, domain)
         with _scope(self, domain):
@@ -153,7 +162,7 @@ class Algorithm(AlgorithmProtocol[Search]):
         """
         domain, statement = state.domain, Statement.of(fun, args, constraints)
         statement = statement._replace(multi_objective=state.front is not None)
-        noise = Noise(PAIRS if come_in_pairs(phases_of(self, domain)) else EACH)
+        noise = Noise(PAIRS if come_in_pairs(self.batch_plan(domain)) else EACH)
         with _scope(self, domain):
             if isinstance(fun, Host):
                 evaluate = functools.partial(_on_host, statement, noise)
@@ -238,8 +247,20 @@ def _scope(algorithm: Algorithm, domain: Domain) -> contextlib.AbstractContextMa
 
 def domain_for(algorithm: Algorithm, space: Any, x0: Any, scale: Any, dtype: np.dtype) -> Domain:
     """The domain of a call, once the algorithm has accepted it."""
+    _check_phases(algorithm)
     memory.check_space(space, dtype, algorithm)
     make = flatten_by_run if has_boxes_by_run(space) else flatten
     domain = make(space, x0, scale, dtype, algorithm.discrete)
     algorithm.validate(domain)
     return domain
+
+
+def _check_phases(algorithm: Algorithm) -> None:
+    for name, field in _NOW_IN_PHASES.items():
+        if getattr(type(algorithm), name, None):
+            raise TypeError(
+                f"{type(algorithm).__name__} defines {name}, which nothing reads; define "
+                f"batch_plan(self, domain), and return a list of jaxeda.extend.Phase({field}=...)"
+            )
+    for part in parts_of(Algorithm, vars(algorithm)):
+        _check_phases(part)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.struct import parts_of
 from .._domain.domain import Domain
 from .algorithm import Algorithm
 from .phase import Phase
 from .protocol import Proposal, Summary, checked_proposal
-from .released import phases_of
 from .state import Feedback, Search
 
 
@@ -77,7 +77,7 @@ class Combinator(Algorithm[Search], kw_only=True):
         Returns:
             The index of the member, and the phase's number among its own.
         """
-        counts = (len(phases_of(member, domain)) for member in self.member_algorithms(domain))
+        counts = (len(member.batch_plan(domain)) for member in self.member_algorithms(domain))
         return [(index, own) for index, count in enumerate(counts) for own in range(count)][phase]
 
     def _holders(self) -> dict[str, Any]:
@@ -95,10 +95,6 @@ class Combinator(Algorithm[Search], kw_only=True):
     def separates_constraints(self) -> bool:  # type: ignore[override]
         return self._any("separates_constraints")
 
-    @property
-    def has_uneven_steps(self) -> bool:  # type: ignore[override]
-        return self._any("has_uneven_steps")
-
     def for_call(self, budget: Any, noisy: bool) -> Self:
         adapted = jax.tree.map(
             lambda part: part.for_call(budget, noisy) if isinstance(part, Algorithm) else part,
@@ -114,13 +110,13 @@ class Combinator(Algorithm[Search], kw_only=True):
 
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
         members = self.member_algorithms(domain)
-        return [phase for member in members for phase in phases_of(member, domain)]
+        return [phase for member in members for phase in member.batch_plan(domain)]
 
     def phase(self, domain: Domain, search: Search) -> Array:
         first, active, phases = 0, self.active_member(search), []
         for index, member in enumerate(self.member_algorithms(domain)):
             phases.append(first + member.phase(*self.member_view(domain, search, index)))
-            first += len(phases_of(member, domain))
+            first += len(member.batch_plan(domain))
         return phases[active] if isinstance(active, int) else jnp.stack(phases)[active]
 
     def validate(self, domain: Domain) -> None:
@@ -207,8 +203,5 @@ class Wrapper(Combinator[Search], kw_only=True):
     def spread(self, domain: Domain, search: Search) -> Array:
         return self.wrapped(domain).spread(*self.member_view(domain, search, 0))
 
-
-def parts_of(kind: type, tree: Any) -> list[Any]:
-    """The outermost nodes of this kind in an algorithm, or in another pytree."""
-    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
-    return [part for part in parts if isinstance(part, kind)]
+    def has_settled(self, domain: Domain, search: Search) -> Array | bool:
+        return self.wrapped(domain).has_settled(*self.member_view(domain, search, 0))

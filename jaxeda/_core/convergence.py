@@ -78,7 +78,7 @@ class Convergence(NamedTuple):
             return after
         # The anchor may be well above a minimum of 0 that another search now ties elsewhere.
         is_tie = self._is_slight(before, best[1]) & self.has_searched(domain)
-        is_tie &= (best[1] < before) & (self._distance(domain, found[0]) > _NEARBY)
+        is_tie &= (best[1] < before) & (_distance(domain, found[0], self.point) > _NEARBY)
         return choose(is_tie, self._replace(point=best[0], value=best[1]), after)
 
     def holds(self, domain: Domain, point: Array, value: Array) -> Array:
@@ -123,21 +123,26 @@ class Convergence(NamedTuple):
     def _is_slight(self, old: Array, new: Array) -> Array:
         return (old - new <= _NEGLIGIBLE * (self.highest - new)) & (self.highest < jnp.inf)
 
-    def _distance(self, domain: Domain, point: Array) -> Array:
-        """From the anchor, in tolerances."""
-        eps, size = float(jnp.finfo(domain.dtype).eps), jnp.abs(self.point)
-        # Wide bounds say nothing of how closely to converge, and an offset nothing of the values.
-        length = _X_TOLERANCE * jnp.minimum(domain.unit, jnp.maximum(size, 1)) + 4 * eps * size
-        gap = jnp.abs(domain.turned(point[:, None], self.point[:, None])[:, 0] - self.point)
-        return jnp.max(jnp.where(gap > 0, gap / jnp.where(domain.discrete, 0.5, length), 0))
-
     def _is_close(self, domain: Domain, point: Array, value: Array) -> Array:
-        eps, distance = float(jnp.finfo(domain.dtype).eps), self._distance(domain, point)
+        eps, distance = float(jnp.finfo(domain.dtype).eps), _distance(domain, point, self.point)
         height = jnp.minimum(jnp.abs(self.value), self.highest - self.value)
         # Along a valley, values that are merely near each other show only how slowly it falls.
         share = jnp.where(distance <= _NEARBY, _F_TOLERANCE, _F_TOLERANCE**2).astype(domain.dtype)
         margin = share * height + 4 * eps * jnp.abs(self.value)
         return (distance <= 1) | (jnp.abs(value - self.value) <= margin)
+
+
+def is_same_place(domain: Domain, point: Array, anchor: Array) -> Array:
+    return _distance(domain, point, anchor) <= 1
+
+
+def _distance(domain: Domain, point: Array, anchor: Array) -> Array:
+    """In tolerances."""
+    eps, size = float(jnp.finfo(domain.dtype).eps), jnp.abs(anchor)
+    # Wide bounds say nothing of how closely to converge, and an offset nothing of the values.
+    length = _X_TOLERANCE * jnp.minimum(domain.unit, jnp.maximum(size, 1)) + 4 * eps * size
+    gap = jnp.abs(domain.turned(point[:, None], anchor[:, None])[:, 0] - anchor)
+    return jnp.max(jnp.where(gap > 0, gap / jnp.where(domain.discrete, 0.5, length), 0))
 
 
 def _patience(domain: Domain) -> int:

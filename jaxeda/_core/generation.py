@@ -18,7 +18,6 @@ from ..kernels.reductions import choose, count, first_true, where_changed
 from ..kernels.selection import best_index, take_column
 from .archive import Archive, Best, Offer, Outcome, WithFront
 from .protocol import AlgorithmProtocol, checked_proposal, checked_summary
-from .released import phases_of
 from .state import Feedback, Info, State, has_started
 
 _T = TypeVar("_T")
@@ -42,7 +41,7 @@ first_state = jax.jit(new_state)
 
 def in_phase(algorithm: AlgorithmProtocol, state: State, act: Callable[[int], _T]) -> _T:
     """`act(phase)` for the phase that the run is in."""
-    phases = range(len(phases_of(algorithm, state.domain)))
+    phases = range(len(algorithm.batch_plan(state.domain)))
     if len(phases) == 1:
         return act(0)
     phase = algorithm.phase(state.domain, state.search)
@@ -58,7 +57,7 @@ def propose(algorithm: AlgorithmProtocol, state: State, phase: int) -> Offer:
     key = random.substream(state.key, streams.PROPOSAL)
     with full_precision_products():
         points, mask, is_dense = checked_proposal(algorithm, key, domain, state.search, phase)
-    if domain.warm and not phases_of(algorithm, domain)[phase].is_given:
+    if domain.warm and not algorithm.batch_plan(domain)[phase].is_given:
         is_x0 = (lax.iota(jnp.int32, len(mask)) == first_true(mask)) & ~has_started(state)
         points = jnp.where(is_x0[None, :], domain.start[:, None], points)
     return Offer(runs_in_lanes(domain.confine(key, points, "clip")), mask, True, is_dense)
@@ -72,7 +71,7 @@ def learn(
     with full_precision_products():  # For a user's own model.
         search = algorithm.update(key, state.domain, state.search, feedback)
     _check_unchanged_types(state.search, search)
-    nit = state.nit + int(phases_of(algorithm, state.domain)[feedback.phase].ends_generation)
+    nit = state.nit + int(algorithm.batch_plan(state.domain)[feedback.phase].ends_generation)
     search = where_changed(runs_in_lanes, search, state.search)
     key, search, nit, flat_batches = choose(
         jnp.asarray(enabled),

@@ -25,7 +25,6 @@ from .._objective.tracing import Traced
 from . import generation
 from .archive import Archive, Best, WithFront
 from .phase import possible
-from .released import phases_of
 
 _version = jax.make_user_context(None)  # JAX's caches are separate for each value.
 
@@ -61,7 +60,7 @@ def _program_of(algorithm: Any, domain: Domain) -> Hashable:
         algorithm, domain = of_run((cast(algorithm, domain.dtype), domain), jnp.int32(0))
         archive: Archive = WithFront(Best(), 2) if domain.objectives else Best()
         state = archive.start(generation.new_state(algorithm, key, domain))
-        for phase in possible(phases_of(algorithm, domain)):
+        for phase in possible(algorithm.batch_plan(domain)):
             offer = generation.propose(algorithm, state, phase)
             found = _made_up(domain, offer.points[0])
             state = generation.absorb(algorithm, archive, state, offer, found, phase)[0]

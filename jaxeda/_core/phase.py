@@ -17,11 +17,10 @@ class Phase(NamedTuple):
         is_given: whether it holds the user's own points. It then comes once, and without `x0`.
         is_mirrored: whether the points come in pairs of neighbouring columns, whose difference
             matters. A noisy objective then gets one key for each pair.
-        is_stage: whether a run stays in it for many batches in a row. If any phase says so, the
-            runs of a tile take one phase at a time together, and `minimize` compiles each when it
-            is first reached.
-        takes_gradients: whether `Feedback.gradients` is wanted. That needs `is_stage`, and a domain
-            that `has_gradients`.
+        stage: phases with the same number share a program, which `minimize` compiles when a run
+            first needs it. Runs should stay in a stage for many batches, and begin in the lowest.
+        takes_gradients: whether `Feedback.gradients` is wanted. That needs a domain that
+            `has_gradients`.
 
     Examples:
         >>> domain = jaxeda.UMDAc().init(0, jaxeda.Box(-5, 5, shape=4)).domain
@@ -36,13 +35,19 @@ class Phase(NamedTuple):
     is_uneven: bool = False
     is_given: bool = False
     is_mirrored: bool = False
-    is_stage: bool = False
+    stage: int = 0
     takes_gradients: bool = False
 
 
 def possible(phases: Sequence[Phase]) -> dict[int, Phase]:
-    """By their numbers."""
+    """Those that a run can reach, by their numbers."""
     return {number: phase for number, phase in enumerate(phases) if phase.is_possible}
+
+
+def stages_of(phases: Sequence[Phase]) -> tuple[tuple[int, ...], ...]:
+    """The numbers of the possible phases, grouped by stage."""
+    own = {number: phase.stage for number, phase in possible(phases).items()}
+    return tuple(tuple(n for n in own if own[n] == stage) for stage in sorted(set(own.values())))
 
 
 def widest(phases: Sequence[Phase]) -> int:
@@ -52,6 +57,12 @@ def widest(phases: Sequence[Phase]) -> int:
 def usual_width(phases: Sequence[Phase]) -> int:
     """The narrowest of the algorithm's own batches that completes a generation."""
     return min(phase.width for phase in phases if phase.ends_generation and not phase.is_given)
+
+
+def width_by_values(phases: Sequence[Phase]) -> int:
+    """`usual_width` without the phases that take gradients, which have a single point."""
+    plain = [phase for phase in phases if not (phase.takes_gradients or phase.is_given)]
+    return usual_width(plain if any(phase.ends_generation for phase in plain) else phases)
 
 
 def come_in_pairs(phases: Sequence[Phase]) -> bool:

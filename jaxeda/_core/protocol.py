@@ -13,14 +13,13 @@ from .._base import checks
 from .._base.struct import Struct, of_run, static
 from .._domain.domain import Domain
 from .phase import Phase, usual_width, widest
-from .released import PhasesByProperty, phases_of
 from .state import Feedback, Search
 
 Proposal = Array | tuple[Array, Array]
 Summary = dict[str, Array]
 
 
-class AlgorithmProtocol(Struct, PhasesByProperty, Generic[Search], abc.ABC):
+class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
     """The half of `Algorithm` that a subclass writes. The first five methods are required."""
 
     population_size: int | None = static(default=None)
@@ -148,6 +147,19 @@ class AlgorithmProtocol(Struct, PhasesByProperty, Generic[Search], abc.ABC):
         summary = checked_summary(self, domain, search)
         return domain.spread(summary["mean"], summary["std"])
 
+    def has_settled(self, domain: Domain, search: Search) -> Array | bool:
+        """Say whether a search that restarts keeps finding the answer that it has.
+
+        Args:
+            domain: the search space.
+            search: the current search state.
+
+        Returns:
+            Whether a run may stop, if its call has no budget, target, `tol` or `max_seconds`. By
+            default it may not.
+        """
+        return False
+
     def footprint(self, domain: Domain) -> int:
         """Give the size from which the memory of a run is estimated.
 
@@ -157,7 +169,7 @@ class AlgorithmProtocol(Struct, PhasesByProperty, Generic[Search], abc.ABC):
         Returns:
             The number of entries of the largest array in a generation.
         """
-        return domain.dim * widest(phases_of(self, domain))
+        return domain.dim * widest(self.batch_plan(domain))
 
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
         """List the kinds of batch that the algorithm proposes.
@@ -195,7 +207,7 @@ class AlgorithmProtocol(Struct, PhasesByProperty, Generic[Search], abc.ABC):
             The bound, from which the length of `history=True` is worked out.
         """
         has_mask = isinstance(_first_proposal.eval_shape(self, domain), tuple)
-        return 1 if has_mask else usual_width(phases_of(self, domain))
+        return 1 if has_mask else usual_width(self.batch_plan(domain))
 
 
 @jax.jit  # So that its shapes are remembered.
@@ -207,7 +219,7 @@ def _first_proposal(algorithm: AlgorithmProtocol, domain: Domain) -> Proposal:
 def _call_propose(
     algorithm: AlgorithmProtocol, key: Array, domain: Domain, search: Any, phase: int
 ) -> Proposal:
-    keywords = {"phase": phase} if len(phases_of(algorithm, domain)) > 1 else {}
+    keywords = {"phase": phase} if len(algorithm.batch_plan(domain)) > 1 else {}
     return algorithm.propose(key, domain, search, **keywords)
 
 
@@ -216,7 +228,7 @@ def checked_proposal(
 ) -> tuple[Array, Array, bool]:
     """The points, their mask, and whether that is known to be all true."""
     proposal = _call_propose(algorithm, key, domain, search, phase)
-    shape = domain.dim, phases_of(algorithm, domain)[phase].width
+    shape = domain.dim, algorithm.batch_plan(domain)[phase].width
     points, mask = proposal if isinstance(proposal, tuple) else (proposal, np.ones(shape[1], bool))
     name = f"{type(algorithm).__name__}.propose"
     if jnp.shape(points) != shape:

@@ -20,14 +20,13 @@ from .front import empty_front
 from .matching import place
 from .phase import widest
 from .protocol import AlgorithmProtocol
-from .released import phases_of
 from .state import Batch, Rows, State, Waiting
 
 
 @functools.partial(jax.jit, static_argnames="size")
 def first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain, size: int = 0) -> State:
     """A first state with room for rows that must wait: fewer than half of the widest batch."""
-    room = max(1, widest(phases_of(algorithm, domain)) // 2)
+    room = max(1, widest(algorithm.batch_plan(domain)) // 2)
     values = jnp.zeros(room, domain.dtype)
     rows = Rows(jnp.zeros((domain.dim, room), domain.dtype), jnp.zeros(room, bool), values, values)
     if domain.constraint_rows:
@@ -55,7 +54,7 @@ def ask(algorithm: AlgorithmProtocol, state: State) -> Batch:
 @jax.jit
 def _ask(algorithm: AlgorithmProtocol, state: State) -> tuple[list[Array], _Asked]:
     assert state.waiting is not None
-    width, told = widest(phases_of(algorithm, state.domain)), count(state.waiting.rows.mask)
+    width, told = widest(algorithm.batch_plan(state.domain)), count(state.waiting.rows.mask)
 
     def padded(phase: int) -> tuple[Array, Array]:
         points, mask, _ = generation.offer(algorithm, state, phase)
@@ -201,7 +200,7 @@ def _tell(
     rows = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), new, waiting.rows)
 
     def learn(phase: int) -> tuple[State, Array]:
-        kind = phases_of(algorithm, domain)[phase]
+        kind = algorithm.batch_plan(domain)[phase]
         width, is_design = kind.width, kind.is_design
         proposed, wanted, expected = (part[..., :width] for part in asked)
         proposal, row, original = place(

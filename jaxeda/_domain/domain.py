@@ -58,9 +58,8 @@ class Domain(Struct, eq=False):
         equalities: the number of equalities there, each of which has two rows.
         objectives: the number of rows of `Feedback.objectives`, which is 0 outside `pareto`.
         is_scale_guessed: whether `x0` came without a `scale`. It is true only during `start`.
-        padding: None, unless all phases are evaluated in pieces of one width, as `minimize` does
-            with a JAX objective. Then it is the most points that should be computed for each one
-            that is proposed, which is 1 for a costly objective.
+        is_costly: whether an evaluation takes much longer than the search does for it. That is
+            assumed unless `minimize` has a small JAX objective without callbacks.
         has_gradients: whether a phase may take gradients. That needs `minimize`, real variables,
             and an objective that JAX can differentiate, without noise, callbacks or constraints.
         noisy: whether a point's value changes from call to call. Survivors should then be
@@ -94,7 +93,7 @@ class Domain(Struct, eq=False):
     objectives: int = static(default=0)
     is_scale_guessed: bool = static(default=False)
     workers: int = static(default=1)  # The evaluations of one run that can go on at once.
-    padding: float | None = static(default=None)
+    is_costly: bool = static(default=True)
     has_gradients: bool = static(default=False)
     noisy: bool = static(default=False)
     shares_key: bool = static(default=False)

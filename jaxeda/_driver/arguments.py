@@ -8,15 +8,13 @@ import numpy as np
 
 from .._base import checks, nesting
 from .._base.numeric import cast, float_dtype, key_words, precision
-from .._base.struct import PerRun, is_built_in, is_numeric, per_run_parts
+from .._base.struct import PerRun, is_built_in, is_numeric, parts_of, per_run_parts
 from .._constraints import Equality
 from .._core import own_code
 from .._core.algorithm import Algorithm, domain_for
 from .._core.archive import Archive, Best, WithFront
-from .._core.combinator import parts_of
 from .._core.front import MOST_POINTS
 from .._core.phase import widest
-from .._core.released import phases_of
 from .._domain.boxes_by_run import has_boxes_by_run
 from .._domain.domain import Domain
 from .._domain.held import dtype_of_module
@@ -24,14 +22,13 @@ from .._objective.answers import HOST_OBJECTIVE_ROWS
 from .._objective.host import Host, unwrapped
 from .._objective.objective import Objective, Statement
 from .._spaces import from_scipy_bounds
-from ..algorithms import Auto, Lagrangian
+from ..algorithms import Auto, Lagrangian, QuasiNewton
 from ..algorithms.compose._seeded import Seeded
 from .call import Call, Problem, Runs
 from .initial import Known, by_variable, first_point, known_points
 from .job import Job, Origin, Tiling
 from .limits import Limits, checked_limits, with_polish, with_settling
 from .noisy_calls import with_noise
-from .pieces import padding_for
 from .polish import checked_optimizer
 from .sizing import local_devices, sized, with_recorders
 from .targets import with_targets
@@ -64,12 +61,13 @@ def make_job(call: Call) -> Job:
         if not on_host:
             polishes = optimizer is not None
             objective = Objective.of(statement, domain, reusable=not runs.traced, gradient=polishes)
-            domain = domain.replace(padding=padding_for(objective))
+            domain = domain.replace(is_costly=objective.is_costly())
             if runs.gradients and not noisy and _asks_for_gradients(given, domain):
                 objective = objective.differentiated(domain)
                 domain = domain.replace(has_gradients=objective.derivative is not None)
-        if domain.has_gradients and isinstance(given, Auto):
-            limits = with_settling(limits, call.ending)
+        limits = with_settling(
+            limits, call.ending, domain.has_gradients and isinstance(given, Auto)
+        )
         domain = _with_rows(domain, algorithm, statement, objective, problem.front)
         mesh = None if objective is None or runs.traced else objective.mesh()
         devices = local_devices(runs.devices if mesh is None else mesh.local_devices, on_host)
@@ -99,10 +97,10 @@ def make_job(call: Call) -> Job:
 
 
 def _asks_for_gradients(algorithm: Algorithm, domain: Domain) -> bool:
-    """A combinator around `Auto` judges or changes its batches by their values alone."""
-    if parts_of(Auto, algorithm) and not isinstance(algorithm, Auto):
+    """A combinator around one of ours judges or changes its batches by their values alone."""
+    if parts_of(Auto | QuasiNewton, algorithm) and not isinstance(algorithm, Auto | QuasiNewton):
         return False
-    phases = phases_of(algorithm, domain.replace(has_gradients=True))
+    phases = algorithm.batch_plan(domain.replace(has_gradients=True))
     return any(phase.takes_gradients for phase in phases)
 
 
@@ -173,7 +171,7 @@ def _with_rows(
         return _with_room_for_constraints(domain, statement, objective) if wants_room else domain
     rows = HOST_OBJECTIVE_ROWS if objective is None else objective.value_shape[0]
     domain = domain.replace(objectives=rows)
-    if front + widest(phases_of(algorithm, domain)) > MOST_POINTS:
+    if front + widest(algorithm.batch_plan(domain)) > MOST_POINTS:
         raise ValueError(f"size and a batch together may be at most {MOST_POINTS:,}")
     if statement.constraints and parts_of(Lagrangian, algorithm):
         raise ValueError(

@@ -45,7 +45,7 @@ class Runs(NamedTuple):
     traced: bool = False  # Whether they are part of the caller's program.
     only_first: int | None = None  # So many are done, which lets calls share a program.
     workers_per_run: int | None = None  # For stored runs; a default population is fitted to it.
-    gradients: bool = True  # Whether the search may take them. Stored runs keep to their kind.
+    gradients: bool = True  # Whether the search may take them.
 
 
 class Keeping(NamedTuple):

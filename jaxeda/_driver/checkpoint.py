@@ -19,7 +19,8 @@ from .._objective.ledger import Ledger
 from .._storage import archives
 from .._storage.files import check_replaceable, naming, remove_drafts
 from .._storage.journal import Journal, entries_in, line_of
-from .._storage.migration import migrated
+from .._storage.migration import migrated, tags
+from .._storage.paths import named
 from . import stored_values
 from .identity import Identity
 from .job import Job
@@ -29,11 +30,12 @@ from .run_queue import RunQueue, Saved, Tally, records_of_saved
 
 _LEAST_SECONDS = 1.0
 _SHARE_OF_TIME = 0.05
-_NFEV, _NJEV, _LEDGER = "['runs'].state.nfev", "['runs'].state.njev", "ledger"
+_STATE, _LEDGER = "['runs'].state", "ledger"
+_NFEV = f"{_STATE}.nfev"
 
 
 def stored_settings(path: Any) -> dict[str, Any]:
-    """A checkpoint's runs keep their population, and take gradients only if they began so."""
+    """A checkpoint's runs keep their population."""
     if path is None or not Path(path).exists():
         return {}
     check_replaceable(Path(path))
@@ -43,7 +45,7 @@ def stored_settings(path: Any) -> dict[str, Any]:
     workers = notes.get("workers", 1)
     if type(workers) is not int or not 1 <= workers <= checks.MAX_COUNT:
         raise ValueError(f"{path} is damaged: its notes cannot be read")
-    return {"workers_per_run": workers, "gradients": _NJEV in arrays}
+    return {"workers_per_run": workers}
 
 
 def _is_unused(arrays: dict[str, np.ndarray]) -> bool:
@@ -88,7 +90,7 @@ class Checkpoint:
         # Overwrite a checkpoint that has no evaluations, so that a failed call can be corrected.
         if not _is_unused(arrays):
             if not difference:
-                contents, has_changed = self._read(queue, arrays, notes["format"], complaint)
+                contents, has_changed = self._read(queue, arrays, notes, complaint)
             if contents is not None and self._ledger is None:
                 difference = self._identity.contradiction(notes, contents["runs"].state)
             if difference:
@@ -108,7 +110,7 @@ class Checkpoint:
         return queue
 
     def _read(
-        self, queue: RunQueue, arrays: dict[str, Any], version: int, complaint: str
+        self, queue: RunQueue, arrays: dict[str, Any], notes: dict[str, Any], complaint: str
     ) -> tuple[Any, bool]:
         """The contents from which this call goes on, and whether its runs change their course."""
         job, like = self._job, self._contents(queue)
@@ -118,7 +120,7 @@ class Checkpoint:
                 arrays[name] = _with_length(arrays[name], like["history"].nfev.shape[1])
         for name in [name for name in arrays if name.startswith("['log']") and like["log"]]:
             arrays[name] = _with_length(arrays[name], like["log"].fun.shape[1])
-        arrays, has_changed = migrated(arrays, like, self._path, version)
+        arrays, has_changed = migrated(arrays, like, self._path, notes)
         contents = archives.fill(like, arrays, complaint)
         (states, whole), limits = contents["runs"], jax.tree.leaves(self._job.limits[:2])
         if not _can_go_on(self._job, states, whole):
@@ -195,11 +197,19 @@ class Checkpoint:
 
     def save(self, queue: RunQueue) -> None:
         began = time.monotonic()
-        arrays = archives.named_arrays(self._contents(queue))
+        contents = self._contents(queue)
+        arrays = archives.named_arrays(contents)
+        # From the model, a later release can go on without knowing this one's search.
+        arrays |= named(
+            in_run_order(self._job, jax.device_get(queue.records.model)), f"{_STATE}.summary"
+        )
         if self._ledger is not None:
             lines = b"".join(itertools.starmap(line_of, self._ledger))
             arrays[_LEDGER] = np.frombuffer(lines, np.uint8)
-        notes = self._identity.notes | {"workers": self._job.domain.workers}
+        notes = self._identity.notes | {
+            "workers": self._job.domain.workers,
+            "searches": tags(contents),
+        }
         archives.write(self._path, "checkpoint", arrays, notes)
         self._journal.clear()
         self._due = time.monotonic() + max(

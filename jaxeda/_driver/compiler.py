@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._core.phase import width_by_values
 from .._objective.cost import draws_in_a_loop
 from .job import Job
 from .sharing import POINTS_AXIS, RUNS_AXIS
@@ -41,7 +42,7 @@ def compiler_options(job: Job) -> tuple[tuple[str, Any], ...]:
     elif objective is not None and entries > _FEW_ENTRIES:
         # JAX 0.12 turns whole loops into one kernel: a gain for tiny arrays, a fourfold loss here.
         skipped += ["small-while-loop-hoisting"]
-    if objective is None or job.tiling.width < _LANES or job.stages:
+    if objective is None or width_by_values(job.phases) < _LANES or job.domain.has_gradients:
         # The older code generator compiles faster, and runs short rows up to three times as fast.
         options["xla_cpu_use_fusion_emitters"] = False
     if entries <= _QUICK_ENTRIES and _is_bound_by_compiling(job):

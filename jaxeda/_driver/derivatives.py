@@ -22,6 +22,7 @@ from .._base import meshes
 from .._base.numeric import precision
 from .._base.struct import of_run
 from .._domain.domain import Domain
+from .._objective.staleness import trace_once
 from .._objective.tracing import Traced
 from .._result import Result
 from ..algorithms.optima._hill_valley import HillValley
@@ -71,7 +72,7 @@ def _differentiable(job: Job) -> Result:
 
     # Tracing the search brings out every tracer that it reads, even one in a schedule's closure.
     value = job.objective.value
-    settings = Traced.of(search, None, (value,), reusable=False)
+    settings = Traced.of(search, None, (value,), reusable=False, trace=trace_once)
 
     @jax.custom_jvp
     def solve(settings: Traced, value: Traced, domain: Any) -> tuple[Result, Array]:

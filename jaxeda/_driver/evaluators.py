@@ -15,20 +15,16 @@ from .._base.struct import of_run
 from .._core.archive import blank
 from .._core.state import State
 from .._objective.objective import Evaluated
-from .gathering import in_pieces, joined
 from .initial import Known
 from .job import Job
-from .sharing import among_devices
+from .sharing import among_devices, in_pieces, joined
 
 _LONG_BATCH = 10**9  # Operations, from which even equal shares may end many seconds apart.
 
 Evaluator = Callable[[Array, Array | None], Evaluated]
 
 
-def evaluate(
-    job: Job, run: Array, state: State, points: Array, first: Array | int = 0, phase: int = 0
-) -> Evaluated:
-    """`first` is the place of the first of these points in its batch."""
+def evaluate(job: Job, run: Array, state: State, points: Array, phase: int) -> Evaluated:
     objective = of_run(job.objective, run)
     width, sharers, chunk = points.shape[1], job.tiling.sharers, job.tiling.chunk
     in_tile = job.tiling.in_lanes
@@ -44,7 +40,7 @@ def evaluate(
         evaluator = _with_known(evaluator, job.known, state)
     if job.guarded:
         evaluator = _without_stray_aux(evaluator)
-    return evaluator(points, job.noise.keys(state, width, first).T if objective.noisy else None)
+    return evaluator(points, job.noise.keys(state, width).T if objective.noisy else None)
 
 
 def _with_known(evaluator: Evaluator, known: Known, state: State) -> Evaluator:

@@ -15,7 +15,7 @@ from .._core.archive import Offer
 from .._objective.answers import SEEN, Asked, as_evaluated
 from .._objective.objective import Evaluated
 from ..kernels.reductions import pinned
-from . import loop, turn
+from . import loop, turn, visits
 from .compiler import KEPT_PROGRAMS, compiler_options
 from .job import Job, abstract_job
 from .packing import Layout, Packed
@@ -83,8 +83,8 @@ class Programs:
             asked, told, numbers = rest[3:]
             offer = layout.unpack(asked).offer
             evaluated = as_evaluated(told, job.domain, self._constrained, job.guarded, numbers)
-            tell = functools.partial(_tell, phase)
-            queue, _ = loop.step(job, queue, tell, offer, told[SEEN] > 0, evaluated)
+            tell = each(job, functools.partial(_tell, phase, job))
+            queue = visits.after_turn(queue, *tell(queue.slots, offer, told[SEEN] > 0, evaluated))
             packed = _computed_once(self.layout.pack(queue, jnp), offer.points.shape)
             return packed, layout.pack(request(job, self.layout.unpack(packed)), jnp)
 
@@ -111,7 +111,7 @@ def _computed_once(packed: Packed, points: tuple[int, ...]) -> Packed:
 
 def _ask(job: Job, phase: int, noisy: bool, slot: Slot) -> tuple[Offer, Asked]:
     run, state = slot.run, slot.state
-    offer = turn.propose(job, run, state, _phase_of(job, slot) == phase, phase)
+    offer = turn.propose(job, run, state, turn.phase_of(job, slot) == phase, phase)
     left = of_run(job.limits, run).evaluations_left(state)
     # With guards, only the evaluation shows where the budget ends.
     offer, left = (
@@ -130,10 +130,6 @@ def _tell(
     return turn.finish(job, slot, offer, evaluated, phase)
 
 
-def _phase_of(job: Job, slot: Slot) -> Array:
-    return jnp.where(slot.running, turn.phase_of(job, slot.run, slot.state), -1)
-
-
 def _standing(job: Job, queue: RunQueue) -> Standing:
-    phases = each(job, functools.partial(_phase_of, job))(queue.slots)
+    phases = visits.phases_in(job, queue.slots)
     return Standing(phases, loop.progress(job, queue)[0], loop.wants_refill(job, queue))

@@ -13,8 +13,7 @@ from .._core.algorithm import Algorithm
 from .._core.archive import Archive, front_size
 from .._core.generation import first_state
 from .._core.hits import no_hits
-from .._core.phase import Phase, possible
-from .._core.released import phases_of
+from .._core.phase import Phase, stages_of
 from .._core.state import State
 from .._domain.domain import Domain
 from .._domain.held import Held
@@ -33,12 +32,11 @@ class Tiling(NamedTuple):
     runs: int
     queues: int = 1  # Each on one device, or on `sharers`. Row r of queue q is run r * queues + q.
     tile: int = 1  # The runs that a queue steps together.
-    width: int = 0  # The points of each run that a compiled turn evaluates.
+    width: int = 0  # The most points of each run that a turn evaluates.
     sharers: int = 1  # The devices that share those points.
     chunk: int = 0  # The most of them that are evaluated at once, or 0 for all.
     turns: int = 1  # Between two tests of whether any run goes on.
-    in_pieces: bool = False  # Whether batches are cut to `width`, and not evaluated whole.
-    in_lanes: bool = False  # Whether the stages keep the runs on the last axis.
+    in_lanes: bool = False  # Whether the slots keep the runs on the last axis.
     stage: int | None = None  # The only one that the program holds, or None for all.
 
     @property
@@ -95,17 +93,16 @@ class Job(Struct, eq=False, kw_only=True):
 
     @functools.cached_property
     def phases(self) -> tuple[Phase, ...]:
-        return phases_of(self.algorithm, self.domain)
+        return tuple(self.algorithm.batch_plan(self.domain))
 
     @property
-    def stages(self) -> tuple[int, ...]:
-        """The phases, if a tile takes them one at a time."""
-        is_staged = self.objective is not None and any(phase.is_stage for phase in self.phases)
-        return tuple(possible(self.phases)) if is_staged else ()
+    def stages(self) -> tuple[tuple[int, ...], ...]:
+        """The numbers of the phases in each."""
+        return stages_of(self.phases)
 
     def in_stage(self, stage: int) -> "Job":
         """For the program that Python calls."""
-        return self.replace(tiling=self.tiling._replace(stage=stage)) if self.stages else self
+        return self.replace(tiling=self.tiling._replace(stage=stage))
 
     @property
     def front(self) -> int:

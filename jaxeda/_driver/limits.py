@@ -29,7 +29,7 @@ class Limits(NamedTuple):
     polish_evals: Any  # Set aside for polishing, beyond `max_evals`.
     point_count: Any = None  # With a cache, the `nfev` at which every point has been evaluated.
     fresh_evals: Any = None  # Set aside within `max_evals`, if the run's values are noisy.
-    may_settle: Any = None  # For a search whose spread is 0 once it has settled: whether it stops.
+    may_settle: Any = None  # Whether a search that `has_settled` stops.
 
     def largest(self, refusal: str) -> tuple[int, int]:
         """The most evaluations and generations of any run. Traced ones raise the `refusal`."""
@@ -56,11 +56,10 @@ class Limits(NamedTuple):
         spread = algorithm.spread(state.domain, state.search)
         has_converged = may_collapse & (spread < self.tol)
         is_flat = may_collapse & (state.flat_batches >= patience)
-        if self.may_settle is not None:  # One short step of a descent, or one value, shows nothing.
+        if (has_settled := algorithm.has_settled(state.domain, state.search)) is not False:
             assert state.convergence is not None
-            has_converged = (self.may_settle | may_collapse) & (spread == 0)
-            has_converged &= state.convergence.has_searched(state.domain)
-            is_flat = jnp.zeros((), bool)
+            has_settled &= state.convergence.has_searched(state.domain)
+            has_converged |= has_settled & self.may_settle & ~infeasible & ~is_noisy(state)
         reasons = {
             Status.TARGET: started & ~infeasible & (assured_value(state) <= self.target),
             Status.EXHAUSTED: self.point_count is not None and state.nfev >= self.point_count,
@@ -121,11 +120,17 @@ def checked_limits(ending: Ending, algorithm: Algorithm, domain: Domain, maximiz
     return limits
 
 
-def with_settling(limits: Limits, ending: Ending) -> Limits:
-    """A run that was given no end of any kind finds its own."""
+def with_settling(limits: Limits, ending: Ending, descends: bool) -> Limits:
+    """A run that was given no end of any kind finds its own.
+
+    So does one with a `tol` that `descends` by gradients, where one short step shows nothing.
+    """
     ends = ending.max_evals, ending.max_generations, ending.target, ending.tol
     is_open = all(end is None for end in ends) and not ending.has_deadline
-    return limits._replace(may_settle=np.asarray(is_open))
+    if not descends:
+        return limits._replace(may_settle=np.asarray(is_open))
+    may_settle = jax.tree.map(lambda tol: arrays_for(tol).asarray((tol > 0) | is_open), limits.tol)
+    return limits._replace(may_settle=may_settle, tol=_as(0, jax.tree.leaves(limits.tol)[0].dtype))
 
 
 def reachable(target: Any, dtype: np.dtype) -> Any:

@@ -6,7 +6,6 @@ another device.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,64 +17,46 @@ from .._core.state import has_started
 from .._result import Status
 from ..kernels.masking import any_in_batch, if_any
 from ..kernels.reductions import choose, count, fold_axis, fusion_barrier, least, running_count
-from . import stages
+from . import visits
 from .job import Job
-from .lockstep import turn_in_phases
-from .recorders import written
 from .run_queue import RunQueue, Saved, Slot, Tally, as_in_slots, as_rows, each, record_of
 from .sharing import kept_alike
-from .turn import Report, turn
 
 _FREE_SHARE = 8  # A tile is refilled once one slot in so many is free.
 
 
 def advance(job: Job, queue: RunQueue, generations: Array | None) -> RunQueue:
     """Step the tile some more generations, or with None to the end of the queue."""
-    of_one_run = turn if queue.slots.gathering is None else turn_in_phases
     only = job.tiling.stage
-    own_stages, refills = job.stages if only is None else (only,), not only
+    stages = range(len(job.stages)) if only is None else (only,)
+    refills = not only and job.tiling.rows > job.tiling.tile
 
-    def while_wanted(is_wanted: Callable[..., Array], body: Callable[..., Any], carry: Any) -> Any:
-        def goes_on(carry: tuple[RunQueue, Array]) -> Array:
-            is_allowed = True if generations is None else carry[1] < generations
-            return is_allowed & any_in_batch(is_wanted(job, carry[0]))
-
-        return lax.while_loop(goes_on, body, carry)
-
-    def one_turn(carry: tuple[RunQueue, Array]) -> tuple[RunQueue, Array]:
-        queue, report = step(job, carry[0], of_one_run)
-        queue = kept_alike(job, queue)
-        return queue, carry[1] + any_in_batch(jnp.any(report.ends_generation)).astype(jnp.int32)
+    def is_allowed(done: Array) -> Array:
+        return jnp.asarray(True if generations is None else done < generations)
 
     def may_go_on(waiting: Array, running: Array, done: Array) -> Array:
-        is_allowed = jnp.asarray(True if generations is None else done < generations)
-        return is_allowed & ~_wants_refill(job, running, waiting) if refills else is_allowed
+        return is_allowed(done) & (~_wants_refill(job, running, waiting) if refills else True)
 
     def one_round(carry: tuple[RunQueue, Array]) -> tuple[RunQueue, Array]:
         queue, done = carry
         queue = kept_alike(job, refill(job, queue)) if refills else queue
         light = queue._replace(records=None, saved=None)
-        for stage in own_stages:
+        for stage in stages:
             test = functools.partial(may_go_on, _waiting(job, queue))
-            light, done = stages.visit(job, stage, light, done, test)
-        if not own_stages:
-            light, done = while_wanted(_is_busy, job.tiling.repeated(one_turn), (light, done))
-        return update_records(job, light._replace(records=queue.records, saved=queue.saved)), done
+            light, done = visits.visit(job, stage, light, done, test)
+        queue = light._replace(records=queue.records, saved=queue.saved)
+        return update_records(job, queue) if refills else queue, done
 
+    def goes_on(carry: tuple[RunQueue, Array]) -> Array:
+        is_wanted = unfinished(job, carry[0]) if only is None else wanted_stages(job, carry[0])[0]
+        return is_allowed(carry[1]) & any_in_batch(is_wanted)
+
+    if not (only or refills):  # One tile holds all runs. Without a stride, the queue is new.
+        queue = kept_alike(job, (_filled if generations is None else refill)(job, queue))
     start = queue, jnp.zeros((), jnp.int32)
-    if len(own_stages) <= 1 and not (refills and job.tiling.rows > job.tiling.tile):
-        return one_round(start)[0]  # One loop less to compile.
-    return while_wanted(unfinished if only is None else _is_first_wanted, one_round, start)[0]
-
-
-def step(
-    job: Job, queue: RunQueue, turn: Callable[..., tuple[Slot, Report]], *inputs: Any
-) -> tuple[RunQueue, Report]:
-    """Give each slot a turn, and write down what the recorders note."""
-    slots, report = each(job, functools.partial(turn, job))(queue.slots, *inputs)
-    history = written(queue.history, slots.row, report.history)
-    log = written(queue.log, slots.row, report.log)
-    return queue._replace(slots=slots, history=history, log=log), report
+    needs_loop = refills or len(stages) > 1
+    queue = (lax.while_loop(goes_on, one_round, start) if needs_loop else one_round(start))[0]
+    return queue if refills else update_records(job, queue)
 
 
 def unfinished(job: Job, queue: RunQueue) -> Array:
@@ -92,16 +73,10 @@ def progress(job: Job, queue: RunQueue) -> Array:
 
 
 def wanted_stages(job: Job, queue: RunQueue) -> Array:
-    """Whether there is work for each phase's program, or without stages for the one program."""
-    if not job.stages:
-        return unfinished(job, queue)[None]
-    later = [jnp.any(stages.are_due(job, queue.slots, n)) for n in range(1, len(job.phases))]
-    return jnp.stack([_is_first_wanted(job, queue), *later])
-
-
-def _is_first_wanted(job: Job, queue: RunQueue) -> Array:
-    """The first stage's program also takes in new runs."""
-    return jnp.any(stages.are_due(job, queue.slots, 0)) | wants_refill(job, queue)
+    """Whether there is work for each stage's program. The first also takes in new runs."""
+    phases = visits.phases_in(job, queue.slots)
+    first, *later = (visits.is_wanted(job, stage, phases) for stage in range(len(job.stages)))
+    return jnp.stack([first | wants_refill(job, queue), *later])
 
 
 def wants_refill(job: Job, queue: RunQueue) -> Array:
@@ -114,7 +89,18 @@ def _wants_refill(job: Job, running: Array, waiting: Array) -> Array:
 
 def refill(job: Job, queue: RunQueue, is_allowed: Array | bool = True) -> RunQueue:
     """Start waiting runs in the free slots, if there are enough of those to be worth it."""
-    is_due, rows = wants_refill(job, queue) & is_allowed, job.tiling.rows
+    is_due = wants_refill(job, queue) & is_allowed
+
+    def fill(carry: tuple[Array, Slot]) -> tuple[Array, Slot]:
+        filled = _filled(job, queue._replace(taken=carry[0], slots=carry[1]), is_due)
+        return filled.taken, filled.slots
+
+    taken, slots = if_any(is_due, fill, (queue.taken, queue.slots))
+    return queue._replace(taken=taken, slots=slots)
+
+
+def _filled(job: Job, queue: RunQueue, is_due: Array | bool = True) -> RunQueue:
+    taken, slots, rows = queue.taken, queue.slots, job.tiling.rows
 
     def begin(slot: Slot, saved: Saved | None, takes: Array, changes: Array) -> Slot:
         state, whole, running = job.start(slot.run), None, takes
@@ -125,22 +111,21 @@ def refill(job: Job, queue: RunQueue, is_allowed: Array | bool = True) -> RunQue
             state, whole = choose(changes, (state, whole), (slot.state, slot.whole))
         return slot._replace(running=slot.running | running, state=state, whole=whole)
 
-    def fill(carry: tuple[Array, Slot]) -> tuple[Array, Slot]:
-        taken, slots = carry
-        place = running_count(~slots.running) - 1
-        takes = is_due & ~slots.running & (place < _waiting(job, queue))
-        # Slots that never get a run borrow one, so that even their points are valid.
-        unused = (taken[0] == 0) & ~takes
-        row = jnp.where(takes, taken[0] + place, jnp.where(unused, rows, slots.row))
-        row, takes, changes = fusion_barrier((row, takes, takes | unused))
-        slots = slots._replace(row=row, run=job.run_at(row, queue.device[0]))
-        saved = jax.tree.map(lambda kept: kept[jnp.minimum(row, rows - 1)], queue.saved)
-        return taken + count(takes), each(job, begin)(
-            slots, as_in_slots(job, saved), takes, changes
-        )
-
-    taken, slots = if_any(is_due, fill, (queue.taken, queue.slots))
-    return queue._replace(taken=taken, slots=slots)
+    # With one tile, all slots are free whenever a run waits.
+    place = (
+        running_count(~slots.running) - 1
+        if rows > job.tiling.tile
+        else lax.iota(jnp.int32, job.tiling.tile)
+    )
+    takes = is_due & ~slots.running & (place < _waiting(job, queue))
+    # Slots that never get a run borrow one, so that even their points are valid.
+    unused = (taken[0] == 0) & ~takes
+    row = jnp.where(takes, taken[0] + place, jnp.where(unused, rows, slots.row))
+    row, takes, changes = fusion_barrier((row, takes, takes | unused))
+    slots = slots._replace(row=row, run=job.run_at(row, queue.device[0]))
+    saved = jax.tree.map(lambda kept: kept[jnp.minimum(row, rows - 1)], queue.saved)
+    slots = each(job, begin)(slots, as_in_slots(job, saved), takes, changes)
+    return queue._replace(taken=taken + count(takes), slots=slots)
 
 
 def update_records(job: Job, queue: RunQueue) -> RunQueue:
@@ -148,7 +133,8 @@ def update_records(job: Job, queue: RunQueue) -> RunQueue:
     slots = queue.slots
     current = each(job, functools.partial(record_of, job))(slots.run, slots.state)
     row = jnp.where(queue.taken[0] > 0, slots.row, job.tiling.rows)
-    records, saved = (_with_rows_by_windows if job.tiling.in_lanes else _with_rows)(
+    write = _with_rows_by_windows if job.tiling.in_lanes else _with_rows
+    records, saved = (_with_own_rows if job.tiling.rows == job.tiling.tile else write)(
         (queue.records, queue.saved),
         row,
         as_rows(job, (current, queue.saved and Saved(slots.state, slots.whole))),
@@ -159,6 +145,15 @@ def update_records(job: Job, queue: RunQueue) -> RunQueue:
 def _with_rows(tables: Any, rows: Array, entries: Any) -> Any:
     """A row past the tables' end is dropped."""
     return jax.tree.map(lambda kept, now: kept.at[rows].set(now, mode="drop"), tables, entries)
+
+
+def _with_own_rows(tables: Any, rows: Array, entries: Any) -> Any:
+    """The same where each slot only ever holds the row of its own number."""
+
+    def written(kept: Array, now: Array) -> Array:
+        return lax.select(lax.broadcast_in_dim(rows < len(rows), kept.shape, [0]), now, kept)
+
+    return jax.tree.map(written, tables, entries)
 
 
 def _with_rows_by_windows(tables: Any, rows: Array, entries: Any) -> Any:
@@ -189,10 +184,6 @@ def _with_rows_by_windows(tables: Any, rows: Array, entries: Any) -> Any:
         return jnp.where(left < start + size, length, left), jax.tree.map(written, tables, given)
 
     return lax.while_loop(lambda carry: jnp.any(carry[0] < length), with_window, (rows, tables))[1]
-
-
-def _is_busy(job: Job, queue: RunQueue) -> Array:
-    return jnp.any(queue.slots.running) & ~wants_refill(job, queue)
 
 
 def _waiting(job: Job, queue: RunQueue) -> Array:

@@ -9,7 +9,6 @@ import numpy as np
 from .._base import checks
 from .._core.archive import Archive, Forgetful, WithConvergence, WithRecent, WithRepeats
 from .._core.phase import come_in_pairs
-from .._core.released import phases_of
 from .._objective.noise import EACH, GENERATION, PAIRS, Noise
 from ..algorithms.optima._hill_valley import HillValley
 from .call import Call
@@ -41,7 +40,7 @@ def with_noise(job: Job, call: Call, constraint_entries: tuple[int, int]) -> Job
     domain = job.domain.replace(noisy=draws or bool(repeats), shares_key=bool(shared))
     if shared:
         job.algorithm.validate(domain)
-    in_pairs = draws and shared is None and come_in_pairs(phases_of(job.algorithm, domain))
+    in_pairs = draws and shared is None and come_in_pairs(job.algorithm.batch_plan(domain))
     # Only its values can show that a host objective draws noise of its own.
     may_draw = objective is None and not (domain.noisy or statement.caches or job.front)
     may_draw &= repeats is None and not isinstance(job.algorithm, HillValley)

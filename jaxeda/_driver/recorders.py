@@ -65,6 +65,15 @@ class LogRecorder(NamedTuple):
         )
         return Note(places, entries)
 
+    def padded(self, note: Any, width: int) -> Note:
+        """With spare entries, which are dropped."""
+
+        def pad(leaf: Array, filler: int = 0) -> Array:
+            spare = jnp.full((width - len(leaf), *leaf.shape[1:]), filler, leaf.dtype)
+            return jnp.concatenate([leaf, spare])
+
+        return Note(pad(note.places, self.length), jax.tree.map(pad, note.entries))
+
 
 class Recorders(NamedTuple):
     history: HistoryRecorder | None = None

@@ -19,6 +19,7 @@ from .._base.numeric import arrays_for
 from .._base.struct import of_run
 from .._core.archive import Offer
 from .._core.front import Front
+from .._core.phase import width_by_values
 from .._core.state import has_started
 from .._domain.domain import Domain
 from .._objective.objective import Evaluated
@@ -136,7 +137,7 @@ def _points_counted(job: Job) -> int:
 def batch_width(job: Job) -> int:
     if job.objective is None:
         return max(_HOST_WIDTH, 4 * job.domain.workers)
-    return job.tiling.chunk or job.tiling.width
+    return job.tiling.chunk or width_by_values(job.phases)
 
 
 def measured_domain(job: Job) -> Domain:

@@ -21,7 +21,6 @@ from ..algorithms.optima._basins import Points
 from ..algorithms.optima._hill_valley import HillValley
 from ..kernels.feasibility import feasible_first
 from ..kernels.reductions import choose, count
-from .gathering import Gathering, gathering_shapes
 from .job import Job, abstract_job
 
 
@@ -82,7 +81,7 @@ class Slot(NamedTuple):
     running: Array
     state: State
     whole: Any  # A Tally, if the states are saved.
-    gathering: Gathering | None  # Its batch, if that may take several turns.
+    waited: Array  # The turns since its last one, if a stage has several phases.
 
 
 class RunQueue(NamedTuple):
@@ -124,8 +123,7 @@ def as_rows(job: Job, tree: Any) -> Any:
 def queue_shapes(job: Job) -> RunQueue:
     """The shapes of one device's queue."""
     plain = job.replace(objective=None, polish=None, tiling=job.tiling._replace(stage=None))
-    queue = _queue_shapes(plain.signature(), float_dtype(None))
-    return queue._replace(slots=queue.slots._replace(gathering=gathering_shapes(job)))
+    return _queue_shapes(plain.signature(), float_dtype(None))
 
 
 @functools.lru_cache(maxsize=256)
@@ -147,7 +145,7 @@ def _queue_shapes(signature: Hashable, default_dtype: np.dtype) -> RunQueue:
         record = jax.eval_shape(record_of, job, index(()), state)
     values = index((job.domain.objectives,), record.fun.dtype) if job.front else record.fun
     (history, log, saves), rows, tally = job.recorders, job.tiling.rows, Tally.of(state)
-    slot = Slot(index(()), index(()), index((), bool), state, tally if saves else None, None)
+    slot = Slot(index(()), index(()), index((), bool), state, tally if saves else None, index(()))
     logged = Evaluations(record.x, values, record.violation, record.aux)
     entry: Any = History(values, record.nfev, record.fun)
     entry = FrontHistory._make([*entry, record.fun]) if history and history.reference else entry

@@ -13,11 +13,31 @@ from jax import Array, lax
 from .._objective.objective import Evaluated
 from ..kernels.bits import float_bits
 from ..kernels.reductions import when
-from .gathering import in_pieces, joined
 from .job import Job
 from .run_queue import RunQueue
 
 RUNS_AXIS, POINTS_AXIS = "runs", "points"  # Along the second, devices share one run's batch.
+
+
+def in_pieces(tree: Any, width: int, count: int = 0) -> Any:
+    """The last axis, padded and cut along a new first axis into at least `count` pieces."""
+
+    def cut(array: Array) -> Array:
+        n = array.shape[-1]
+        spare = max(-n % width, count * width - n)
+        array = jnp.pad(array, [*[(0, 0)] * (array.ndim - 1), (0, spare)], "edge")
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, width), -2, 0)
+
+    return jax.tree.map(cut, tree)
+
+
+def joined(tree: Any, n: int) -> Any:
+    """The inverse of `in_pieces`, for n points."""
+
+    def join(array: Array) -> Array:
+        return jnp.moveaxis(array, 0, -2).reshape(*array.shape[1:-1], -1)[..., :n]
+
+    return jax.tree.map(join, tree)
 
 
 def among_devices(

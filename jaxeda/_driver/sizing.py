@@ -11,12 +11,11 @@ import numpy as np
 from .._base import checks
 from .._base.numeric import host_devices, precision
 from .._core import memory
-from .._core.phase import widest
+from .._core.phase import possible, widest, width_by_values
 from .._objective.host import Host
 from .call import Keeping, Runs
 from .job import Job, Tiling
 from .limits import idle_generations
-from .pieces import needs_pieces, piece_width
 from .recorders import HistoryRecorder, LogRecorder, Recorders
 from .reevaluation import most_evaluations
 from .run_queue import queue_shapes
@@ -25,6 +24,7 @@ _CPU_TILE_BYTES = 256 * 1024  # For the largest array of a tile; a few such fit 
 _LARGEST_CPU_TILE = 256
 _TILES_PER_QUEUE = 32
 _FEWEST_LANES, _LARGEST_IN_LANES = 4, 40  # Runs, and variables.
+_FEWEST_LANES_BY_VALUES, _SMALL_SEARCH = 64, 56  # Runs, and entries of the largest array.
 _STAGE_BYTES, _VECTOR = 512 * 1024, 16  # For the objective's arrays in a tile; a number of runs.
 # Below these, the cost of launching a tile's kernels dominates.
 _SMALL_TILE, _SMALL_TILE_BYTES, _SMALL_TILE_OPERATIONS = 8, 16 * 1024, 100_000
@@ -72,7 +72,7 @@ def sized(job: Job, wishes: Runs) -> Job:
     devices, runs, tile_size = job.origin.devices, job.tiling.runs, wishes.tile_size
     together = wishes.together or job.objective is None
     memory.check_run(job.algorithm, job.domain, devices[0])
-    job = job.replace(tiling=Tiling(runs, width=piece_width(job)))
+    job = job.replace(tiling=Tiling(runs, width=widest(list(possible(job.phases).values()))))
     count, on_cpu = min(len(devices), runs), devices[0].platform == "cpu"
     sharers = _sharers(job) if runs < len(devices) else 1
     if tile_size is None:
@@ -88,17 +88,23 @@ def sized(job: Job, wishes: Runs) -> Job:
     hurries = not (on_cpu or together) and tile * _work(job) < _COSTLY_ON_ACCELERATOR
     hurries = hurries and job.objective is not None and not job.objective.has_effects()
     turns, chunk = _TURNS_ON_ACCELERATOR if hurries else 1, _chunk(job, tile, devices)
-    in_pieces = needs_pieces(job, is_alone=on_cpu and tile == 1 and not wishes.traced)
-    tiling = Tiling(runs, count, tile, job.tiling.width, sharers, chunk, turns, in_pieces)
-    if on_cpu and _suits_lanes(job) and not chunk and sharers == 1:
-        tiling = tiling._replace(in_lanes=tile >= _FEWEST_LANES)
+    tiling = Tiling(runs, count, tile, job.tiling.width, sharers, chunk, turns)
+    if on_cpu and suits_lanes(job) and not chunk and sharers == 1:
+        fewest = _FEWEST_LANES if job.domain.has_gradients else _FEWEST_LANES_BY_VALUES
+        tiling = tiling._replace(in_lanes=tile >= fewest)
     return job.replace(tiling=tiling, origin=job.origin._replace(devices=devices))
 
 
-def _suits_lanes(job: Job) -> bool:
-    if not job.stages or job.objective is None:
+def suits_lanes(job: Job) -> bool:
+    """Whether a run's own arrays are too short to fill a CPU's vectors."""
+    objective, domain = job.objective, job.domain
+    if objective is None or not objective.lanes or job.origin.mesh is not None:
         return False
-    return job.objective.lanes and job.origin.mesh is None and job.domain.dim <= _LARGEST_IN_LANES
+    if domain.has_gradients:
+        return domain.dim <= _LARGEST_IN_LANES
+    is_plain = not (job.guarded or job.front or job.code or domain.noisy or domain.discrete.any())
+    is_plain &= len(job.phases) == 1 and objective.constraints is None and not objective.is_costly()
+    return is_plain and job.algorithm.footprint(domain) <= _SMALL_SEARCH
 
 
 def largest_tile(job: Job, devices: Sequence[Any], together: bool) -> int:
@@ -142,18 +148,18 @@ def _sharers(job: Job) -> int:
     on_cpu = job.origin.devices[0].platform == "cpu"
     costly = _COSTLY_ON_CPU if on_cpu else _COSTLY_ON_ACCELERATOR
     # Every sharer does the optimizer's work, so the objective's must be much the larger part.
-    optimizer = _OPERATIONS_PER_COORDINATE * job.domain.dim * job.tiling.width
+    optimizer = _OPERATIONS_PER_COORDINATE * job.domain.dim * width_by_values(job.phases)
     if job.objective is None or job.objective.has_effects() or _work(job) < max(costly, optimizer):
         return 1
-    return min(len(job.origin.devices) // job.tiling.runs, job.tiling.width)
+    return min(len(job.origin.devices) // job.tiling.runs, width_by_values(job.phases))
 
 
 def cpu_tile_size(job: Job, rows: int) -> int:
     """A small share of a CPU's queue, since the last tile idles until its slowest run stops."""
-    if job.stages:
+    if job.domain.has_gradients:
         assert job.objective is not None
         tile = _STAGE_BYTES // max(1, job.objective.bytes_per_gradient())
-        return max(_VECTOR, tile - tile % _VECTOR) if _suits_lanes(job) else 1
+        return max(_VECTOR, tile - tile % _VECTOR) if suits_lanes(job) else 1
     is_uneven = (
         any(kind.is_uneven for kind in job.phases) and _array_bytes(job) >= _SMALL_TILE_BYTES
     )
@@ -161,14 +167,15 @@ def cpu_tile_size(job: Job, rows: int) -> int:
         return 1  # A tile goes at the pace of its slowest run, and pays for every run's phase.
     tile = max(rows // _TILES_PER_QUEUE, _SMALL_TILE_BYTES // _array_bytes(job), _SMALL_TILE)
     assert job.objective is not None
-    in_loop = _POINTS_IN_A_LOOP // job.tiling.width * job.objective.has_loops()
+    in_loop = _POINTS_IN_A_LOOP // width_by_values(job.phases) * job.objective.has_loops()
+    tile = _LARGEST_CPU_TILE if suits_lanes(job) else tile
     return max(1, min(tile, max(_TILE_OPERATIONS // _work(job), in_loop)))
 
 
 def _work(job: Job) -> int:
     """The objective's arithmetic in one run's turn."""
     assert job.objective is not None
-    return max(1, job.objective.operations() * job.tiling.width)
+    return max(1, job.objective.operations() * width_by_values(job.phases))
 
 
 def _array_bytes(job: Job) -> int:

@@ -53,7 +53,7 @@ def needed_bytes(job: Job) -> int | None:
         return needed
     if needed * job.tiling.width <= _SHARE * memory.free_bytes(device):
         return needed
-    others = [_program_bytes(job.in_stage(stage)) for stage in job.stages[1:]]
+    others = [_program_bytes(job.in_stage(stage)) for stage in range(1, len(job.stages))]
     return None if None in others else max(needed, *filter(None, others))
 
 

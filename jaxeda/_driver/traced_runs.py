@@ -5,27 +5,54 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from .._base.checks import is_traced
 from .._base.struct import PerRun, is_per_run
 from .._core import own_code
 from . import loop
 from .call import Runs
 from .job import Job, Origin, Tiling
+from .result import in_run_order
 from .run_queue import RunQueue, queue_shapes
-from .sizing import sized
+from .sizing import sized, suits_lanes
 
 _MOST_REPEATED_BYTES = 2**27
 
 
 def searched(job: Job) -> RunQueue:
     """The queue once every run has stopped. Only its tables are of use."""
-    if not job.stages or job.origin.devices[0].platform != "cpu":
+    if not suits_lanes(job) or job.origin.devices[0].platform != "cpu":
         return _to_the_end(job)
     # The rule for `vmap` outlives this trace, so it may hold none of the call's tracers.
     untraced: Any = dict.fromkeys(["statement", "algorithm", "held"])
-    records, history, log = _tables(job.origin._replace(**untraced), job)
+    records, history, log = _tables(job.origin._replace(**untraced), _end_together(job), job)
     return _empty(job)._replace(records=records, history=history, log=log)
+
+
+def _end_together(job: Job) -> bool:
+    """Whether it is known that only their budget stops the runs."""
+    early, targets = (
+        jax.tree.leaves((job.limits.may_settle, job.limits.tol)),
+        jax.tree.leaves(job.limits.target),
+    )
+    return not (is_traced((early, targets)) or any(map(np.any, early))) and bool(
+        np.isnan(targets).all()
+    )
+
+
+def _tile_by_tile(job: Job) -> Any:
+    """Each tile is a queue of its own. That compiles sooner than taking in runs as others stop."""
+    tiles = -(-job.tiling.runs // job.tiling.tile)
+    job = job.replace(tiling=job.tiling._replace(queues=tiles))
+    job = job.replace(tiling=job.tiling._replace(tile=job.tiling.rows))
+
+    def tables(number: Array) -> Any:
+        queue = loop.advance(job, _empty(job)._replace(device=number[None]), None)
+        return queue.records, queue.history, queue.log
+
+    found = lax.map(tables, jnp.arange(tiles, dtype=jnp.int32))
+    return in_run_order(job, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found))
 
 
 def _empty(job: Job) -> RunQueue:
@@ -36,10 +63,12 @@ def _to_the_end(job: Job) -> RunQueue:
     return loop.advance(job, _batched_like(_empty(job), job), None)
 
 
-def _tables(origin: Origin, job: Job) -> Any:
+def _tables(origin: Origin, end_together: bool, job: Job) -> Any:
     """Under `vmap`, the runs of all members make one job, which a CPU takes tile by tile."""
 
     def plain(job: Job) -> Any:
+        if end_together and job.tiling.runs > job.tiling.tile:
+            return _tile_by_tile(job)
         queue = _to_the_end(job)
         return queue.records, queue.history, queue.log
 
@@ -55,7 +84,7 @@ def _tables(origin: Origin, job: Job) -> Any:
                 found = jax.vmap(plain, [axes])(job)
             else:
                 whole = _merged(size, mapped[0], job).replace(origin=origin)
-                found = _tables(origin, sized(whole, Runs(traced=True)))
+                found = _tables(origin, end_together, sized(whole, Runs(traced=True)))
                 found = jax.tree.map(
                     lambda a: a.reshape(size, job.tiling.runs, *a.shape[1:]), found
                 )

@@ -6,13 +6,13 @@ A tile is this under `vmap`. For a host objective, Python evaluates between `pro
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.struct import of_run
 from .._core import generation
 from .._core.archive import Offer
-from .._core.phase import possible
 from .._core.state import State
 from .._objective.objective import Evaluated
 from .._result import Status
@@ -38,39 +38,45 @@ class _Taken(NamedTuple):
     log: Note | None
 
 
-def turn(job: Job, slot: Slot) -> tuple[Slot, Report]:
-    """With a whole batch at once. `lockstep` has the turn that cuts batches into pieces."""
+def turn(job: Job, slot: Slot, phases: tuple[int, ...], index: Array | int) -> tuple[Slot, Report]:
+    """In `phases[index]`. A run in another phase, or one that has stopped, stays as it is."""
+    phase = phases[0] if len(phases) == 1 else jnp.array(phases, jnp.int32)[index]
+    is_due = phase_of(job, slot) == phase if len(job.phases) > 1 else slot.running
+    if len(phases) == 1:
+        return settle(job, slot, phase, *_taken(job, slot.run, slot.state, is_due, phases[0]))
 
-    def advance(phase: int, is_due: Array, taken: _Taken) -> _Taken:
-        return _taken(job, slot.run, taken.state, is_due, phase)
+    log, width = job.recorders.log, max(job.phases[number].width for number in phases)
+
+    def advance(number: int, taken: _Taken) -> _Taken:
+        taken = _taken(job, slot.run, taken.state, is_due, number)
+        return taken._replace(log=log and log.padded(taken.log, width))
 
     no = jnp.zeros((), bool)
     taken = _Taken(slot.state, no, no, None)
-    if len(job.phases) == 1:
-        return settle(job, slot, 0, *advance(0, slot.running, taken))
-    phase = phase_of(job, slot.run, slot.state)
-    for number in possible(job.phases):
-        is_due = slot.running & (phase == number)
-        taken = when(is_due, functools.partial(advance, number, is_due), taken)
+    if log is not None:
+        shapes = jax.eval_shape(functools.partial(advance, phases[0]), taken).log
+        taken = taken._replace(log=jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes))
+    # A loop of one trip changes the state in place, where a branch would copy it.
+    for place, number in enumerate(phases):
+        taken = when(jnp.equal(index, place), functools.partial(advance, number), taken)
+    slot = slot._replace(waited=jnp.where(is_due | ~slot.running, 0, slot.waited + 1))
     return settle(job, slot, phase, *taken)
-
-
-def turn_in_stage(job: Job, slot: Slot, stage: int) -> tuple[Slot, Report]:
-    """A run in another stage stays as it is."""
-    is_due = slot.running & (phase_of(job, slot.run, slot.state) == stage)
-    return settle(job, slot, stage, *_taken(job, slot.run, slot.state, is_due, stage))
 
 
 def _taken(job: Job, run: Array, state: State, is_due: Array, phase: int) -> _Taken:
     offer = propose(job, run, state, is_due, phase)
-    evaluated = evaluate(job, run, state, offer.points, phase=phase)
+    if max(map(len, job.stages)) > 1:  # What a run proposes out of turn need not be a point.
+        offer = offer.replace(points=jnp.where(is_due, offer.points, state.best_point[:, None]))
+    evaluated = evaluate(job, run, state, offer.points, phase)
     offer = within_budget(job, run, state, offer, evaluated.called)
     after = accept(job, run, state, offer, evaluated, phase)
     return _Taken(after, jnp.any(offer.mask), offer.complete, noted(job, state, offer, evaluated))
 
 
-def phase_of(job: Job, run: Array, state: State) -> Array:
-    return of_run(job.algorithm, run).phase(state.domain, state.search)
+def phase_of(job: Job, slot: Slot) -> Array:
+    """-1 if no run is going."""
+    own = of_run(job.algorithm, slot.run).phase(slot.state.domain, slot.state.search)
+    return jnp.where(slot.running, own, -1)
 
 
 def propose(job: Job, run: Array, state: State, is_due: Array, phase: int) -> Offer:

@@ -22,8 +22,6 @@ from .lanes import applied, branch_for_cpu
 
 _MARKS = "optimization_barrier", "jaxeda_runs_in_lanes", "jaxeda_pinned_on_cpu", "copy"
 _VIEWS = "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose"
-# XLA computes these once in any case.
-_COSTLY = "div", "exp", "expm1", "log", "log1p", "pow", "sqrt", "rsqrt", "tanh"
 _PLAIN_TYPES = "bool", "int32", "uint32", "int64", "uint64", "float32", "float64"
 _LONGEST_CHAIN = 50  # Python's recursion follows it.
 _FUSED = "concatenate", "stack", "pad", "dynamic_slice", "dot_general"
@@ -102,7 +100,7 @@ def _keep(nodes: list[_Node]) -> None:
     by_type = collections.defaultdict(list)
     for node in nodes:
         array, axis = _compute(node)
-        if axis == -1 and node.name not in _COSTLY and str(array.dtype) in _PLAIN_TYPES:
+        if axis == -1 and str(array.dtype) in _PLAIN_TYPES:
             by_type[array.dtype if array.dtype.kind == "f" else None].append(node)
     others, groups = by_type.pop(None, []), list(by_type.values()) or [[]]
     for group in groups[0] + others, *groups[1:]:
@@ -153,7 +151,14 @@ def _identity(equation: Any, inputs: list[_Node]) -> Hashable:
         else node
         for atom, node in zip(equation.invars, inputs, strict=True)
     )
-    is_plain = equation.primitive.name in (*ELEMENTWISE, *_VIEWS, "sin", "cos")
+    is_plain = equation.primitive.name in (
+        *ELEMENTWISE,
+        *_VIEWS,
+        "sin",
+        "cos",
+        "iota",
+        "concatenate",
+    )
     return (equation.primitive, tuple(equation.params.items()), *parts) if is_plain else object()
 
 

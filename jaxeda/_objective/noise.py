@@ -17,9 +17,9 @@ class Noise(NamedTuple):
     repeats: int = 0  # The evaluations of each finalist, or 0 if they follow from the budget.
     constraint_entries: tuple[int, int] = 0, 0  # The inequalities and the equalities.
 
-    def keys(self, state: Any, n: int, first: Array | int = 0) -> Array:
-        """The raw words for n rows of a run's batch, from this one. -> (n, 2)."""
-        rows, key = first + jnp.arange(n, dtype=jnp.int32), state.key
+    def keys(self, state: Any, n: int) -> Array:
+        """The raw words for the n rows of a run's batch. -> (n, 2)."""
+        rows, key = jnp.arange(n, dtype=jnp.int32), state.key
         if self.sharing == GENERATION:  # Only the first word of a run's key changes with a batch.
             key = jnp.stack([state.nit.astype(key.dtype), key[1]])
             return jnp.broadcast_to(

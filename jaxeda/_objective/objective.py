@@ -30,6 +30,7 @@ from .tracing import Traced
 # Where a guard bars a point, a constraint that reads aux counts as missed by this multiple of the
 # guard's violation. Counted as met, it would draw the search to just outside the guard.
 UNMEASURED = 1e12
+_COSTLY = 500_000  # Operations for each point.
 
 
 class UntraceableError(TypeError):
@@ -275,6 +276,10 @@ class Objective(Struct, eq=False):
         has_callbacks = any("callback" in name for name in self._operation_names)
         return has_callbacks or any(body_of(part.program.jaxpr).effects for part in self._parts)
 
+    def is_costly(self) -> bool:
+        """Whether evaluations matter more than the search's own time."""
+        return self.has_effects() or self.operations() >= _COSTLY
+
     def draws_noise(self) -> bool:
         """Whether it uses the key that it takes, which is its last input."""
         return self.noisy and used_inputs(self.value.program.jaxpr)[-1]
@@ -312,22 +317,6 @@ class Objective(Struct, eq=False):
     @property
     def aux_shapes(self) -> Any:
         return self.value.output_shapes()[1]
-
-    def shapes_for_a_point(self, domain: Domain) -> Evaluated:
-        """Those that `batch` gives, without their last axis."""
-
-        def reals(*shape: int) -> Any:
-            return jax.ShapeDtypeStruct(shape, domain.dtype)
-
-        rows, constrained = domain.constraint_rows, self.constraints is not None
-        return Evaluated(
-            reals(),
-            reals() if constrained else None,
-            jax.ShapeDtypeStruct((), bool) if any(self.guards) else None,
-            reals(rows) if constrained and rows else None,
-            self.aux_shapes,
-            reals(*self.value_shape) if self.value_shape else None,
-        )
 
     def measure(self, x: Any, aux: Any = None) -> tuple[list[Measured], Array | None]:
         """The constraints at one point and, with guards, whether the objective may be called."""

@@ -25,27 +25,29 @@ _digests: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 _with_control_flow: weakref.WeakSet[Any] = weakref.WeakSet()  # These are spared the first trace.
 
 
-def trace_afresh(function: Callable[..., Any], args: Any, sources: Any) -> tuple[Any, Any]:
-    """The jaxpr and the output shapes. `sources` are the user's objects behind the function."""
+def trace_once(function: Callable[..., Any], args: Any, sources: Any = ()) -> tuple[Any, Any]:
+    """The jaxpr and the output shapes, for a function in which nothing can be stale."""
+    conversions.forget()
+    try:
+        with full_precision_products():
+            traced = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+        conversions.refuse_wrapped_integers()
+    finally:
+        conversions.forget()  # So that the user's own code does not get our precision.
+    return traced
 
-    def trace() -> tuple[Any, Any]:
-        conversions.forget()
-        try:
-            with full_precision_products():
-                traced = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-            conversions.refuse_wrapped_integers()
-        finally:
-            conversions.forget()  # So that the user's own code does not get our precision.
-        return traced
+
+def trace_afresh(function: Callable[..., Any], args: Any, sources: Any) -> tuple[Any, Any]:
+    """The same for any function. `sources` are the user's objects behind it."""
 
     def anew(epoch: Any) -> tuple[Any, Any]:
         with _cache_epoch(epoch):  # A new one is several times as slow, since jax.numpy misses too.
-            return trace()
+            return trace_once(function, args)
 
     own = [item for item in sources if isinstance(item, types.FunctionType)]
     if own and own[0] in _with_control_flow:
         return anew(next(_epochs))
-    traced = trace()
+    traced = trace_once(function, args)
     if _may_be_stale(traced[0]):
         _with_control_flow.update(own[:1])
         return anew(next(_epochs))

@@ -56,7 +56,14 @@ class Traced(Struct, eq=False):
     numbers: tuple[Any, ...]  # Those of `data`.
 
     @classmethod
-    def of(cls, function: Callable[..., Any], data: Any, inputs: Any, reusable: bool) -> Self:
+    def of(
+        cls,
+        function: Callable[..., Any],
+        data: Any,
+        inputs: Any,
+        reusable: bool,
+        trace: Callable[..., Any] = trace_afresh,
+    ) -> Self:
         """Trace on `inputs`, a tuple of shapes.
 
         If the program is to be `reusable`, every number in `data` is traced, so that new ones
@@ -73,7 +80,7 @@ class Traced(Struct, eq=False):
             return function(jax.tree.unflatten(structure, now), *inputs)
 
         sources = [leaf for leaf, flag in zip(leaves, traced, strict=True) if not flag]
-        jaxpr, shapes = trace_afresh(call, (tuple(map(_as_in_one_run, numbers)), inputs), sources)
+        jaxpr, shapes = trace(call, (tuple(map(_as_in_one_run, numbers)), inputs), sources)
         jaxpr = jaxpr if reusable else freed_from_mesh(jaxpr)
         constants = tuple(
             np.array(value) if isinstance(value, np.ndarray) else value for value in jaxpr.consts

@@ -15,11 +15,11 @@ from .._base.nesting import check_depth
 from .._base.numeric import is_key
 from .._domain.domain import Domain
 from .files import atomic_write, remove_drafts
-from .migration import migrated
+from .migration import migrated, tags
 
 _T = TypeVar("_T")
 # `migration` brings the arrays of earlier versions up to date.
-VERSIONS = {"state": 6, "checkpoint": 7}
+VERSIONS = {"state": 7, "checkpoint": 8}
 _IDLE_DRAFT = 60  # Seconds.
 _OTHER_KIND = {
     "state": "a checkpoint of minimize; pass it as checkpoint=",
@@ -42,6 +42,7 @@ def save(path: str | os.PathLike[str], state: Any) -> None:
     notes = {
         "spaces": _spaces(state),
         "warm": [domain.warm for domain in _domains(state)],
+        "searches": tags(state),
     }
     write(Path(path), "state", named_arrays(state), notes)
     remove_drafts(Path(path), _IDLE_DRAFT)
@@ -84,7 +85,7 @@ def load(path: str | os.PathLike[str], like: _T) -> _T:
         is_leaf=_is_domain,
     )
 
-    arrays, _ = migrated(arrays, like, path, notes["format"])
+    arrays, _ = migrated(arrays, like, path, notes)
 
     def as_like(old: Any, new: Any) -> Any:
         if is_key(old):

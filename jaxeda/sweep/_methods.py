@@ -12,7 +12,7 @@ from .._base.numeric import precision
 from .._base.struct import Struct, per_run_parts
 from .._core.algorithm import Algorithm
 from .._storage.fingerprints import changed_fields, describe_setting
-from ..algorithms import ALGORITHMS, Auto
+from ..algorithms import ALGORITHMS, Auto, QuasiNewton
 from ._code import algorithm_code, file_code
 from ._fields import at, checked_keys, checked_text, listed
 from ._source import Source
@@ -33,7 +33,7 @@ class Method(NamedTuple):
     @property
     def takes_gradients(self) -> bool:
         """A comparison is by values alone, unless the spec asks."""
-        return isinstance(self.algorithm, Auto) and bool(self.algorithm.gradients)
+        return isinstance(self.algorithm, Auto | QuasiNewton) and bool(self.algorithm.gradients)
 
 
 def options_text(options: Mapping[str, Any]) -> str:

@@ -15,8 +15,8 @@ import pandas as pd
 
 from .. import __version__
 from .._base import checks, reads
+from .._base.struct import parts_of
 from .._core import memory
-from .._core.combinator import parts_of
 from .._driver import progress_bar, run_job
 from .._result import Result
 from ..algorithms import Auto, ClusteringEDA, NichingEDA
@@ -35,7 +35,7 @@ Spec = str | os.PathLike[str] | Mapping[str, Any]
 _SECONDS_PER_PART = 5.0
 # The releases in which a method searched otherwise than it does today.
 _UP_TO_0_2 = {"0.1.0", "0.2.0", "0.2.1", "0.2.2"}
-_EARLIER_FORMS = {"Auto": _UP_TO_0_2, "NichingEDA": _UP_TO_0_2, "CEGNA": {"0.1.0"}}
+_EARLIER_FORMS = {"Auto": _UP_TO_0_2 | {"0.3.0"}, "NichingEDA": _UP_TO_0_2, "CEGNA": {"0.1.0"}}
 
 
 class SweepPlan(NamedTuple):

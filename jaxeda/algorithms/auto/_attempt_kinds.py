@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-GAUSSIAN, SCAN, LINE, DIFFERENCES = range(4)  # The phases. Wide ones may follow.
+GAUSSIAN, SCAN, LINE, DIFFERENCES = range(4)  # The phases. Those of larger Gaussians follow.
 _NONE = -1
 
 
@@ -32,6 +32,7 @@ ALL_KINDS = (
     Kind(_NONE, False, 1, 1, 0.06, 1.2),
     Kind(_NONE, True, 1, 0.05, 0.04, 1.0),  # Hops to a basin near the best.
 )
+FRESH = 0
 REFINE, SECOND, POLISH, DESCENT, HOP = range(len(GAUSSIAN_KINDS) - 1, len(ALL_KINDS))
 
 

@@ -10,7 +10,7 @@ from ..._domain.domain import Domain
 from ...kernels import bounds, random
 from ...kernels.reductions import choose
 from ..local import _bfgs
-from ._starts import anywhere, next_chances, shortest_step, unit_for
+from ._starts import anywhere, next_chances, unit_for
 
 # The shares of the descents that begin anywhere, and at the best point with one variable changed.
 _FRESH, _SPARSE = 0.5, 0.35
@@ -54,11 +54,10 @@ def update(
     gap, rounding = new.value - feedback.best_cost, eps * jnp.abs(new.value)
     has_gained = (old.age == 0) | (old.value - new.value > _SLOW * gap + rounding)
     idle = jnp.where(has_gained, 0, descents.idle + 1)
-    moves = jnp.any(jnp.abs(new.trial - new.x) > shortest_step(new.x, unit))
     patience = jnp.where(gap > 0, _PATIENCE + domain.dim // 8, _LEADERS_PATIENCE + domain.dim)
     # A descent that has arrived at the best point stays long enough to show that it has converged.
     lingers = (gap <= 0) & (old.age > 0) & (idle < _PATIENCE)
-    ended = (idle >= patience) | ~(moves | lingers)
+    ended = (idle >= patience) | ~(_bfgs.moves(new, unit) | lingers)
 
     chances, attempts = next_chances(descents.chances), descents.attempts + 1
     unit = unit_for(domain, guess, attempts)

@@ -11,8 +11,9 @@ from ..._domain.domain import Domain
 from ...kernels import random
 from ...kernels.reductions import choose
 from ...kernels.selection import arg_least, ranks
+from ..local._bfgs import shortest_step
 from ..strategies import _matrix_adaptation as strategy
-from ._starts import anywhere, next_chances, shortest_step, unit_for
+from ._starts import anywhere, next_chances, unit_for
 
 
 class Kind(NamedTuple):

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._base.struct import Number
 from ..._core.algorithm import Algorithm
+from ..._core.convergence import is_same_place
 from ..._core.phase import Phase, widest
 from ..._core.protocol import Summary
 from ..._core.state import Feedback, first_columns
@@ -27,6 +28,7 @@ from . import _attempt_kinds, _excursion, _scan
 from ._attempt_kinds import (
     DESCENT,
     DIFFERENCES,
+    FRESH,
     GAUSSIAN,
     HOP,
     LINE,
@@ -36,8 +38,7 @@ from ._attempt_kinds import (
     SECOND,
 )
 from ._excursion import Excursion
-from ._pooling import Pool, PooledCMAES, PooledLowRankES
-from ._widths import Widths, widths_for
+from ._standing import Standing
 
 # A scan's trials per coordinate: before its first change of basin, between later ones, and in all.
 _FIRST_PATIENCE, _PATIENCE, _SCAN_LIMIT = 50, 220, 900
@@ -48,6 +49,7 @@ _GRADIENTS_KEPT = 14  # For a last descent, from the end of the budget.
 # Evaluations per coordinate: too few to spare any, and those that go to descents at first.
 _SMALL_BUDGET, _OPENING = 1000, 150
 _AMPLE_CREDIT = 8  # So many smooth descents show wide basins, where large populations gain little.
+_MULTIPLES = 1, 5, 26  # Of the usual population, for each level of Gaussian.
 _STEP_STREAM, _POINT_STREAM = 3, 4
 
 
@@ -55,13 +57,14 @@ class Search(NamedTuple):
     phase: Array
     kind: Array
     gaussian: Any
-    pool: Pool
     attempt: Attempt
     scan: _scan.Scan
     spent: Array  # By kind, with each scan charged to none.
     nfev: Array
     restarts: Array
     leader: Params
+    standing: Standing
+    anchor: Array  # The best point when the last attempt ended.
     excursion: Excursion | None = None  # None where there are no descents.
     prices: _lagrangian.Prices | None = None
 
@@ -88,19 +91,18 @@ class Portfolio(Algorithm[Search], kw_only=True):
 
     def start(self, key: Array, domain: Domain) -> Search:
         zero, attempt, descends = jnp.int32(0), fresh_attempt(domain), _descends(domain)
-        strategy = _gaussian(domain, self._widths(domain), 0)
-        gaussian = strategy.start(key, domain)
         search = Search(
             phase=zero,
             kind=zero,
-            gaussian=gaussian,
-            pool=strategy.empty_pool(domain, gaussian),
+            gaussian=self._gaussian(domain, 0).start(key, domain),
             attempt=attempt,
             scan=_scan.Scan(domain.start, attempt.best, domain.start, 0 * domain.scale, zero, zero),
             spent=jnp.zeros(len(_attempt_kinds.columns(descends).level), jnp.int32),
             nfev=zero,
             restarts=zero,
             leader={"mean": domain.start, "std": domain.scale},
+            standing=Standing.none(domain),
+            anchor=domain.start,
             prices=_lagrangian.no_prices(domain) if domain.constraint_rows else None,
         )
         if not descends:
@@ -115,24 +117,26 @@ class Portfolio(Algorithm[Search], kw_only=True):
         )
 
     def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Array:
-        widths, own = self._widths(domain), _in_own_scale(domain, search)
+        width, own = self.batch_plan(domain)[phase].width, _in_own_scale(domain, search)
         if phase == SCAN:
-            return _scan.propose(key, own, search.scan, widths.scan)
-        if phase == GAUSSIAN or phase > _last_narrow(domain):
-            return self._current(domain, search, phase).propose(key, own, search.gaussian)
+            return _scan.propose(key, own, search.scan, width)
+        if phase in _gaussian_phases(domain):
+            return self._gaussian(domain, _gaussian_phases(domain).index(phase)).propose(
+                key, own, search.gaussian
+            )
         assert search.excursion is not None
         descent = search.excursion.descent
-        points = _quasi_newton.propose(key, domain, descent, phase - LINE, widths.line)
-        if phase == LINE or points.shape[1] == widths.differences:
+        points = _quasi_newton.propose(key, domain, descent, phase - LINE, width)
+        if points.shape[1] == width:
             return points
-        # Workers or columns that the differences would leave idle look elsewhere meanwhile.
+        # Workers that the differences would leave idle look elsewhere meanwhile.
         around = own.replace(start=descent.x, warm=True)
-        spare = around.first_points(key, 1 + widths.differences - points.shape[1])[:, 1:]
+        spare = around.first_points(key, 1 + width - points.shape[1])[:, 1:]
         return jnp.concatenate([points, spare], axis=1)
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
         search = search._replace(nfev=search.nfev + len(feedback.cost))
-        if feedback.phase == GAUSSIAN or feedback.phase > _last_narrow(domain):
+        if feedback.phase in _gaussian_phases(domain):
             return self._continue_gaussian(key, domain, search, feedback)
         if feedback.phase > SCAN:
             refines = (search.kind == POLISH) | ((search.restarts == 0) & domain.warm)
@@ -142,28 +146,33 @@ class Portfolio(Algorithm[Search], kw_only=True):
         search = _continue_scan(_in_own_scale(domain, search), search, feedback)
         left = self.budget - search.nfev
         ended = ~_scan_goes_on(domain, search, left)
-        return when_cheap(ended, lambda search: self._restart(key, domain, search, left), search)
+
+        def restart(search: Search) -> Search:
+            return self._restart(key, domain, self._judged(domain, search, feedback), left)
+
+        return when_cheap(ended, restart, search)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
         return search.leader | {"restarts": search.restarts}
 
+    def has_settled(self, domain: Domain, search: Search) -> Array:
+        return search.standing.is_confirmed
+
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
-        widths = self._widths(domain)
-        descent = Phase(widths.line, ends_generation=False), Phase(widths.differences)
-        budget = self.budget if isinstance(self.budget, int | np.ndarray) else np.inf
-        sizes = (widths.widened(level + 1).gaussian for level in range(widths.wide_phases))
-        wide = tuple(Phase(n, is_possible=bool(_GENERATIONS_NEEDED * n <= budget)) for n in sizes)
-        return (Phase(widths.gaussian), Phase(widths.scan)) + descent * _descends(domain) + wide
+        width, *larger = self._populations(domain)
+        # A population that the user chose is as wide as their workers or their device.
+        line = Phase(max(domain.workers, (self.population_size or 0) // 8), ends_generation=False)
+        descent = line, Phase(domain.fitted(domain.dim + 1))
+        wide = (Phase(n, stage=1) for n in larger)
+        return Phase(width), Phase(2 * width), *descent * _descends(domain), *wide
 
     def phase(self, domain: Domain, search: Search) -> Array:
-        if not (wide_phases := self._widths(domain).wide_phases):
-            return search.phase
-        level = jnp.minimum(_level(domain, search), wide_phases)
-        is_wide = (search.phase == GAUSSIAN) & (level > 0)
-        return jnp.where(is_wide, _last_narrow(domain) + level, search.phase)
+        levels = _attempt_kinds.columns(_descends(domain)).level.clip(min=0)
+        own = jnp.asarray(np.array(_gaussian_phases(domain))[levels], jnp.int32)[search.kind]
+        return jnp.where(search.phase == GAUSSIAN, own, search.phase)
 
     def footprint(self, domain: Domain) -> int:
-        gaussian = _gaussian(domain, self._widths(domain), 0).footprint(domain)
+        gaussian = self._gaussian(domain, 0).footprint(domain)
         descent = _quasi_newton.QuasiNewton().footprint(domain) * _descends(domain)
         return max(
             gaussian,
@@ -171,30 +180,28 @@ class Portfolio(Algorithm[Search], kw_only=True):
             max(domain.dim, domain.constraint_rows) * widest(self.batch_plan(domain)),
         )
 
-    def _widths(self, domain: Domain) -> Widths:
+    def _populations(self, domain: Domain) -> list[int]:
         usual = (LowRankES if _is_large(domain) else CMAES)().population(domain.dim)
-        return widths_for(domain, usual, self.population_size, _descends(domain))
+        return [(self.population_size or domain.fitted(usual)) * n for n in _MULTIPLES]
 
-    def _current(self, domain: Domain, search: Search, phase: int) -> Any:
-        widths = self._widths(domain).widened(max(0, phase - _last_narrow(domain)))
-        return _gaussian(domain, widths, _level(domain, search))
+    def _gaussian(self, domain: Domain, level: int) -> Any:
+        return (LowRankES if _is_large(domain) else CMAES)(self._populations(domain)[level])
 
     def _continue_gaussian(
         self, key: Array, domain: Domain, search: Search, feedback: Feedback
     ) -> Search:
         """One batch. The scan follows once the attempt has run its course."""
-        strategy, n = self._current(domain, search, feedback.phase), len(feedback.cost)
+        strategy = self._gaussian(domain, _gaussian_phases(domain).index(feedback.phase))
         own, seen, prices = _in_own_scale(domain, search), feedback, search.prices
         if prices is not None:
             seen, prices = _lagrangian.priced(own, prices, feedback)
-        gaussian, pool = strategy.pooled(key, own, search.gaussian, search.pool, seen)
-        prices = choose(pool.batches == 0, prices, search.prices)
+        gaussian = strategy.update(key, own, search.gaussian, seen)
         attempt, summary = observe(search.attempt, feedback), strategy.summary(own, gaussian)
-        ended = is_over(attempt, strategy.spread(own, gaussian), domain, n, None, strategy.batches)
+        ended = is_over(attempt, strategy.spread(own, gaussian), domain, len(feedback.cost))
         if search.excursion is not None:
             ended |= attempt.leads & self._is_time_to_polish(domain, search)
             search = search._replace(excursion=search.excursion._replace(mean=summary["mean"]))
-        search = search._replace(gaussian=gaussian, pool=pool, prices=prices)
+        search = search._replace(gaussian=gaussian, prices=prices)
         return _after_batch(search, attempt, feedback, summary, ended)
 
     def _is_time_to_polish(self, domain: Domain, search: Search) -> Array:
@@ -204,10 +211,14 @@ class Portfolio(Algorithm[Search], kw_only=True):
 
     def _next_kind(self, domain: Domain, search: Search, left: Array) -> Array:
         kinds, excursion = _attempt_kinds.columns(_descends(domain)), search.excursion
-        width, sizes, *_ = self._widths(domain)
-        needed = _GENERATIONS_NEEDED * width * np.array(sizes)[kinds.level] * (kinds.level > 0)
+        populations = np.array(self._populations(domain))[kinds.level]
+        needed = _GENERATIONS_NEEDED * populations * (kinds.level > 0)
         needed = np.where(kinds.level < 0, _GRADIENTS_NEEDED * (domain.dim + 1), needed)
         fits = needed.clip(max=2**31 - 1).astype(np.int32) <= jnp.maximum(left, 0)
+        # Small attempts come first, since they may settle the run.
+        fits &= (kinds.level <= 0) | (
+            (needed // 2).clip(max=2**31 - 1).astype(np.int32) <= search.nfev
+        )
         share = jnp.asarray(kinds.share, domain.dtype)
         if excursion is not None:
             leads = excursion.is_smooth & (search.scan.cost >= excursion.record)
@@ -216,6 +227,10 @@ class Portfolio(Algorithm[Search], kw_only=True):
             share = jnp.where(leads, kinds.leading_share.astype(domain.dtype), share)
         progress = search.spent.astype(domain.dtype) / jnp.maximum(share, 1e-9)
         kind = arg_least(jnp.where(fits & (share > 0), progress, jnp.inf))
+        # While most attempts end alike, a few more small ones may settle the run.
+        own = search.standing
+        may_settle = (own.matches >= jnp.maximum(own.misses, 1)) & ~own.is_confirmed
+        kind = jnp.where(may_settle, FRESH, kind)
         if excursion is not None:
             was_gaussian = search.kind < POLISH
             # A Gaussian is slow to settle on several constraints at once.
@@ -225,8 +240,31 @@ class Portfolio(Algorithm[Search], kw_only=True):
             goes_on = excursion.is_smooth & (search.nfev < _OPENING * domain.dim) & fits[DESCENT]
             opening = jnp.where(goes_on, jnp.where(search.restarts % 3 == 2, HOP, DESCENT), SECOND)
             kind = jnp.where(only_descended, opening, kind)
+            kind = jnp.where(may_settle & excursion.is_smooth & fits[DESCENT], DESCENT, kind)
             kind = jnp.where(polishes, POLISH, kind)
         return jnp.where((search.scan.last_hop > 0) & _can_scan(domain, search, left), REFINE, kind)
+
+    def _judged(self, domain: Domain, search: Search, feedback: Feedback) -> Search:
+        """With the attempt that has ended in its standing. `feedback` is of the scan.
+
+        Values alone end at a minimum of 0 with errors of any small size, so places count too.
+        """
+        kinds = _attempt_kinds.columns(_descends(domain))
+        old, best, least = search.standing, feedback.best_point, feedback.best_cost
+        top = jnp.max(jnp.where(feedback.values < jnp.inf, feedback.values, -jnp.inf))
+        has_stayed = (old.record < jnp.inf) & is_same_place(domain, search.anchor, best)
+        old = old._replace(
+            top=jnp.where(top > -jnp.inf, top, old.top),
+            record=jnp.where(has_stayed, least, old.record),
+        )
+        end = _cmaes.mean_in_box(_in_own_scale(domain, search), search.gaussian.mean)
+        if search.excursion is not None:
+            end = jnp.where(search.kind < POLISH, end, search.excursion.descent.x)
+        value = jnp.where(is_same_place(domain, end, best), least, search.attempt.best)
+        counts = ~jnp.asarray(kinds.from_best)[search.kind]
+        counts &= (search.restarts > 0) | (not domain.warm)
+        standing, _ = old.followed(domain, feedback, value, counts)
+        return search._replace(standing=standing, anchor=best)
 
     def _restart(self, key: Array, domain: Domain, search: Search, left: Array) -> Search:
         kinds, kind = (
@@ -246,11 +284,9 @@ class Portfolio(Algorithm[Search], kw_only=True):
         own, zero = _in_own_scale(domain, search), jnp.int32(0)
         anywhere = _cmaes.random_start(random.substream(key, _POINT_STREAM), own)
         point = jnp.where(jnp.asarray(kinds.from_best)[kind], best, anywhere)
-        strategy = _gaussian(domain, self._widths(domain), 0)
-        gaussian = strategy.search_from(key, own, point, sigma)
+        gaussian = self._gaussian(domain, 0).search_from(key, own, point, sigma)
         return search._replace(
             phase=jnp.asarray(np.where(kinds.level < 0, DIFFERENCES, GAUSSIAN), jnp.int32)[kind],
-            pool=strategy.empty_pool(domain, gaussian),
             kind=kind,
             # An age above 0 keeps x0 from being evaluated again.
             gaussian=gaussian._replace(age=gaussian.age + int(domain.warm)),
@@ -261,19 +297,10 @@ class Portfolio(Algorithm[Search], kw_only=True):
         )
 
 
-def _gaussian(domain: Domain, widths: Widths, level: Any) -> Any:
-    kind = PooledLowRankES if _is_large(domain) else PooledCMAES
-    return kind(widths.gaussian, sizes=widths.sizes, level=level)
-
-
-def _level(domain: Domain, search: Search) -> Array:
-    levels = _attempt_kinds.columns(_descends(domain)).level.clip(min=0)
-    return jnp.asarray(levels, jnp.int32)[search.kind]
-
-
-def _last_narrow(domain: Domain) -> int:
-    """The phase after which those for wide batches follow."""
-    return DIFFERENCES if _descends(domain) else SCAN
+def _gaussian_phases(domain: Domain) -> tuple[int, ...]:
+    """For each level. Those of the larger populations follow all others."""
+    first = 1 + (DIFFERENCES if _descends(domain) else SCAN)
+    return GAUSSIAN, *range(first, first + len(_MULTIPLES) - 1)
 
 
 def _descends(domain: Domain) -> bool:
@@ -309,7 +336,10 @@ def _continue_descent(domain: Domain, search: Search, feedback: Feedback, hurrie
     excursion, ended = _excursion.update(
         domain, search.excursion, own, search.attempt.leads, search.restarts == 0, hurries
     )
-    attempt = search.attempt._replace(leads=search.attempt.leads | feedback.improved)
+    attempt = search.attempt._replace(
+        best=jnp.minimum(search.attempt.best, jnp.min(feedback.cost)),
+        leads=search.attempt.leads | feedback.improved,
+    )
     phase = LINE + _quasi_newton.phase_of(excursion.descent)
     model = {"mean": feedback.best_point, "std": _excursion.deviations(excursion)}
     search = search._replace(excursion=excursion, phase=phase)

@@ -76,8 +76,7 @@ class Stages(Algorithm[Search], kw_only=True):
         )
 
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
-        descents = Phase(1, is_stage=True, takes_gradients=True)
-        return descents, Phase(self.population(domain.dim), is_stage=True)
+        return Phase(1, takes_gradients=True), Phase(self.population(domain.dim), stage=GAUSSIANS)
 
     def phase(self, domain: Domain, search: Search) -> Array:
         return search.stage
@@ -98,10 +97,8 @@ class Stages(Algorithm[Search], kw_only=True):
         restarts = search.descents.attempts + search.gaussians.attempts
         return {"mean": search.mean, "std": search.std, "restarts": restarts}
 
-    def spread(self, domain: Domain, search: Search) -> Array:
-        """It is 0 only once the run has settled."""
-        spread = jnp.maximum(domain.spread(search.mean, search.std), jnp.finfo(domain.dtype).tiny)
-        return jnp.where(search.standing.has_settled(domain), 0, spread)
+    def has_settled(self, domain: Domain, search: Search) -> Array:
+        return search.standing.has_settled(domain)
 
     def footprint(self, domain: Domain) -> int:
         return domain.dim * max(domain.dim, self.population(domain.dim))

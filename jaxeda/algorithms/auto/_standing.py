@@ -15,7 +15,7 @@ _CHECK = 100  # Evaluations for each variable.
 
 
 class Standing(NamedTuple):
-    top: Array  # The least value of a random start.
+    top: Array  # A value from far away, such as that of a random start.
     record: Array  # The best value, as of the last gain that mattered.
     matches: Array  # The independent attempts since then that have ended at it.
     misses: Array  # Those that have ended elsewhere.
@@ -31,7 +31,7 @@ class Standing(NamedTuple):
     ) -> tuple["Standing", Array]:
         """Also whether the batch has gained. An attempt that `counts` has ended at `value`."""
         best = feedback.best_cost
-        height = jnp.where(self.top < jnp.inf, self.top - best, 0)
+        height = jnp.where(self.top < jnp.inf, jnp.abs(self.top - best), 0)
         margin = _margin(domain, feedback, height)
         has_gained, matches = self.record - best > margin, (value - best <= margin) & (height > 0)
         checks = len(feedback.cost) * (feedback.gradients is None)

@@ -30,11 +30,6 @@ def unit_for(domain: Domain, guess: Array, attempt: Array) -> Array:
     return jnp.where(attempt & 1 == 0, guess, domain.unit)
 
 
-def shortest_step(x: Array, unit: Array) -> Array:
-    """Below it, a step is lost in rounding. At 0 it has a floor, so that an attempt ends."""
-    return float(jnp.finfo(x.dtype).eps) * (jnp.abs(x) + 1e-3 * jnp.minimum(unit, 1))
-
-
 def anywhere(domain: Domain, unit: Array, chances: Array) -> Array:
     """Uniform in the box and, where that is unbounded, around the start."""
     around = domain.start + unit * (4 * chances - 2)

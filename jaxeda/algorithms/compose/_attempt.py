@@ -47,17 +47,11 @@ def observe(attempt: Attempt, feedback: Feedback, ends_generation: bool = True) 
 
 
 def is_over(
-    attempt: Attempt,
-    spread: Array,
-    domain: Domain,
-    width: int,
-    patience: Any = None,
-    batches: Any = 1,
+    attempt: Attempt, spread: Array, domain: Domain, width: int, patience: Any = None
 ) -> Array:
-    """A generation has so many `batches` of this width."""
     collapse = 1e-13 if domain.dtype.itemsize == 8 else 1e-8
-    patience = 40 * batches + int(20 * domain.dim**1.5 / width) if patience is None else patience
-    flat = _FLAT_BATCHES * batches
+    patience = 40 + int(20 * domain.dim**1.5 / width) if patience is None else patience
+    flat = _FLAT_BATCHES
     if domain.discrete.any():  # A flat better half is usual there, and the rest still explore.
-        flat += 20 * batches + 20 * int(domain.discrete.sum()) // width
+        flat += 20 + 20 * int(domain.discrete.sum()) // width
     return (spread < collapse) | (attempt.stalled >= patience) | (attempt.level >= flat)

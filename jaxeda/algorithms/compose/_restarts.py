@@ -11,7 +11,6 @@ from ..._core.algorithm import Algorithm
 from ..._core.combinator import Combinator
 from ..._core.phase import Phase
 from ..._core.protocol import Proposal, Summary, checked_summary
-from ..._core.released import phases_of
 from ..._core.state import Feedback, first_columns
 from ..._domain.domain import Domain
 from ...kernels import random
@@ -100,7 +99,7 @@ class Staged(Combinator[Search], kw_only=True):
         )
         searches[index] = stage.update(key, domain, searches[index], own)
 
-        phase = phases_of(stage, domain)[own_phase]
+        phase = stage.batch_plan(domain)[own_phase]
         ends = phase.ends_generation
         attempt = observe(search.attempt, feedback, ends)
         if phase.is_design:  # Its points may be close by design.

@@ -49,7 +49,9 @@ class Seeded(Wrapper, kw_only=True):
 
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
         given = Phase(self.points.shape[1], is_design=True, is_given=True)
-        return given, *super().batch_plan(domain)
+        # Descents share their program with nothing, since their turns are so short.
+        shift = int(domain.has_gradients)
+        return given, *(own._replace(stage=own.stage + shift) for own in super().batch_plan(domain))
 
     def phase(self, domain: Domain, search: Search) -> Array:
         return jnp.where(search.has_begun, 1 + super().phase(domain, search), 0)

@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -5,13 +6,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core.algorithm import Algorithm
+from ..._core.phase import Phase
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import coordinates, feasibility, random
 from ...kernels.reductions import choose, count, when
 from ...kernels.selection import best_index
-from . import _pyramid
+from . import _loosening, _pyramid
+from ._loosening import Loosening
 from ._pyramid import NO_LEVEL, Mixing, Pyramid
 
 LARGEST = 2000
@@ -20,7 +23,7 @@ _MOST_MOVES = 16  # Of one variable, in a climb.
 _WALK = 6  # Trials per move, since the last gain.
 _STRIDES = np.array([32771, 39119, 45007, 51203, 57331, 63493])  # Primes above any count of moves.
 _SOFTEST, _STIFFENING, _MOST_REPAIRS = 0.1, 1.6, 14
-_MOVE_STREAM, _START_STREAM, _PLAN_STREAM = 1, 2, 3
+_MOVE_STREAM, _START_STREAM, _PLAN_STREAM, _LOOSE_STREAM = 1, 2, 3, 4
 
 
 class Prices(NamedTuple):
@@ -48,6 +51,7 @@ class Search(NamedTuple):
     mixing: Mixing
     prices: Prices
     best: Array
+    loosening: Loosening | None  # For the first climb, unless there are constraints.
 
 
 class LinkagePyramid(Algorithm[Search], kw_only=True):
@@ -60,7 +64,8 @@ class LinkagePyramid(Algorithm[Search], kw_only=True):
 
     Departures from the paper: a batch tries many changes to one solution at once, and the next
     batch tries their gains together. The tree is built in one pass, from correlations. A level
-    keeps its last 256 members at most. Under constraints each climb puts a price on each
+    keeps its last 256 members at most. The first climb also redraws together the variables whose
+    moves lose least, for as long as that gains. Under constraints each climb puts a price on each
     constraint, and raises it until the climb ends feasible. It takes up to 2000 variables, and an
     objective without noise.
 
@@ -81,7 +86,6 @@ class LinkagePyramid(Algorithm[Search], kw_only=True):
 
     discrete: ClassVar[bool] = True
     restarts_itself: ClassVar[bool] = True
-    has_uneven_steps: ClassVar[bool] = True
     separates_constraints: ClassVar[bool] = True
 
     def default_population(self, dim: int) -> int:
@@ -106,7 +110,10 @@ class LinkagePyramid(Algorithm[Search], kw_only=True):
         prices = Prices(zeros[1:], zeros[1:], jnp.stack([zeros, zeros]), zero)
         solution = x, zeros, zeros[0] + jnp.inf, x, zero == 0
         counters = zero + _CLIMBING, zero, zero, order
-        return Search(*solution, *counters, *_pyramid.empty(domain), prices, domain.start)
+        loosening = None if domain.constraint_rows else _loosening.first(domain)
+        return Search(
+            *solution, *counters, *_pyramid.empty(domain), prices, domain.start, loosening
+        )
 
     def propose(self, key: Array, domain: Domain, search: Search) -> Array:
         n, mixing = self.population(domain.dim), search.mixing
@@ -120,14 +127,21 @@ class LinkagePyramid(Algorithm[Search], kw_only=True):
         mixes = (search.level != _CLIMBING) & (trials < mixing.total)
         mixes &= jnp.any(mixed != search.x[:, None], axis=0)
         points = jnp.where(mixes[None, :], mixed, _moved(key, domain, search, trials))
+        if search.loosening is not None:
+            own_key = random.substream(key, _LOOSE_STREAM)
+            loose = _loosening.moved(own_key, domain, search.loosening, search.x, n)
+            points = jnp.where(_is_loosening(domain, search), loose, points)
         is_lead = leads & (jnp.arange(n) == 0)
         return domain.from_levels(jnp.where(is_lead[None, :], search.combined[:, None], points))
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
-        search = _accept(domain, search, feedback)._replace(best=feedback.best_point)
-        is_climbing = search.level == _CLIMBING
+        old, search = search, _accept(domain, search, feedback)._replace(best=feedback.best_point)
+        is_climbing, patience = search.level == _CLIMBING, _move_ends(domain)[-1]
+        if old.loosening is not None:
+            own = _loosened(domain, old, search, feedback)
+            search, patience = search._replace(loosening=own), patience + _loosening.patience(own)
         is_through = jnp.where(
-            is_climbing, search.idle >= _move_ends(domain)[-1], search.trials >= search.mixing.total
+            is_climbing, search.idle >= patience, search.trials >= search.mixing.total
         )
         is_done = is_through & ~_tries_combined(search)
         if feedback.constraints is not None:
@@ -142,6 +156,10 @@ class LinkagePyramid(Algorithm[Search], kw_only=True):
     def spread(self, domain: Domain, search: Search) -> Array:
         return jnp.ones((), domain.dtype)  # Each solution starts anywhere.
 
+    def batch_plan(self, domain: Domain) -> Sequence[Phase]:
+        """A run builds a tree only now and then."""
+        return (Phase(self.population(domain.dim), is_uneven=True),)
+
     def footprint(self, domain: Domain) -> int:
         rows = max(_pyramid.room(domain), self.population(domain.dim))
         return max(domain.dim * rows, _pyramid.pairs(domain))
@@ -149,6 +167,25 @@ class LinkagePyramid(Algorithm[Search], kw_only=True):
 
 def _tries_combined(search: Search) -> Array:
     return search.is_new | jnp.any(search.combined != search.x)
+
+
+def _is_loosening(domain: Domain, search: Search) -> Array:
+    assert search.loosening is not None
+    return search.loosening.is_on & (search.idle >= _move_ends(domain)[-1])
+
+
+def _loosened(domain: Domain, old: Search, new: Search, feedback: Feedback) -> Loosening:
+    """What the first climb learns from a batch. Its end turns that off for good."""
+    was_loosening = _is_loosening(domain, old)
+
+    def learned(own: Loosening) -> Loosening:
+        changes = (domain.to_levels(feedback.points) != old.x[:, None]) & ~was_loosening
+        own = _loosening.measured(own, changes, feedback.cost - old.cost)
+        own = own._replace(has_gained=own.has_gained | (was_loosening & (new.cost < old.cost)))
+        return when(_is_loosening(domain, new) & ~was_loosening, _loosening.ranked, own)
+
+    assert old.loosening is not None
+    return when(old.loosening.is_on, learned, old.loosening)
 
 
 def _random_start(key: Array, domain: Domain) -> tuple[Array, Array]:
@@ -164,7 +201,7 @@ def _move_ends(domain: Domain) -> Array:
     return jnp.cumsum(jnp.minimum(domain.sizes - 1, _MOST_MOVES), dtype=jnp.int32)
 
 
-def has_long_moves(domain: Domain) -> bool:
+def _has_long_moves(domain: Domain) -> bool:
     """Whether a variable may have more values than a climb tries."""
     return bool(domain.of_kind("integer").any()) or domain.levels > _MOST_MOVES + 1
 
@@ -178,7 +215,7 @@ def _moved(key: Array, domain: Domain, search: Search, trials: Array) -> Array:
         ends[:, None] - move[None, :]
     )  # From 1 to its number of moves, for the variable that moves.
     moves = (own > 0) & (own < jnp.minimum(sizes, _MOST_MOVES + 1))
-    if has_long_moves(domain):
+    if _has_long_moves(domain):
         # Too many values to try all: an integer takes steps of every size, and a category any.
         chance = random.uniform(random.substream(key, _MOVE_STREAM), (1, len(trials)), jnp.float32)
         many = (sizes - 1).astype(jnp.float32)
@@ -265,6 +302,9 @@ def _next_level(key: Array, domain: Domain, search: Search) -> Search:
     level, zero = jnp.min(jnp.where(can_mix, pyramid.levels, NO_LEVEL)), jnp.int32(0)
     anywhere, order = _random_start(key, domain)
     search = search._replace(pyramid=pyramid, level=level, trials=zero, idle=zero, order=order)
+    search = search._replace(
+        loosening=search.loosening and search.loosening._replace(is_on=zero > 0)
+    )
 
     def mix(search: Search) -> Search:
         own_key = random.substream(key, _PLAN_STREAM)

@@ -71,6 +71,16 @@ def update(domain: Domain, unit: Array, descent: Descent, value: Array, gradient
     return Descent(trial, descent.age + 1, *here, inverse, radius, fall, is_apart)
 
 
+def shortest_step(x: Array, unit: Array) -> Array:
+    """Below it, a step is lost in rounding. At 0 it has a floor, so that a search ends."""
+    return float(jnp.finfo(x.dtype).eps) * (jnp.abs(x) + 1e-3 * jnp.minimum(unit, 1))
+
+
+def moves(descent: Descent, unit: Array) -> Array:
+    """Whether its next trial differs from its point by more than rounding."""
+    return jnp.any(jnp.abs(descent.trial - descent.x) > shortest_step(descent.x, unit))
+
+
 def _times(matrix: Array, vector: Array) -> Array:
     """For a symmetric matrix, in a form that fuses."""
     return jnp.sum(matrix * vector[:, None], axis=0)

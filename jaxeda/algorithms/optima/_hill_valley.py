@@ -17,11 +17,11 @@ from ...kernels import feasibility, random
 from ...kernels.discrete import whole_below
 from ...kernels.reductions import choose, count, first_true, running_count, when_cheap
 from ...kernels.selection import best_index, take_column
-from ..auto._pooling import Pool, PooledCMAES
 from ..compose import _lagrangian
 from ..strategies._cmaes import CMAES
 from . import _basins
 from ._basins import RIVALS, STEPS, Lanes, Points
+from ._pooling import Pool, PooledCMAES
 
 SAMPLE, CLUSTER, DESCEND, COMPARE = range(4)  # The phases.
 _BEFORE, _DURING, _AFTER = range(3)  # When a local search is compared with the known minima.

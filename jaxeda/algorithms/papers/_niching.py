@@ -10,7 +10,6 @@ from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
 from ..._core.phase import Phase
 from ..._core.protocol import Summary
-from ..._core.released import phases_of
 from ..._core.state import Feedback
 from ..._domain.domain import BOUND_RULES, Domain
 from ...kernels import discrete, random
@@ -101,7 +100,7 @@ class NichingEDA(Algorithm[Search], kw_only=True):
         )
 
     def start(self, key: Array, domain: Domain) -> Search:
-        n, shape = phases_of(self, domain)[0].width, (self.niches, domain.dim)
+        n, shape = self.batch_plan(domain)[0].width, (self.niches, domain.dim)
         mean, std = jnp.broadcast_to(domain.start, shape), jnp.broadcast_to(domain.scale, shape)
         niches = Niches(mean, std, mean, jnp.full(self.niches, jnp.inf, domain.dtype))
         return Search(domain.first_points(key, n), jnp.ones(n, bool), niches)
@@ -198,7 +197,7 @@ class NichingEDA(Algorithm[Search], kw_only=True):
         return (Phase(self.population(domain.dim) // self.niches * self.niches),)
 
     def fewest_evaluations(self, domain: Domain) -> int:
-        return phases_of(self, domain)[0].width
+        return self.batch_plan(domain)[0].width
 
     def default_population(self, dim: int) -> int:
         return self.niches * round_population(16 * dim**0.5, 32, 256)

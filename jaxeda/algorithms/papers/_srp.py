@@ -1,4 +1,5 @@
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,6 +7,7 @@ from jax import Array
 from ..._base import checks
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
+from ..._core.phase import Phase
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import BOUND_RULES, Domain
@@ -96,8 +98,6 @@ class SRP(Algorithm[Search], kw_only=True):
     bound_rule: str = static(default="reflect")
     model: Model | None = None
     meta_model: bool | None = static(default=None)
-
-    has_uneven_steps: ClassVar[bool] = True  # Maximin ranks until the choice is certain.
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -214,6 +214,10 @@ class SRP(Algorithm[Search], kw_only=True):
 
     def fewest_evaluations(self, domain: Domain) -> int:
         return self.population(domain.dim) // 2
+
+    def batch_plan(self, domain: Domain) -> Sequence[Phase]:
+        """Maximin ranks until the choice is certain."""
+        return (Phase(self.population(domain.dim), is_uneven=True),)
 
     def footprint(self, domain: Domain) -> int:
         n = self.population(domain.dim)

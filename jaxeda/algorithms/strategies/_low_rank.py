@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array
 
 from ..._base import checks
-from ..._base.numeric import arrays_for
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
 from ..._core.protocol import Summary
@@ -23,7 +22,7 @@ from ._cmaes import (
     longest_step,
     mean_in_box,
 )
-from ._cmaes_rates import Rates, default_rates
+from ._cmaes_rates import default_rates
 
 _PROBES = 2  # The first points of a batch, which test the step size.
 _SIGNAL_RATE = 0.3
@@ -51,17 +50,6 @@ class Search(NamedTuple):
     signal: Array  # Positive while steps ahead beat steps back.
     seeks_scale: Array  # Whether the next batch tries step sizes.
     log_reach: Array  # Under noise, the samples lie this much further out than the mean's steps.
-
-
-class Evidence(NamedTuple):
-    """What the update needs of a batch. That of several can be averaged."""
-
-    z_mean: Array
-    news: Array  # The mean deviate without the probes, scaled to be standard normal.
-    growth: Array  # Of each variable's variance.
-    lead: Array  # That of the probe ahead over the one behind, in ranks.
-    wider: Array  # The change of `log_reach` that the twins ask for.
-    best_size: Array  # Of the trial sizes.
 
 
 class LowRankES(Algorithm[Search], kw_only=True):
@@ -163,19 +151,14 @@ class LowRankES(Algorithm[Search], kw_only=True):
         return jnp.where(is_x0[None, :], domain.start[:, None], points)
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
-        return self._learn(key, domain, *self._evidence(domain, search, feedback))
-
-    def _evidence(
-        self, domain: Domain, search: Search, feedback: Feedback
-    ) -> tuple[Search, Evidence]:
-        n = len(feedback.cost)
+        dim, n, gains = domain.dim, len(feedback.cost), self._gains(domain)
         z, is_drawn = self._deviates(domain, search), jnp.arange(n) >= _PROBES
         is_own = jnp.ones(n, bool)
         if feedback.original is not None and feedback.foreign is not None:
             is_own = (feedback.original == jnp.arange(n, dtype=jnp.int32)) & ~feedback.foreign
             told = self._deviates_of(domain, search, feedback.points)
             z = jnp.where(feedback.foreign[None, :], told, z[:, feedback.original])
-        rates, places = self._rates_for(domain, separable=True, active=True), ranks(feedback.cost)
+        rates, places = default_rates(dim, n, separable=True, active=True), ranks(feedback.cost)
         weights = jnp.asarray(rates.weights, domain.dtype)[places]
         good, drawn = jnp.maximum(weights, 0), jnp.where(is_drawn & is_own, weights, 0)
 
@@ -191,29 +174,13 @@ class LowRankES(Algorithm[Search], kw_only=True):
         apart = jnp.where(feedback.cost[-1] == feedback.cost[-2], 0, apart)
         wider = jnp.where(has_twins, _REACH_RATE * (apart - _NOISE_SHARE), 0)
         size = jnp.where(jnp.all(is_own), _best_size(feedback.values), 1)
-        growth = linalg.matmul(z * z - 1, drawn)
-        return search, Evidence(linalg.matmul(z, good), news, growth, lead, wider, size)
+        growth, z_mean = linalg.matmul(z * z - 1, drawn), linalg.matmul(z, good)
 
-    def _no_evidence(self, domain: Domain, search: Search) -> Evidence:
-        return Evidence._make(map(jnp.zeros_like, [search.mean] * 3 + [search.sigma] * 3))
-
-    def _rates_for(self, domain: Domain, separable: bool, active: bool) -> Rates:
-        return default_rates(domain.dim, self.population(domain.dim), separable, active)
-
-    def _learn(self, key: Array, domain: Domain, search: Search, evidence: Evidence) -> Search:
-        dim, gains, (z_mean, news, growth, lead, wider, size) = (
-            domain.dim,
-            self._gains(domain),
-            evidence,
-        )
-        rates = self._rates_for(domain, separable=True, active=True)
         y_mean = low_rank.stretch(search.paths, gains, z_mean[:, None])[:, 0]
         mean = search.mean + search.sigma * search.diagonal * domain.scale * y_mean
 
-        xp, points = arrays_for(rates.batches), rates.batches * self.population(dim)
-        slower = (4.0 ** np.arange(len(gains))[:, None]).astype(float if xp is np else domain.dtype)
-        fading, news = xp.minimum(points / dim, 0.5) / slower, news * rates.batches**0.5
-        kept, added = (a.astype(domain.dtype) for a in (1 - fading, xp.sqrt(fading * (2 - fading))))
+        fading = min(n / dim, 0.5) / 4.0 ** np.arange(len(gains))[:, None]
+        kept, added = (a.astype(domain.dtype) for a in (1 - fading, np.sqrt(fading * (2 - fading))))
         paths = kept * search.paths + added * news[None, :]
         excess = jnp.sum(paths * paths, axis=1, keepdims=True) / (_LONGEST_PATH * dim)
 

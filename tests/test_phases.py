@@ -1,4 +1,4 @@
-"""Runs in different phases share each call of one copy of the objective."""
+"""Algorithms with several kinds of batch, whose runs in a tile take turns."""
 
 import chex
 import jax
@@ -9,18 +9,8 @@ from helpers import job_of, long, one_device, sphere
 
 import jaxeda
 from jaxeda import Auto, Box, extend, minimize
-from jaxeda._objective.objective import Objective
-from jaxeda.algorithms.auto._pooling import PooledCMAES
 from jaxeda.algorithms.compose._restarts import Staged
-
-SPACES = {
-    "real": Box(-5, 5, shape=5),
-    "wide": Box(-5, 5, shape=12),
-    "bits": jaxeda.Binary(30),
-    "integers": jaxeda.Integer(-9, 9, shape=4),
-    "mixed": {"x": Box(-5, 5, shape=3), "kind": jaxeda.Categorical([3, 4])},
-    "order": jaxeda.Permutation(8),
-}
+from jaxeda.algorithms.optima._pooling import PooledCMAES
 
 
 def rugged(x, xp=np):
@@ -44,64 +34,11 @@ class Counting:
         return jax.pure_callback(self.on_host, flat[0], flat, vmap_method="expand_dims")
 
 
-@pytest.fixture
-def as_if_cheap(monkeypatch):
-    """A callback gets no padding, so it can count that of a cheap objective only in disguise."""
-    monkeypatch.setattr(Objective, "has_effects", lambda _: False)
-
-
 @pytest.mark.long
-def test_a_callback_sees_only_the_points_that_count():
+def test_a_callback_sees_each_batch_once():
     fun = Counting()
-    result = minimize(fun, Box(-5, 5, shape=7), max_evals=3000)
-    assert sum(fun.sizes) == result.nfev == 3000 and set(fun.sizes) == {3}
-
-
-@pytest.mark.parametrize("name", SPACES)
-def test_the_default_holds_one_copy_of_the_objective(name):
-    program = jax.make_jaxpr(lambda seed: minimize(Counting(), SPACES[name], seed=seed).fun)(0)
-    assert str(program).count("pure_callback") == 1
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["real"])
-def test_a_tile_calls_the_objective_as_often_as_its_longest_run(name, as_if_cheap):
-    fun, settings = Counting(), {"max_evals": 3000, "devices": one_device()}
-    alone, traced_once = [], jax.jit(fun)
-    for seed in range(8):
-        minimize(traced_once, SPACES[name], runs=1, seed=jaxeda.per_run([seed]), **settings)
-        alone.append(len(fun.sizes))
-        fun.sizes.clear()
-    seeds = jaxeda.per_run(range(8))
-    result = minimize(traced_once, SPACES[name], runs=8, seed=seeds, tile_size=8, **settings)
-    assert len(set(fun.sizes)) == 1 and len(fun.sizes) <= 1.2 * max(alone)
-    assert 1 <= sum(fun.sizes) / np.sum(np.asarray(result.nfev)) <= 1.7
-
-
-@pytest.mark.long
-def test_so_does_the_callers_vmap(as_if_cheap):
-    fun = Counting()
-    solve = jax.vmap(lambda seed: minimize(fun, SPACES["real"], seed=seed, max_evals=3000))
-    result = jax.device_get(jax.jit(solve)(np.arange(16)))
-    assert np.ptp(result.model["restarts"]) > 0
-    assert set(fun.sizes) == {16 * 6} and sum(fun.sizes) <= 1.7 * result.nfev.sum()
-
-
-def costly(x):
-    return jnp.sum(jnp.tanh(jnp.outer(x, jnp.arange(500_000, dtype=x.dtype))))
-
-
-@pytest.mark.parametrize("dim", [1, 2, 3, 4, 5, 6, 7, 10, 12, 20, 33, 100, 200])
-def test_padding_is_bounded_and_spares_a_costly_objective(dim):
-    def padding(fun):
-        job = job_of(fun, Box(-1, 1, shape=dim), Auto(gradients=False))
-        counted = np.array([phase.width for phase in job.phases])
-        computed = counted + -counted % job.tiling.width
-        descent = computed[2:4].sum() / counted[2:4].sum()
-        assert job.tiling.width >= min(3, dim + 1)
-        return max(descent, *np.delete(computed / counted, [2, 3]))
-
-    assert padding(sphere) <= 1.5 and padding(costly) == 1
+    result = minimize(fun, Box(-5, 5, shape=7), max_evals=1000)
+    assert sum(fun.sizes[:-1]) < result.nfev == 1000 <= sum(fun.sizes)
 
 
 class ThreeWidths(extend.Algorithm):
@@ -140,7 +77,7 @@ class ThreeWidths(extend.Algorithm):
         *long({"record": True, "constraints": jaxeda.Inequality(lambda x: x[1], (), True)}),
     ],
 )
-def test_batches_in_pieces_give_what_a_host_gets_whole(settings):
+def test_runs_that_take_turns_give_what_a_host_does(settings):
     def noisy(x, key):
         return x[0] + jax.random.uniform(key, dtype="float32"), x[1]
 
@@ -151,6 +88,33 @@ def test_batches_in_pieces_give_what_a_host_gets_whole(settings):
     assert found.nfev.tolist() == [333] * 5 and len(set(found.nit.tolist())) > 1
     for name in "x", "fun", "nit", "aux", "history", "evaluations", "model":
         chex.assert_trees_all_close(getattr(found, name), getattr(expected, name), atol=1e-3)
+
+
+def test_under_vmap_a_turn_evaluates_one_phase_and_most_runs_are_in_it():
+    fun, seeds = Counting(), np.arange(32)
+    solve = jax.vmap(
+        lambda seed: minimize(fun, Box(-5, 5, shape=2), ThreeWidths(), seed=seed, max_evals=2000)
+    )
+    result = jax.device_get(jax.jit(solve)(seeds))
+    assert set(fun.sizes) == {32 * 3, 32 * 4, 32 * 45} and np.all(result.nfev == 2000)
+    # With all phases in each turn, there would be four points for each that counts.
+    assert sum(fun.sizes) < 2.8 * result.nfev.sum()
+
+
+def test_no_run_waits_for_long():
+    seen, call = [], (sphere, Box(-5, 5, shape=2), ThreeWidths())
+    settings = {"runs": 16, "max_evals": 10**4, "devices": one_device()}
+    minimize(*call, **settings, callback=lambda r: seen.append(r.nfev) or len(seen) == 121)
+    assert np.all(np.diff(seen[::30], axis=0) > 0)
+
+
+def test_a_class_that_describes_its_phases_by_methods_is_told_the_form():
+    class Old(jaxeda.UMDAc):
+        def batch_widths(self, domain):
+            return (4,)
+
+    with pytest.raises(TypeError, match=r"Old defines batch_widths.*batch_plan.*Phase\(width="):
+        minimize(sphere, Box(0, 1), jaxeda.Restarts(Old()))
 
 
 def test_a_hosts_callback_sees_the_given_points_and_then_each_generation():

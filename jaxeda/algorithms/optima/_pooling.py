@@ -1,8 +1,8 @@
-"""Gaussian searches whose population is any number of batches of one width.
+"""A Gaussian search whose population is any number of batches of one width.
 
 Each batch is ranked by itself, and what it shows is added to a pool. The distribution stands still
-until the pool is full, and then learns as from one large generation. Ranks within a dozen points
-tell nearly as much as ranks within hundreds, and so every turn costs the same.
+until the pool is full, and then learns as from one large generation. So every turn costs the
+same.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,6 @@ from ..._domain.domain import Domain
 from ...kernels.reductions import when_cheap
 from ..strategies._cmaes import CMAES
 from ..strategies._cmaes_rates import Rates, default_rates
-from ..strategies._low_rank import LowRankES
 
 
 class Pool(NamedTuple):
@@ -26,21 +25,19 @@ class Pool(NamedTuple):
     evidence: Any  # Their sum.
 
 
-class _Pooling:
-    """For a strategy whose update is `_learn` from the `_evidence` of a batch."""
-
-    sizes: tuple[int, ...]  # In batches.
+class PooledCMAES(CMAES, kw_only=True):
+    sizes: tuple[int, ...] = static()  # In batches.
     level: Any  # An index into `sizes`, which may be traced.
 
     @property
     def batches(self) -> Array:
         return jnp.asarray(self.sizes, jnp.int32)[self.level]
 
-    def empty_pool(self: Any, domain: Domain, search: Any) -> Pool:
+    def empty_pool(self, domain: Domain, search: Any) -> Pool:
         return Pool(jnp.int32(0), self._no_evidence(domain, search))
 
     def pooled(
-        self: Any, key: Array, domain: Domain, search: Any, pool: Pool, feedback: Feedback
+        self, key: Array, domain: Domain, search: Any, pool: Pool, feedback: Feedback
     ) -> tuple[Any, Pool]:
         """The pool comes back empty if the batch has completed a generation."""
         search, evidence = self._evidence(domain, search, feedback)
@@ -53,18 +50,8 @@ class _Pooling:
 
         return when_cheap(pool.batches >= self.batches, learn, (search._replace(key=key), pool))
 
-    def _rates_for(self: Any, domain: Domain, separable: bool, active: bool) -> Rates:
+    def _rates_for(self, domain: Domain, separable: bool, active: bool) -> Rates:
         n = self.population(domain.dim)
         each = (default_rates(domain.dim, n, separable, active, size) for size in self.sizes)
         weights, *numbers = (np.array(column, domain.dtype) for column in zip(*each, strict=True))
         return Rates(jnp.asarray(weights)[self.level], *jnp.asarray(numbers)[:, self.level])
-
-
-class PooledCMAES(_Pooling, CMAES, kw_only=True):
-    sizes: tuple[int, ...] = static()
-    level: Any
-
-
-class PooledLowRankES(_Pooling, LowRankES, kw_only=True):
-    sizes: tuple[int, ...] = static()
-    level: Any

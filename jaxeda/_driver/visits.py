@@ -1,0 +1,82 @@
+"""A tile's turns in one stage.
+
+Each turn serves one phase, so all runs do the same work in it. Runs in another phase wait.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._base.struct import is_per_run, of_run, per_run_parts
+from ..kernels.masking import any_in_batch, sum_in_batch
+from ..kernels.selection import arg_least
+from .job import Job
+from .recorders import written
+from .run_queue import RunQueue, Slot, as_in_slots, as_rows, each
+from .sharing import kept_alike
+from .turn import Report, phase_of, turn
+
+_Carry = tuple[RunQueue, Array, Array]  # With each slot's phase, and the generations so far.
+
+
+def phases_in(job: Job, slots: Slot) -> Array:
+    """That of each slot, and -1 where no run is going."""
+    return each(job, functools.partial(phase_of, job))(slots)
+
+
+def is_wanted(job: Job, stage: int, phases: Array) -> Array:
+    """Whether any of the slots with these phases is in the stage."""
+    return jnp.any(functools.reduce(jnp.logical_or, (phases == n for n in job.stages[stage])))
+
+
+def after_turn(queue: RunQueue, slots: Slot, report: Report) -> RunQueue:
+    """With the new slots, and with what the recorders have noted."""
+    history = written(queue.history, slots.row, report.history)
+    log = written(queue.log, slots.row, report.log)
+    return queue._replace(slots=slots, history=history, log=log)
+
+
+def visit(
+    job: Job, stage: int, queue: RunQueue, done: Array, may_go_on: Callable[[Array, Array], Any]
+) -> tuple[RunQueue, Array]:
+    """Take turns while any run is due and `may_go_on(running, done)`. `done` counts generations."""
+    # Each run's own numbers are gathered once, and not in every turn.
+    own, numbers = as_in_slots(job, of_run(per_run_parts(job), queue.slots.run)), job.stages[stage]
+
+    def one_run(index: Array | int, own: list[Any], slot: Slot) -> tuple[Slot, Report, Array]:
+        parts = iter(own)
+        alone = jax.tree.map(lambda a: next(parts) if is_per_run(a) else a, job, is_leaf=is_per_run)
+        slot, report = turn(alone, slot, numbers, index)
+        return slot, report, phase_of(alone, slot)
+
+    def one_turn(carry: _Carry) -> _Carry:
+        queue, phases, done = carry
+        index = _most_wanted(job, numbers, phases, queue.slots.waited) if len(numbers) > 1 else 0
+        slots, report, phases = each(job, functools.partial(one_run, index))(own, queue.slots)
+        queue = kept_alike(job, after_turn(queue, slots, as_rows(job, report)))
+        phases = phases if job.tiling.sharers == 1 else phases_in(job, queue.slots)
+        return queue, phases, done + any_in_batch(jnp.any(report.ends_generation)).astype(jnp.int32)
+
+    def goes_on(carry: _Carry) -> Array:
+        queue, phases, done = carry
+        return any_in_batch(is_wanted(job, stage, phases) & may_go_on(queue.slots.running, done))
+
+    start = queue, phases_in(job, queue.slots), done
+    queue, _, done = lax.while_loop(goes_on, job.tiling.repeated(one_turn), start)
+    return queue, done
+
+
+def _most_wanted(job: Job, numbers: tuple[int, ...], phases: Array, waited: Array) -> Array:
+    """An index into `numbers`: the phase with the most runs for its width.
+
+    A run counts for more the longer it has waited, so none starves.
+    """
+    widths = np.array([job.phases[number].width for number in numbers], np.float32)
+    is_in = phases[None, :] == jnp.array(numbers, jnp.int32)[:, None]
+    claims = jnp.sum(jnp.where(is_in, waited[None, :].astype(jnp.float32) + 1, 0), axis=1)
+    return arg_least(-sum_in_batch(claims) / widths)

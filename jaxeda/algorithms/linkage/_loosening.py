@@ -1,0 +1,59 @@
+"""Moves that redraw, all at once, the variables that matter least at a local optimum.
+
+Where the value hangs on a few variables at a time, as along a chain, the others are free until
+those are right. A climb has measured what each single move loses, so it knows which are which.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._domain.domain import Domain
+from ...kernels import random
+from ...kernels.discrete import whole_below
+from ...kernels.reductions import count
+from ...kernels.selection import count_worse
+
+_MOST_COSTLY = 8  # Variables that a move redraws beside those that lose nothing.
+_FIRST_PATIENCE, _PATIENCE = 3, 20  # Trials for each variable, before and after one has gained.
+
+
+class Loosening(NamedTuple):
+    """All zeros stand for a search that makes no such moves any more."""
+
+    losses: Array  # (dim,): of the last single move of each variable.
+    places: Array  # (dim,): how many variables lose less, as of the last whole sweep.
+    has_gained: Array
+    is_on: Array
+
+
+def first(domain: Domain) -> Loosening:
+    zeros, no = jnp.zeros(domain.dim, domain.dtype), jnp.zeros((), bool)
+    return Loosening(zeros, zeros.astype(jnp.int32), no, ~no)
+
+
+def measured(own: Loosening, changes: Array, losses: Array) -> Loosening:
+    """After a batch whose points differ from the solution in (dim, n) `changes`."""
+    is_single = changes & (jnp.sum(changes, axis=0, dtype=jnp.int32) == 1)[None, :]
+    least = jnp.min(jnp.where(is_single, losses[None, :], jnp.inf), axis=1)
+    return own._replace(losses=jnp.where(jnp.any(is_single, axis=1), least, own.losses))
+
+
+def ranked(own: Loosening) -> Loosening:
+    return own._replace(places=count_worse(-own.losses))
+
+
+def patience(own: Loosening) -> Array:
+    """The trials that follow a sweep without gain."""
+    each = jnp.where(
+        own.has_gained, _PATIENCE, jnp.where(jnp.any(own.losses == 0), _FIRST_PATIENCE, 0)
+    )
+    return jnp.where(own.is_on, each * len(own.losses), 0).astype(jnp.int32)
+
+
+def moved(key: Array, domain: Domain, own: Loosening, x: Array, n: int) -> Array:
+    chances = random.rough_uniform(key, (domain.dim + 1, n), jnp.float32)
+    number = count(own.losses == 0) + 1 + whole_below(chances[0], _MOST_COSTLY)
+    drawn = whole_below(chances[1:], domain.sizes[:, None])
+    return jnp.where(own.places[:, None] < number[None, :], drawn, x[:, None])
