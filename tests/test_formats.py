@@ -262,3 +262,10 @@ def test_states_with_tags():
         jaxeda.load(
             FIXTURES / "states-7", like | {"real": blank(jaxeda.Auto(noisy=True), spaces["real"])}
         )
+
+
+def test_an_untagged_auto_does_not_pass_for_one_with_other_settings():
+    front = jaxeda.ParetoEDA(8).init(0, NEWER, objectives=2, size=4)
+    like = {"front": front, "bits": blank(jaxeda.Auto(budget=100, noisy=True), jaxeda.Binary(4))}
+    with pytest.raises(ValueError, match="does not match `like`"):
+        jaxeda.load(FIXTURES / "states-5", like=like)

@@ -13,6 +13,7 @@ from .._base.numeric import host_devices, precision
 from .._core import memory
 from .._core.phase import possible, widest, width_by_values
 from .._objective.host import Host
+from ..algorithms import CMAES
 from .call import Keeping, Runs
 from .job import Job, Tiling
 from .limits import idle_generations
@@ -25,6 +26,7 @@ _LARGEST_CPU_TILE = 256
 _TILES_PER_QUEUE = 32
 _FEWEST_LANES, _LARGEST_IN_LANES = 4, 40  # Runs, and variables.
 _FEWEST_LANES_BY_VALUES, _SMALL_SEARCH = 64, 56  # Runs, and entries of the largest array.
+_MANY_RUNS, _SHORT_TURN, _FEW_VARIABLES = 128, 20_000, 6  # The second is in operations.
 _STAGE_BYTES, _VECTOR = 512 * 1024, 16  # For the objective's arrays in a tile; a number of runs.
 # Below these, the cost of launching a tile's kernels dominates.
 _SMALL_TILE, _SMALL_TILE_BYTES, _SMALL_TILE_OPERATIONS = 8, 16 * 1024, 100_000
@@ -103,7 +105,11 @@ def suits_lanes(job: Job) -> bool:
     if domain.has_gradients:
         return domain.dim <= _LARGEST_IN_LANES
     is_plain = not (job.guarded or job.front or job.code or domain.noisy or domain.discrete.any())
-    is_plain &= len(job.phases) == 1 and objective.constraints is None and not objective.is_costly()
+    is_plain &= (
+        isinstance(job.algorithm, CMAES)
+        and objective.constraints is None
+        and not objective.is_costly()
+    )
     return is_plain and job.algorithm.footprint(domain) <= _SMALL_SEARCH
 
 
@@ -163,13 +169,20 @@ def cpu_tile_size(job: Job, rows: int) -> int:
     is_uneven = (
         any(kind.is_uneven for kind in job.phases) and _array_bytes(job) >= _SMALL_TILE_BYTES
     )
-    if is_uneven or (job.algorithm.restarts_itself and len(job.phases) > 1):
-        return 1  # A tile goes at the pace of its slowest run, and pays for every run's phase.
+    if is_uneven or (len(job.phases) > 1 and job.domain.is_costly):
+        return 1  # A tile goes at the pace of its slowest run, and computes for those that wait.
+    if _has_long_program(job):  # A tile doubles its compile time, so it must gain much.
+        is_short = _work(job) <= _SHORT_TURN and job.domain.dim <= _FEW_VARIABLES
+        return _LARGEST_CPU_TILE if is_short and rows >= _MANY_RUNS else 1
     tile = max(rows // _TILES_PER_QUEUE, _SMALL_TILE_BYTES // _array_bytes(job), _SMALL_TILE)
     assert job.objective is not None
     in_loop = _POINTS_IN_A_LOOP // width_by_values(job.phases) * job.objective.has_loops()
     tile = _LARGEST_CPU_TILE if suits_lanes(job) else tile
     return max(1, min(tile, max(_TILE_OPERATIONS // _work(job), in_loop)))
+
+
+def _has_long_program(job: Job) -> bool:
+    return len(job.phases) > 1 and job.algorithm.restarts_itself
 
 
 def _work(job: Job) -> int:
@@ -290,7 +303,8 @@ def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
     if isinstance(fun, Host):
         devices, limit = devices[:1], _SWEEP_HOST_TILE
     elif devices[0].platform == "cpu":
-        limit = min(_SWEEP_CPU_TILE, cpu_tile_size(job, _SWEEP_ROWS))
+        rows = 1 if _has_long_program(job) else _SWEEP_ROWS  # A sweep mostly compiles.
+        limit = min(_SWEEP_CPU_TILE, cpu_tile_size(job, rows))
     else:
         # A power of two, so that sweeps of about one size share a program and their rounding.
         limit = min(_SWEEP_ACCELERATOR_TILE, 2 ** math.ceil(math.log2(-(-runs // len(devices)))))

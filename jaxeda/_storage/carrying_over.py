@@ -24,15 +24,15 @@ _FIELDS = {
 
 
 def carried_over(
-    arrays: Arrays, like: State, prefix: str, search: AutoSearch, kept: dict[int, Arrays]
+    arrays: Arrays, like: State, prefix: str, search: AutoSearch, name: str, kept: dict[int, Arrays]
 ) -> Arrays | None:
-    """The arrays of `search`, whose members begin at the stored model unless they are `kept`.
+    """The arrays of `search`, at `name`. Members that are not `kept` begin at the stored model.
 
     None if the state at `prefix` is of another space than `like`.
     """
     old, needed = under(arrays, prefix), {"key": like.key, "domain": like.domain, "nfev": like.nfev}
     paths = {
-        path: a for name, part in needed.items() for path, a in named(part, f".{name}").items()
+        path: a for field, part in needed.items() for path, a in named(part, f".{field}").items()
     }
     if not all(fits(old.get(path), leaf) for path, leaf in paths.items()):
         return None
@@ -44,12 +44,9 @@ def carried_over(
     for index, own in kept.items():
         new |= {f".searches[{index}]{path}": array for path, array in own.items()}
     if search.turns is not None:
-        sharer = old.get(
-            ".search.chosen.leader", old.get(".search.turns.leader", new[".turns.leader"])
-        )
-        leader = np.where(
-            old.get(".search.companion.leads", False), len(search.searches) - 1, sharer
-        )
+        stored = under(arrays, name)
+        sharer = stored.get(".chosen.leader", stored.get(".turns.leader", new[".turns.leader"]))
+        leader = np.where(stored.get(".companion.leads", False), len(search.searches) - 1, sharer)
         new |= {".turns.nfev": old[".nfev"], ".turns.leader": leader.astype(np.int32)}
     return new
 

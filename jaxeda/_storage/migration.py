@@ -60,7 +60,11 @@ def migrated(arrays: Arrays, like: Any, source: Any, notes: dict[str, Any]) -> t
             if tag == search.TAG or not (tag or _is_of_auto(old, state, search, version)):
                 continue
             kept = {} if tag else _kept_members(old, search, under(added, name))
-            if (new := carried_over(arrays, state, prefix, search, kept)) is None:
+            if len(kept) < len(search.searches) and not (
+                tag or _may_be_replaced(state, search, version)
+            ):
+                continue
+            if (new := carried_over(arrays, state, prefix, search, name, kept)) is None:
                 continue
             if len(kept) < len(search.searches):
                 checks.warn(
@@ -72,7 +76,8 @@ def migrated(arrays: Arrays, like: Any, source: Any, notes: dict[str, Any]) -> t
                 )
             has_changed = True
             arrays = _without(arrays, f"{name}.") | {name + path: a for path, a in new.items()}
-            arrays = _with_room_for_waiting_rows(arrays, state.waiting, f"{prefix}.waiting")
+            if tag or version < 5:
+                arrays = _with_room_for_waiting_rows(arrays, state.waiting, f"{prefix}.waiting")
         for name, srp in nodes(SRPSearch, state.search, f"{prefix}.search").items():
             if "factor" not in srp.model and f"{name}.model['factor']" in arrays:
                 # On categories it had a Gaussian. Each generation fits its model anew.
@@ -89,6 +94,8 @@ def _without(arrays: Arrays, *prefixes: str) -> Arrays:
 
 def _kept_members(old: Arrays, search: AutoSearch, added: Arrays) -> dict[int, Arrays]:
     """In a file without tags, the searches of those members that are still the same."""
+    if any(path.endswith(".scan.base") for path in old) and not any(".pool." in p for p in old):
+        return {}  # A portfolio of release 0.2 numbered its phases otherwise.
     kept, old = {}, {path: array for path, array in old.items() if ".pool." not in path}
     for index, member in enumerate(search.searches):
         like = named(member)
@@ -97,6 +104,15 @@ def _kept_members(old: Arrays, search: AutoSearch, added: Arrays) -> dict[int, A
             if all(fits(own.get(path), like.get(path)) for path in own | like):
                 kept[index] = own
     return kept
+
+
+def _may_be_replaced(state: State, search: AutoSearch, version: int) -> bool:
+    """Where it cannot be, a search that does not fit belongs to other settings."""
+    return (
+        version < 5
+        or state.domain.has_gradients
+        or bool(search.noisy and state.domain.constraint_rows)
+    )
 
 
 def _is_of_auto(old: Arrays, state: State, search: AutoSearch, version: int) -> bool:

@@ -19,7 +19,7 @@ from .._base.struct import parts_of
 from .._core import memory
 from .._driver import progress_bar, run_job
 from .._result import Result
-from ..algorithms import Auto, ClusteringEDA, NichingEDA
+from ..algorithms import Auto, ClusteringEDA, LinkagePyramid, NichingEDA
 from ..problems._posing import in_own_words
 from ._batches import REMEDIES, CellBatch, fingerprint, make_batches, optimizers_of
 from ._cluster import Place, warn_if_sigterm_is_caught
@@ -35,7 +35,13 @@ Spec = str | os.PathLike[str] | Mapping[str, Any]
 _SECONDS_PER_PART = 5.0
 # The releases in which a method searched otherwise than it does today.
 _UP_TO_0_2 = {"0.1.0", "0.2.0", "0.2.1", "0.2.2"}
-_EARLIER_FORMS = {"Auto": _UP_TO_0_2 | {"0.3.0"}, "NichingEDA": _UP_TO_0_2, "CEGNA": {"0.1.0"}}
+_UP_TO_0_3 = _UP_TO_0_2 | {"0.3.0"}
+_EARLIER_FORMS = {
+    "Auto": _UP_TO_0_3,
+    "LinkagePyramid": _UP_TO_0_3,
+    "NichingEDA": _UP_TO_0_2,
+    "CEGNA": {"0.1.0"},
+}
 
 
 class SweepPlan(NamedTuple):
@@ -223,7 +229,11 @@ def _warn_of_older_methods(cells: list[Cell], store: Store) -> None:
     }
     for label, algorithm in sorted(continued.items()):
         has_cegna = any(part.form == "cegna" for part in parts_of(ClusteringEDA, algorithm))
-        kinds = (kind.__name__ for kind in (Auto, NichingEDA) if parts_of(kind, algorithm))
+        kinds = (
+            kind.__name__
+            for kind in (Auto, LinkagePyramid, NichingEDA)
+            if parts_of(kind, algorithm)
+        )
         changed = next(kinds, "CEGNA" * has_cegna)
         if older := (labels[label] - {__version__}) & _EARLIER_FORMS.get(changed, set()):
             checks.warn(

@@ -16,7 +16,9 @@ from ._starts import anywhere, next_chances, unit_for
 _FRESH, _SPARSE = 0.5, 0.35
 _SHORTEST_HOP = 0.03  # In units, for the others.
 _SLOW = 0.03  # A gain, as a share of the way to the run's best.
-_PATIENCE, _LEADERS_PATIENCE = 3, 8  # Slow steps in a row.
+_PATIENCE = 3  # Slow steps in a row.
+# By the bytes of a float. In a narrow valley, a first step shrinks through most of its digits.
+_LEADERS_PATIENCE = {4: 8, 8: 20}
 _FIRST_FRESH = 32  # So many attempts come before the first hop.
 _EXTRA_CHANCES = 2
 
@@ -44,17 +46,20 @@ def from_point(descents: Descents, x: Array) -> Descents:
 
 
 def update(
-    domain: Domain, guess: Array, descents: Descents, feedback: Feedback
+    domain: Domain, guess: Array, descents: Descents, feedback: Feedback, is_from_best: Array
 ) -> tuple[Descents, Array]:
     """Also whether a descent has ended. Its `x` and `value` are then still in place."""
     assert feedback.gradients is not None
     old, unit, eps = descents.descent, descents.unit, float(jnp.finfo(domain.dtype).eps)
     new = _bfgs.update(domain, unit, old, feedback.cost[0], feedback.gradients[:, 0])
 
-    gap, rounding = new.value - feedback.best_cost, eps * jnp.abs(new.value)
+    # With its gradient, the best point may round to a slightly higher value than it did without.
+    gap = jnp.where(is_from_best, 0, new.value - feedback.best_cost)
+    rounding = eps * jnp.abs(new.value)
     has_gained = (old.age == 0) | (old.value - new.value > _SLOW * gap + rounding)
     idle = jnp.where(has_gained, 0, descents.idle + 1)
-    patience = jnp.where(gap > 0, _PATIENCE + domain.dim // 8, _LEADERS_PATIENCE + domain.dim)
+    leaders = _LEADERS_PATIENCE[domain.dtype.itemsize] + domain.dim
+    patience = jnp.where(gap > 0, _PATIENCE + domain.dim // 8, leaders)
     # A descent that has arrived at the best point stays long enough to show that it has converged.
     lingers = (gap <= 0) & (old.age > 0) & (idle < _PATIENCE)
     ended = (idle >= patience) | ~(_bfgs.moves(new, unit) | lingers)

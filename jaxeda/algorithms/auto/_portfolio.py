@@ -14,7 +14,7 @@ from ..._core.phase import Phase, widest
 from ..._core.protocol import Summary
 from ..._core.state import Feedback, first_columns
 from ..._domain.domain import Domain
-from ...kernels import random
+from ...kernels import feasibility, random
 from ...kernels.reductions import choose, when_cheap
 from ...kernels.selection import arg_least
 from ...models._base import Params
@@ -156,7 +156,7 @@ class Portfolio(Algorithm[Search], kw_only=True):
         return search.leader | {"restarts": search.restarts}
 
     def has_settled(self, domain: Domain, search: Search) -> Array:
-        return search.standing.is_confirmed
+        return search.standing.is_confirmed & ~search.attempt.leads
 
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
         width, *larger = self._populations(domain)
@@ -263,6 +263,7 @@ class Portfolio(Algorithm[Search], kw_only=True):
         value = jnp.where(is_same_place(domain, end, best), least, search.attempt.best)
         counts = ~jnp.asarray(kinds.from_best)[search.kind]
         counts &= (search.restarts > 0) | (not domain.warm)
+        counts &= least < feasibility.frontier(domain.dtype)
         standing, _ = old.followed(domain, feedback, value, counts)
         return search._replace(standing=standing, anchor=best)
 

@@ -29,6 +29,7 @@ LARGEST = 100  # Variables.
 # Evaluations for each variable. The second is the first visit's if some variable shows no slope.
 _OPENING, _BLIND_OPENING, _SHORTEST_VISIT = 200, 10, 1000
 _FLAT_OPENING = 8  # In all, if none does.
+_LONG_DESCENT = 60  # Steps, and ten more for each variable.
 _LEADING_SHARE, _LAGGING_SHARE = 0.5, 0.06  # A visit of the descents, beside the run so far.
 
 
@@ -110,7 +111,11 @@ class Stages(Algorithm[Search], kw_only=True):
 def _after_descent(domain: Domain, search: Search, feedback: Feedback) -> Search:
     assert feedback.gradients is not None
     old, standing = search.descents, search.standing
-    descents, ended = _descents.update(domain, search.guess, old, feedback)
+    descents, ended = _descents.update(domain, search.guess, old, feedback, search.is_finishing)
+    # Rounding may have ruined the matrix of so long a descent, so a new one goes on from its end.
+    renews = ended & (descents.descent.value <= feedback.best_cost)
+    renews &= old.descent.age > _LONG_DESCENT + 10 * domain.dim
+    descents = choose(renews, _descents.from_point(descents, feedback.best_point), descents)
     is_start = old.is_fresh & (old.descent.age == 0)
     top = jnp.where(is_start, jnp.minimum(standing.top, feedback.cost[0]), standing.top)
     counts = ended & old.is_fresh & (old.descent.age > 0)
@@ -126,7 +131,10 @@ def _after_descent(domain: Domain, search: Search, feedback: Feedback) -> Search
         ~has_slope & (domain.scale > 0)
     )
     is_flat = (search.nfev == _FLAT_OPENING) & ~jnp.any(has_slope)
-    leaves = (search.nfev >= search.visit_end) | is_blind | is_flat
+    # A descent that is still finding new best points may finish, as along a narrow valley.
+    stays = (descents.descent.value <= feedback.best_cost) & (~ended | renews)
+    stays &= search.nfev - search.visit_end < _OPENING * domain.dim
+    leaves = ((search.nfev >= search.visit_end) & ~stays) | is_blind | is_flat
     visit = jnp.maximum(_SHORTEST_VISIT * domain.dim, search.nfev)
     return search._replace(
         stage=jnp.where(leaves, GAUSSIANS, search.stage),

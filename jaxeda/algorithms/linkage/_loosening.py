@@ -1,7 +1,7 @@
 """Moves that redraw, all at once, the variables that matter least at a local optimum.
 
-Where the value hangs on a few variables at a time, as along a chain, the others are free until
-those are right. A climb has measured what each single move loses, so it knows which are which.
+A climb ends by measuring what each single move loses. The variables that lose least are the
+likeliest to be wrong, or are free until some others are right, as along a chain.
 """
 
 from typing import NamedTuple
@@ -46,9 +46,7 @@ def ranked(own: Loosening) -> Loosening:
 
 def patience(own: Loosening) -> Array:
     """The trials that follow a sweep without gain."""
-    each = jnp.where(
-        own.has_gained, _PATIENCE, jnp.where(jnp.any(own.losses == 0), _FIRST_PATIENCE, 0)
-    )
+    each = jnp.where(own.has_gained, _PATIENCE, _FIRST_PATIENCE)
     return jnp.where(own.is_on, each * len(own.losses), 0).astype(jnp.int32)
 
 

@@ -19,7 +19,7 @@ from ._descent import Descent
 
 LINE_PHASE, DIFFERENCE_PHASE, GRADIENT_PHASE = range(3)
 _LARGEST = 4000
-_PATIENCE = 12  # Steps by gradients in a row that gain nothing.
+_PATIENCE = 18  # Steps by gradients in a row that gain nothing. At 20, a run would count as flat.
 _STEPS_PER_VARIABLE = 100  # A wrong gradient may gain a little for ever.
 _START_STREAM = 1
 
