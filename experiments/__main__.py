@@ -1,6 +1,7 @@
 import typer
 
 from .bbob import bbob
+from .bbob_in_jax import bbob_in_jax
 from .bench.command import bench
 from .compilers.command import compilers
 from .control.command import control
@@ -20,6 +21,7 @@ app.command()(compilers)
 app.command()(device)
 app.command()(control)
 app.command()(bbob)
+app.command()(bbob_in_jax)
 app.command()(suites)
 app.command()(families)
 app.command()(costly)

@@ -189,3 +189,10 @@ def test_suites_command(tmp_path):
     trials = [json.loads(line) for line in (tmp_path / "trials.jsonl").read_text().splitlines()]
     assert [trial["solver"] for trial in trials] == ["jaxeda", "pycma", "jaxeda", "P3", "(1+1) EA"]
     assert trials[0]["solved"] and all(0.8 < trial["score"] <= 1 for trial in trials)
+
+
+@pytest.mark.long
+def test_bbob_in_jax_command():
+    options = "--dim", "2", "--functions", "1", "--instances", "1-2", "--workers", "1"
+    done = python("-m", "experiments", "bbob-in-jax", *options, cwd=ROOT)
+    assert done.stdout.count("2 of 2 (100.0%)") == 2, done.stderr
