@@ -145,26 +145,29 @@ _pin = elementwise_primitive("pinned", lax.optimization_barrier, cpu=_through_a_
 ad.defjvp(_pin, lambda tangent, _: tangent)
 
 
-def in_one_kernel(arrays: list[Array]) -> list[Array]:
+def in_one_kernel(arrays: list[Array], takes_all: bool) -> list[Array]:
     """The same arrays, whose shapes differ only in axes of length 1, computed once and together.
 
-    A reduction is the only kernel that XLA's CPU backend lets have several results.
+    A reduction is the only kernel that XLA's CPU backend lets have several results. With
+    `takes_all`, divisions and the like join it too. That compiles sooner, but only the newer code
+    generator keeps such a kernel fast.
     """
     if not arrays:
         return []
     lowest = [np.array(_lowest(array.dtype), array.dtype) for array in arrays]
     shape = tuple(length for length in arrays[0].shape if length != 1)
-    # Repeated instead of padded, a division or an exponential would get a kernel of its own.
-    spare = [(0, 1, 0), *[(0, 0, 0)] * len(shape)]
-    pairs = zip(arrays, lowest, strict=True)
-    padded = [lax.pad(array.reshape(1, *shape), low, spare) for array, low in pairs]
+
+    def twice(array: Array, low: Any) -> Array:
+        if not takes_all:  # XLA keeps costly operations out of a kernel that repeats their results.
+            return lax.broadcast(array.reshape(shape), (2,))
+        return lax.pad(array.reshape(1, *shape), low, [(0, 1, 0), *[(0, 0, 0)] * len(shape)])
 
     def greater(first: list[Array], second: list[Array]) -> list[Array]:
         # XLA would hand a plain maximum to a slow library.
         pairs = zip(first, second, strict=True)
         return [lax.select(lax.gt(a, b) | lax.ne(a, a), a, b) for a, b in pairs]
 
-    found = lax.reduce(padded, lowest, greater, (0,))
+    found = lax.reduce(list(map(twice, arrays, lowest)), lowest, greater, (0,))
     return [new.reshape(old.shape) for new, old in zip(found, arrays, strict=True)]
 
 

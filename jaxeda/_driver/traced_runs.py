@@ -10,6 +10,7 @@ from jax import Array, lax
 from .._base.checks import is_traced
 from .._base.struct import PerRun, is_per_run
 from .._core import own_code
+from .._objective.fusion import in_callers_program
 from . import loop
 from .call import Runs
 from .job import Job, Origin, Tiling
@@ -67,9 +68,10 @@ def _tables(origin: Origin, end_together: bool, job: Job) -> Any:
     """Under `vmap`, the runs of all members make one job, which a CPU takes tile by tile."""
 
     def plain(job: Job) -> Any:
-        if end_together and job.tiling.runs > job.tiling.tile:
-            return _tile_by_tile(job)
-        queue = _to_the_end(job)
+        with in_callers_program():
+            if end_together and job.tiling.runs > job.tiling.tile:
+                return _tile_by_tile(job)
+            queue = _to_the_end(job)
         return queue.records, queue.history, queue.log
 
     @jax.custom_batching.custom_vmap

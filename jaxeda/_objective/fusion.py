@@ -7,6 +7,8 @@ how many kernels must come before them, and those of one depth and shape make on
 """
 
 import collections
+import contextlib
+import contextvars
 import dataclasses
 import math
 from collections.abc import Hashable, Iterator, Sequence
@@ -22,9 +24,23 @@ from .lanes import applied, branch_for_cpu
 
 _MARKS = "optimization_barrier", "jaxeda_runs_in_lanes", "jaxeda_pinned_on_cpu", "copy"
 _VIEWS = "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose"
+# XLA computes these once in any case.
+_COSTLY = "div", "exp", "expm1", "log", "log1p", "pow", "sqrt", "rsqrt", "tanh"
 _PLAIN_TYPES = "bool", "int32", "uint32", "int64", "uint64", "float32", "float64"
 _LONGEST_CHAIN = 50  # Python's recursion follows it.
 _FUSED = "concatenate", "stack", "pad", "dynamic_slice", "dot_general"
+
+# The caller's `jit` has XLA's usual options, with which each kernel takes longer to compile.
+_is_callers = contextvars.ContextVar("is_callers", default=False)
+
+
+@contextlib.contextmanager
+def in_callers_program() -> Iterator[None]:
+    token = _is_callers.set(True)
+    try:
+        yield
+    finally:
+        _is_callers.reset(token)
 
 
 @dataclasses.dataclass(eq=False)
@@ -100,11 +116,12 @@ def _keep(nodes: list[_Node]) -> None:
     by_type = collections.defaultdict(list)
     for node in nodes:
         array, axis = _compute(node)
-        if axis == -1 and str(array.dtype) in _PLAIN_TYPES:
+        is_apart = node.name in _COSTLY and not _is_callers.get()
+        if axis == -1 and not is_apart and str(array.dtype) in _PLAIN_TYPES:
             by_type[array.dtype if array.dtype.kind == "f" else None].append(node)
     others, groups = by_type.pop(None, []), list(by_type.values()) or [[]]
     for group in groups[0] + others, *groups[1:]:
-        arrays = in_one_kernel([_compute(node).array for node in group])
+        arrays = in_one_kernel([_compute(node).array for node in group], _is_callers.get())
         for node, array in zip(group, arrays, strict=True):
             node.value = Value(array, -1)
 
