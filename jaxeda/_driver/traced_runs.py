@@ -33,13 +33,11 @@ def searched(job: Job) -> RunQueue:
 
 def _end_together(job: Job) -> bool:
     """Whether it is known that only their budget stops the runs."""
-    early, targets = (
-        jax.tree.leaves((job.limits.may_settle, job.limits.tol)),
-        jax.tree.leaves(job.limits.target),
-    )
-    return not (is_traced((early, targets)) or any(map(np.any, early))) and bool(
-        np.isnan(targets).all()
-    )
+    early = jax.tree.leaves((job.limits.may_settle, job.limits.tol))
+    (target,) = jax.tree.leaves(job.limits.target)
+    if is_traced((early, target)):
+        return False
+    return not any(map(np.any, early)) and bool(np.isnan(target).all())
 
 
 def _tile_by_tile(job: Job) -> Any:

@@ -1,7 +1,7 @@
 """A search of today's default, for a stored run whose own method has been replaced."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,13 +23,21 @@ _FIELDS = {
 }
 
 
-def carried_over(
-    arrays: Arrays, like: State, prefix: str, search: AutoSearch, name: str, kept: dict[int, Arrays]
-) -> Arrays | None:
-    """The arrays of `search`, at `name`. Members that are not `kept` begin at the stored model.
+class Place(NamedTuple):
+    """A search of today's and the state around it, each after its path."""
 
-    None if the state at `prefix` is of another space than `like`.
+    prefix: str
+    state: State
+    name: str
+    search: AutoSearch
+
+
+def carried_over(arrays: Arrays, place: Place, kept: dict[int, Arrays]) -> Arrays | None:
+    """The search's arrays. Members that are not `kept` begin at the stored model.
+
+    None if the stored state is of another space.
     """
+    prefix, like, name, search = place
     old, needed = under(arrays, prefix), {"key": like.key, "domain": like.domain, "nfev": like.nfev}
     paths = {
         path: a for field, part in needed.items() for path, a in named(part, f".{field}").items()
@@ -51,11 +59,11 @@ def carried_over(
     return new
 
 
-def stored_summary(arrays: Arrays, like: State, prefix: str) -> Arrays:
+def stored_summary(arrays: Arrays, place: Place) -> Arrays:
     """The model that the state is to show until its next step."""
-    model, place = _stored_model(under(arrays, prefix)), f"{prefix}.summary"
-    shown = {part: array for part, array in model.items() if part in (like.summary or {})}
-    return blank(like.summary, place) | named(shown, place)
+    model, like = _stored_model(under(arrays, place.prefix)), place.state.summary
+    shown = {part: array for part, array in model.items() if part in (like or {})}
+    return blank(like, f"{place.prefix}.summary") | named(shown, f"{place.prefix}.summary")
 
 
 def _begun(search: AutoSearch, key: Any, domain: Domain, model: Arrays) -> Arrays:

@@ -21,7 +21,7 @@ from ..algorithms.linkage._loosening import Loosening
 from ..algorithms.local._quasi_newton import Approach
 from ..algorithms.offspring._equalities import Repairs
 from ..algorithms.papers._srp import Search as SRPSearch
-from .carrying_over import carried_over, stored_summary
+from .carrying_over import Place, carried_over, stored_summary
 from .paths import Arrays, blank, fits, named, nodes, under
 
 # Zeros stand for nothing yet in these, and infinity in those of the last line.
@@ -56,34 +56,15 @@ def migrated(arrays: Arrays, like: Any, source: Any, notes: dict[str, Any]) -> t
     for prefix, state in nodes(State, like).items():
         arrays = _without(arrays, f"{prefix}.trend.")
         for name, search in nodes(AutoSearch, state.search, f"{prefix}.search").items():
-            tag, old = stored_tags.get(name), under(arrays, name)
-            if tag == search.TAG or not (tag or _is_of_auto(old, state, search, version)):
-                continue
-            kept = {} if tag else _kept_members(old, search, under(added, name))
-            if len(kept) < len(search.searches) and not (
-                tag or _may_be_replaced(state, search, version)
-            ):
-                continue
-            if (new := carried_over(arrays, state, prefix, search, name, kept)) is None:
-                continue
-            if len(kept) < len(search.searches):
-                checks.warn(
-                    f"{source} holds a search of an earlier Auto. Its best point, counts and "
-                    "history carry over, and it goes on with today's Auto from the stored model"
-                )
-                arrays = _without(arrays, f"{prefix}.summary[") | stored_summary(
-                    arrays, state, prefix
-                )
-            has_changed = True
-            arrays = _without(arrays, f"{name}.") | {name + path: a for path, a in new.items()}
-            if tag or version < 5:
-                arrays = _with_room_for_waiting_rows(arrays, state.waiting, f"{prefix}.waiting")
+            place, tag = Place(prefix, state, name, search), stored_tags.get(name)
+            new = None if tag == search.TAG else _todays_auto(arrays, place, tag, version, source)
+            arrays, has_changed = new or arrays, has_changed or new is not None
         for name, srp in nodes(SRPSearch, state.search, f"{prefix}.search").items():
             if "factor" not in srp.model and f"{name}.model['factor']" in arrays:
                 # On categories it had a Gaussian. Each generation fits its model anew.
                 arrays = _without(arrays, f"{name}.model['factor']")
                 added, has_changed = added | blank(srp.model, f"{name}.model"), True
-        if state.summary is None:  # A checkpoint holds the model only for the case above.
+        if state.summary is None:  # A checkpoint holds the model only for `carrying_over`.
             arrays = _without(arrays, f"{prefix}.summary[")
     return added | arrays, has_changed
 
@@ -92,15 +73,39 @@ def _without(arrays: Arrays, *prefixes: str) -> Arrays:
     return {name: array for name, array in arrays.items() if not name.startswith(prefixes)}
 
 
-def _kept_members(old: Arrays, search: AutoSearch, added: Arrays) -> dict[int, Arrays]:
+def _todays_auto(
+    arrays: Arrays, place: Place, tag: str | None, version: int, source: Any
+) -> Arrays | None:
+    """All arrays, with today's search in this place. None if the stored one is no earlier Auto."""
+    (prefix, state, name, search), old = place, under(arrays, place.name)
+    kept = {} if tag else _kept_members(old, search)
+    is_replaced = len(kept) < len(search.searches)
+    if not tag and not _is_of_auto(old, state, search, version):
+        return None
+    if not tag and is_replaced and not _may_be_replaced(state, search, version):
+        return None
+    if (new := carried_over(arrays, place, kept)) is None:
+        return None
+    if is_replaced:
+        checks.warn(
+            f"{source} holds a search of an earlier Auto. Its best point, counts and history "
+            "carry over, and it goes on with today's Auto from the stored model"
+        )
+        arrays = _without(arrays, f"{prefix}.summary[") | stored_summary(arrays, place)
+    if tag or version < 5:
+        arrays = _with_room_for_waiting_rows(arrays, state.waiting, f"{prefix}.waiting")
+    return _without(arrays, f"{name}.") | {name + path: array for path, array in new.items()}
+
+
+def _kept_members(old: Arrays, search: AutoSearch) -> dict[int, Arrays]:
     """In a file without tags, the searches of those members that are still the same."""
     if any(path.endswith(".scan.base") for path in old) and not any(".pool." in p for p in old):
         return {}  # A portfolio of release 0.2 numbered its phases otherwise.
     kept, old = {}, {path: array for path, array in old.items() if ".pool." not in path}
     for index, member in enumerate(search.searches):
-        like = named(member)
+        like, added = named(member), _added_later(member)
         for place in ".chosen", f".chosen.searches[{index}]", ".companion.search":
-            own = under(added, f".searches[{index}]") | under(old, place)
+            own = added | under(old, place)
             if all(fits(own.get(path), like.get(path)) for path in own | like):
                 kept[index] = own
     return kept
@@ -108,11 +113,8 @@ def _kept_members(old: Arrays, search: AutoSearch, added: Arrays) -> dict[int, A
 
 def _may_be_replaced(state: State, search: AutoSearch, version: int) -> bool:
     """Where it cannot be, a search that does not fit belongs to other settings."""
-    return (
-        version < 5
-        or state.domain.has_gradients
-        or bool(search.noisy and state.domain.constraint_rows)
-    )
+    lacked_prices = bool(search.noisy and state.domain.constraint_rows)
+    return version < 5 or state.domain.has_gradients or lacked_prices
 
 
 def _is_of_auto(old: Arrays, state: State, search: AutoSearch, version: int) -> bool:
