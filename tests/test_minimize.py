@@ -263,7 +263,11 @@ def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
 
     umdac = jaxeda.UMDAc(64)
     assert plan(simulate, 4096, umdac).tiling.tile == 4  # 256 points for each step of its loop.
-    assert plan(sphere, 4096, jaxeda.Auto(gradients=False)).tiling.tile == 1
+    by_values = jaxeda.Auto(gradients=False)
+    assert (
+        plan(simulate, 4096, by_values).tiling.tile == plan(sphere, 64, by_values).tiling.tile == 1
+    )
+    assert plan(sphere, 4096, by_values).tiling.tile > 32
     assert 8 <= plan(sphere, 4096, umdac).tiling.tile <= 4096 / 4 / 32
     assert plan(sphere, 4, umdac).tiling.queues == 1 and plan(simulate, 4, umdac).tiling.queues == 4
 

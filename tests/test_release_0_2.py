@@ -63,7 +63,8 @@ def test_a_state_goes_on(name):
     for field, values in expected["model"].items():
         assert_close(model[field], values)
     later = saved.step(state)
-    assert later.nfev > state.nfev and later.best_fun <= state.best_fun
+    assert later.nfev > state.nfev
+    assert (later.best_violation, later.best_fun) <= (state.best_violation, state.best_fun)
 
 
 def test_a_member_of_auto_that_is_still_the_same_loses_nothing():
@@ -116,9 +117,10 @@ def test_a_journal_counts_though_its_run_would_ask_for_other_points(name, tmp_pa
     result = call.resume(path, call.evaluations, seen.append)
     assert len(seen) <= CHECKS and result.nfev == call.evaluations
     assert_close(result.evaluations.fun, expected["fun"])
-    is_feasible = result.evaluations.violation == 0
-    assert result.fun == np.nanmin(result.evaluations.fun[is_feasible])
-    assert_close(jax.tree.leaves(call.fun(result.x))[0], result.fun)
+    least = np.nanmin(result.evaluations.fun[result.evaluations.violation == 0], axis=0)
+    np.testing.assert_array_equal(np.min(result.fun, axis=0) if least.ndim else result.fun, least)
+    if not least.ndim:
+        assert_close(jax.tree.leaves(call.fun(result.x))[0], result.fun)
     assert call.resume(path, call.evaluations + 20, seen.append).nfev == call.evaluations + 20
 
 

@@ -16,6 +16,7 @@ from ...kernels.reductions import count
 from ...kernels.selection import count_worse
 
 _MOST_COSTLY = 8  # Variables that a move redraws beside those that lose nothing.
+_ONLY_FREE = 4  # The odds of a move with none of those, against each other number.
 _FIRST_PATIENCE, _PATIENCE = 3, 20  # Trials for each variable, before and after one has gained.
 
 
@@ -52,6 +53,7 @@ def patience(own: Loosening) -> Array:
 
 def moved(key: Array, domain: Domain, own: Loosening, x: Array, n: int) -> Array:
     chances = random.rough_uniform(key, (domain.dim + 1, n), jnp.float32)
-    number = count(own.losses == 0) + 1 + whole_below(chances[0], _MOST_COSTLY)
+    costly = (whole_below(chances[0], _MOST_COSTLY + _ONLY_FREE) + 1 - _ONLY_FREE).clip(0)
+    number = jnp.maximum(count(own.losses == 0) + costly, 1)
     drawn = whole_below(chances[1:], domain.sizes[:, None])
     return jnp.where(own.places[:, None] < number[None, :], drawn, x[:, None])
