@@ -136,6 +136,8 @@ def prepare(contender: Callable[..., Solver], fit: Fit) -> Callable[[], Outcome]
             seconds, solved = timed(effort)
             if solved >= _SOLVED:
                 seconds = min(seconds, *(timed(effort)[0] for _ in range(_REPEATS)))
+            elif seconds > _LONGEST_SECONDS:  # It may have compiled a later stage.
+                seconds = timed(effort)[0]
             if solved >= _SOLVED or seconds > _LONGEST_SECONDS:
                 break
         return {"seconds": seconds, "solved": solved, "effort": effort}
