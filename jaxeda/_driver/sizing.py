@@ -91,13 +91,13 @@ def sized(job: Job, wishes: Runs) -> Job:
     hurries = hurries and job.objective is not None and not job.objective.has_effects()
     turns, chunk = _TURNS_ON_ACCELERATOR if hurries else 1, _chunk(job, tile, devices)
     tiling = Tiling(runs, count, tile, job.tiling.width, sharers, chunk, turns)
-    if on_cpu and suits_lanes(job) and not chunk and sharers == 1:
+    if on_cpu and _suits_lanes(job) and not chunk and sharers == 1:
         fewest = _FEWEST_LANES if job.domain.has_gradients else _FEWEST_LANES_BY_VALUES
         tiling = tiling._replace(in_lanes=tile >= fewest)
     return job.replace(tiling=tiling, origin=job.origin._replace(devices=devices))
 
 
-def suits_lanes(job: Job) -> bool:
+def _suits_lanes(job: Job) -> bool:
     """Whether a run's own arrays are too short to fill a CPU's vectors."""
     objective, domain = job.objective, job.domain
     if objective is None or not objective.lanes or job.origin.mesh is not None:
@@ -165,7 +165,7 @@ def cpu_tile_size(job: Job, rows: int) -> int:
     if job.domain.has_gradients:
         assert job.objective is not None
         tile = _STAGE_BYTES // max(1, job.objective.bytes_per_gradient())
-        return max(_VECTOR, tile - tile % _VECTOR) if suits_lanes(job) else 1
+        return max(_VECTOR, tile - tile % _VECTOR) if _suits_lanes(job) else 1
     is_uneven = (
         any(kind.is_uneven for kind in job.phases) and _array_bytes(job) >= _SMALL_TILE_BYTES
     )
@@ -177,7 +177,7 @@ def cpu_tile_size(job: Job, rows: int) -> int:
     tile = max(rows // _TILES_PER_QUEUE, _SMALL_TILE_BYTES // _array_bytes(job), _SMALL_TILE)
     assert job.objective is not None
     in_loop = _POINTS_IN_A_LOOP // width_by_values(job.phases) * job.objective.has_loops()
-    tile = _LARGEST_CPU_TILE if suits_lanes(job) else tile
+    tile = _LARGEST_CPU_TILE if _suits_lanes(job) else tile
     return max(1, min(tile, max(_TILE_OPERATIONS // _work(job), in_loop)))
 
 

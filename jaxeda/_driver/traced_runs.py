@@ -16,14 +16,14 @@ from .call import Runs
 from .job import Job, Origin, Tiling
 from .result import in_run_order
 from .run_queue import RunQueue, queue_shapes
-from .sizing import sized, suits_lanes
+from .sizing import sized
 
 _MOST_REPEATED_BYTES = 2**27
 
 
 def searched(job: Job) -> RunQueue:
     """The queue once every run has stopped. Only its tables are of use."""
-    if not suits_lanes(job) or job.origin.devices[0].platform != "cpu":
+    if not job.domain.has_gradients or job.origin.devices[0].platform != "cpu":
         return _to_the_end(job)
     # The rule for `vmap` outlives this trace, so it may hold none of the call's tracers.
     untraced: Any = dict.fromkeys(["statement", "algorithm", "held"])
