@@ -257,9 +257,9 @@ def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
     def simulate(x):
         return sphere(jax.lax.scan(lambda x, _: (jnp.sin(x), None), x, length=10_000)[0])
 
-    def plan(fun, runs, algorithm=None):
+    def plan(fun, runs, algorithm=None, max_evals=1000):
         space = jaxeda.Box(0, 1, shape=4)
-        return job_of(fun, space, algorithm, runs=runs)
+        return job_of(fun, space, algorithm, runs=runs, max_evals=max_evals)
 
     umdac = jaxeda.UMDAc(64)
     assert plan(simulate, 4096, umdac).tiling.tile == 4  # 256 points for each step of its loop.
@@ -268,6 +268,7 @@ def test_a_costly_objective_gets_a_small_tile_and_a_tiny_job_one_device():
         plan(simulate, 4096, by_values).tiling.tile == plan(sphere, 64, by_values).tiling.tile == 1
     )
     assert plan(sphere, 4096, by_values).tiling.tile > 32
+    assert plan(sphere, 4096, by_values, max_evals=None).tiling.tile == 1
     assert 8 <= plan(sphere, 4096, umdac).tiling.tile <= 4096 / 4 / 32
     assert plan(sphere, 4, umdac).tiling.queues == 1 and plan(simulate, 4, umdac).tiling.queues == 4
 

@@ -173,11 +173,11 @@ def cpu_tile_size(job: Job, rows: int) -> int:
         return 1  # A tile goes at the pace of its slowest run, and computes for those that wait.
     if _has_long_program(job):  # A tile doubles its compile time, so it must gain much.
         is_short = _work(job) <= _SHORT_TURN and job.domain.dim <= _FEW_VARIABLES
-        return _LARGEST_CPU_TILE if is_short and rows >= _MANY_RUNS else 1
+        is_even = not job.limits.may_settle  # Runs that stop by themselves differ tenfold.
+        return _LARGEST_CPU_TILE if is_short and is_even and rows >= _MANY_RUNS else 1
     tile = max(rows // _TILES_PER_QUEUE, _SMALL_TILE_BYTES // _array_bytes(job), _SMALL_TILE)
     assert job.objective is not None
     in_loop = _POINTS_IN_A_LOOP // width_by_values(job.phases) * job.objective.has_loops()
-    tile = _LARGEST_CPU_TILE if _suits_lanes(job) else tile
     return max(1, min(tile, max(_TILE_OPERATIONS // _work(job), in_loop)))
 
 
