@@ -106,9 +106,7 @@ def _suits_lanes(job: Job) -> bool:
         return domain.dim <= _LARGEST_IN_LANES
     is_plain = not (job.guarded or job.front or job.code or domain.noisy or domain.discrete.any())
     is_plain &= (
-        isinstance(job.algorithm, CMAES)
-        and objective.constraints is None
-        and not objective.is_costly()
+        isinstance(job.algorithm, CMAES) and objective.constraints is None and not domain.is_costly
     )
     return is_plain and job.algorithm.footprint(domain) <= _SMALL_SEARCH
 

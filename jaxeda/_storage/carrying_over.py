@@ -38,15 +38,12 @@ def carried_over(arrays: Arrays, place: Place, kept: dict[int, Arrays]) -> Array
     None if the stored state is of another space.
     """
     prefix, like, name, search = place
-    old, needed = under(arrays, prefix), {"key": like.key, "domain": like.domain, "nfev": like.nfev}
-    paths = {
-        path: a for field, part in needed.items() for path, a in named(part, f".{field}").items()
-    }
+    old, parts = under(arrays, prefix), (like.key, like.domain, like.nfev)
+    paths = named(like.key, ".key") | named(like.domain, ".domain") | named(like.nfev, ".nfev")
     if not all(fits(old.get(path), leaf) for path, leaf in paths.items()):
         return None
     new = blank(search, "")
     if len(kept) < len(search.searches):
-        parts = like.key, like.domain, like.nfev
         key, domain, _ = jax.tree.unflatten(jax.tree.structure(parts), map(old.get, paths))
         new = _begun(search, key, domain, _stored_model(old))
     for index, own in kept.items():

@@ -78,10 +78,10 @@ def _todays_auto(
 ) -> Arrays | None:
     """All arrays, with today's search in this place. None if the stored one is no earlier Auto."""
     (prefix, state, name, search), old = place, under(arrays, place.name)
-    kept = {} if tag else _kept_members(old, search)
-    is_replaced = len(kept) < len(search.searches)
     if not tag and not _is_of_auto(old, state, search, version):
         return None
+    kept = {} if tag else _kept_members(old, search)
+    is_replaced = len(kept) < len(search.searches)
     if not tag and is_replaced and not _may_be_replaced(state, search, version):
         return None
     if (new := carried_over(arrays, place, kept)) is None:

@@ -112,9 +112,9 @@ def _after_descent(domain: Domain, search: Search, feedback: Feedback) -> Search
     assert feedback.gradients is not None
     old, standing = search.descents, search.standing
     descents, ended = _descents.update(domain, search.guess, old, feedback, search.is_finishing)
+    holds_best = descents.descent.value <= feedback.best_cost
     # Rounding may have ruined the matrix of so long a descent, so a new one goes on from its end.
-    renews = ended & (descents.descent.value <= feedback.best_cost)
-    renews &= old.descent.age > _LONG_DESCENT + 10 * domain.dim
+    renews = ended & holds_best & (old.descent.age > _LONG_DESCENT + 10 * domain.dim)
     descents = choose(renews, _descents.from_point(descents, feedback.best_point), descents)
     is_start = old.is_fresh & (old.descent.age == 0)
     top = jnp.where(is_start, jnp.minimum(standing.top, feedback.cost[0]), standing.top)
@@ -132,7 +132,7 @@ def _after_descent(domain: Domain, search: Search, feedback: Feedback) -> Search
     )
     is_flat = (search.nfev == _FLAT_OPENING) & ~jnp.any(has_slope)
     # A descent that is still finding new best points may finish, as along a narrow valley.
-    stays = (descents.descent.value <= feedback.best_cost) & (~ended | renews)
+    stays = holds_best & (~ended | renews)
     stays &= search.nfev - search.visit_end < _OPENING * domain.dim
     leaves = ((search.nfev >= search.visit_end) & ~stays) | is_blind | is_flat
     visit = jnp.maximum(_SHORTEST_VISIT * domain.dim, search.nfev)
