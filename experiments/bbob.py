@@ -19,6 +19,7 @@ def bbob(
     instances: str = "1-5",
     budget: Annotated[int, Option(help="Evaluations a dimension.")] = 10_000,
     solvers: str = ",".join(SOLVERS),
+    seeds: Annotated[int, Option(min=1, help="For each problem.")] = 1,
     workers: Annotated[int, Option(min=1)] = cores(),
     out: Annotated[Path, Option(help="Finished trials here are not run again.")] = Path(
         "results/bbob"
@@ -31,11 +32,12 @@ def bbob(
     ]
     chosen = [solver for solver in SOLVERS if solver in solvers.split(",")]
     trials = [
-        Trial(suite, dim, function, instance, solver, budget * dim)
+        Trial(suite, dim, function, instance, solver, budget * dim, seed)
         for suite, dim in groups
         for function in numbers(functions)
         for instance in numbers(instances)
         for solver in chosen
+        for seed in range(seeds)
     ]
     done = run_trials(trials, out, workers)
     table = {
