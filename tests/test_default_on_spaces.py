@@ -109,3 +109,17 @@ def test_a_climb_gets_along_a_chain_whose_links_single_moves_cannot_mend():
     call = open_locks, jaxeda.Binary(60), jaxeda.LinkagePyramid()
     result = jaxeda.maximize(*call, runs=16, target=15, max_evals=2500)
     assert np.mean(np.asarray(result.success)) > 0.8
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("space", [jaxeda.Binary(12), jaxeda.Permutation(6)], ids=repr)
+def test_without_a_budget_a_discrete_search_stops_at_the_optimum(space):
+    size = 12 if isinstance(space, jaxeda.Binary) else 6
+    goal = np.arange(size, dtype=np.int32)[::-1] % (2 if size == 12 else size)
+
+    def misses(x):
+        return jnp.sum(x != goal)
+
+    result = jaxeda.minimize(misses, space, runs=3)
+    assert (result.status == jaxeda.Status.CONVERGED).all() and result.success.all()
+    assert (result.fun == 0).all() and (result.nfev < 5000 * size).all()

@@ -94,8 +94,7 @@ class Traced(Struct, eq=False):
 
     def bytes_per_point(self, shared: int) -> int:
         """A rough bound on the memory for each point, if so many first inputs are shared."""
-        inputs = len(body_of(self.program.jaxpr).invars)
-        return peak_bytes(self.program.jaxpr, [index >= shared for index in range(inputs)])
+        return _bytes_per_point(self.program, shared)
 
     def __call__(self, *inputs: Any) -> Any:
         def evaluate(constants: Any, *arguments: Any) -> Any:
@@ -106,6 +105,12 @@ class Traced(Struct, eq=False):
         with full_precision_products():  # For rules that JAX traces only now.
             outputs = evaluate(self.constants, *jax.tree.leaves((self.numbers, inputs)))
         return self.program.outputs.unflatten(outputs)
+
+
+@functools.lru_cache(maxsize=32)
+def _bytes_per_point(program: Program, shared: int) -> int:
+    inputs = len(body_of(program.jaxpr).invars)
+    return peak_bytes(program.jaxpr, [index >= shared for index in range(inputs)])
 
 
 def _narrowed_if_used(numbers: Any, jaxpr: Any) -> Any:

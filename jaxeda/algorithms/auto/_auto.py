@@ -1,3 +1,5 @@
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -58,9 +60,9 @@ class Auto(Wrapper, kw_only=True):
     Parzen estimator (Bergstra et al., 2011) if the space has up to 30 settings, of which some are
     integers, choices or on a log scale. A conditional space always begins with 200 of those.
 
-    On real and integer variables without noise, a call that has no budget, target, `tol` or
-    `max_seconds` stops a run once several independent attempts have ended at its best value. After
-    descents by gradients, a Gaussian must also have found nothing better.
+    Without noise, a call that has no budget, target, `tol` or `max_seconds` stops a run once
+    several independent attempts have ended at its best value. After descents by gradients, a
+    Gaussian must also have found nothing better.
 
     It uses only the order of values and the ratios of their differences, and it measures lengths as
     fractions of the box. So shifting or scaling the values changes nothing but the rounding, and
@@ -173,6 +175,11 @@ class Auto(Wrapper, kw_only=True):
                 name: jnp.where(leads, own[name], model[name]) for name in ("mean", "std")
             }
         return model
+
+    def has_settled(self, domain: Domain, search: Any) -> Array | bool:
+        members = enumerate(self.member_algorithms(domain))
+        each = (one.has_settled(*self.member_view(domain, search, i)) for i, one in members)
+        return functools.reduce(operator.or_, each)
 
     def spread(self, domain: Domain, search: Any) -> Array:
         if len(_turns.sharing(self._members(domain))) == 1:

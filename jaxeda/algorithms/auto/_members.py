@@ -4,15 +4,17 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ..._base import checks
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
+from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...selection import Truncation
 from ..compose._lagrangian import Lagrangian
-from ..compose._restarts import Staged
+from ..compose._restarts import Search, Staged
 from ..eda._k2boa import K2BOA
 from ..eda._parzen import MOST_POINTS, Parzen
 from ..eda._umda import UMDA
@@ -25,6 +27,7 @@ from . import _stages
 from ._mixed_orderings import SMALLEST_BATCH, MixedOrderings
 from ._orderings import Orderings, is_tour
 from ._portfolio import Portfolio
+from ._standing import Standing
 from ._turns import Member, Turns
 
 _LARGEST_NETWORK, _LARGEST_PYRAMID, _LARGEST_NOISY_GAUSSIAN = 64, 1024, 40
@@ -54,6 +57,19 @@ class _ForChoices(Staged):
         if self.with_network and domain.dim <= _LARGEST_NETWORK and domain.levels <= 16:
             return quick, K2BOA()
         return quick, quick.replace(population_size=8 * first)
+
+    def start(self, key: Array, domain: Domain) -> Search:
+        return super().start(key, domain)._replace(standing=Standing.none(domain))
+
+    def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
+        after = super().update(key, domain, search, feedback)
+        value = jnp.minimum(search.attempt.best, jnp.min(feedback.cost))
+        has_ended = after.restarts > search.restarts
+        standing = search.standing.after_generation(domain, feedback, value, has_ended)
+        return after._replace(standing=standing)
+
+    def has_settled(self, domain: Domain, search: Search) -> Array:
+        return search.standing.is_confirmed
 
 
 class _ForNoise(Staged):

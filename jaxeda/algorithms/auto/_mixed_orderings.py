@@ -84,6 +84,9 @@ class MixedOrderings(Algorithm[Search], kw_only=True):
     def summary(self, domain: Domain, search: Search) -> Summary:
         return self._parts(domain)[0].summary(domain, search.orderings)
 
+    def has_settled(self, domain: Domain, search: Search) -> Array:
+        return self._parts(domain)[0].has_settled(domain, search.orderings)
+
     def footprint(self, domain: Domain) -> int:
         orderings, gaussian = self._parts(domain)
         return max(orderings.footprint(domain), gaussian.footprint(domain.without_permutations()))

@@ -16,9 +16,11 @@ from ...kernels.reductions import choose, when_cheap
 from ..offspring import _histograms, _offspring
 from ..offspring._histograms import Population
 from ..offspring._reordering import EDGES, WAYS
+from ._standing import Standing
 
 _FEWEST_MEMBERS, _MOST_MEMBERS = 8, 64
 _TURNS_PER_COORDINATE = 20  # A member's offspring in an attempt, from which its population follows.
+_MATCHES = 3  # Attempts that end alike. Few suffice, since each is twice as long as the last.
 
 
 class Search(NamedTuple):
@@ -28,6 +30,7 @@ class Search(NamedTuple):
     restarts: Array
     shares: Array  # The sum of `way_shares` over the generations.
     leader: Summary  # That of the attempt that holds the best point.
+    standing: Standing
 
 
 class Orderings(Algorithm[Search], kw_only=True):
@@ -47,7 +50,8 @@ class Orderings(Algorithm[Search], kw_only=True):
     def start(self, key: Array, domain: Domain) -> Search:
         population, zero = self._first_population(key, domain), jnp.int32(0)
         leader = {"mean": domain.start, "std": domain.scale}
-        return Search(population, zero, zero, zero, population.record.trials, leader)
+        shares = population.record.trials
+        return Search(population, zero, zero, zero, shares, leader, Standing.none(domain))
 
     def propose(self, key: Array, domain: Domain, search: Search) -> Array:
         return search.population.offspring.points
@@ -67,13 +71,19 @@ class Orderings(Algorithm[Search], kw_only=True):
         leader = choose(population.cost[0] <= feedback.best_cost, summary, search.leader)
         shares = search.shares + _offspring.way_shares(population.record, WAYS)
         ends, own_key = progress >= 1, random.substream(key, streams.RESTART)
+        standing = search.standing.after_generation(domain, feedback, population.cost[0], ends)
         population = when_cheap(ends, lambda _: self._first_population(own_key, domain), population)
         began, restarts = jnp.where(ends, spent, search.began), ends.astype(jnp.int32)
-        return Search(population, spent, began, search.restarts + restarts, shares, leader)
+        return Search(
+            population, spent, began, search.restarts + restarts, shares, leader, standing
+        )
 
     def summary(self, domain: Domain, search: Search) -> Summary:
         total = jnp.maximum(jnp.sum(search.shares, axis=1, keepdims=True), 1)
         return search.leader | {"restarts": search.restarts, "ways": search.shares / total}
+
+    def has_settled(self, domain: Domain, search: Search) -> Array:
+        return search.standing.has_matches(_MATCHES)
 
     def footprint(self, domain: Domain) -> int:
         return _histograms.footprint_of(domain, self._capacity(domain))

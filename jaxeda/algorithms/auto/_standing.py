@@ -43,10 +43,21 @@ class Standing(NamedTuple):
         zero = jnp.zeros_like(self.matches)
         return choose(has_gained, Standing(self.top, best, zero, zero, zero), later), has_gained
 
+    def after_generation(
+        self, domain: Domain, feedback: Feedback, value: Array, has_ended: Array
+    ) -> "Standing":
+        """For a search whose attempts all begin anywhere. `value` is the current one's best."""
+        worst = jnp.max(jnp.where(feedback.values < jnp.inf, feedback.values, -jnp.inf))
+        top = jnp.where((self.top == jnp.inf) & (worst > -jnp.inf), worst, self.top)
+        return self._replace(top=top).followed(domain, feedback, value, has_ended)[0]
+
+    def has_matches(self, fewest: int) -> Array:
+        """The more attempts end elsewhere, the likelier is a better basin that none has met."""
+        return self.matches >= jnp.minimum(fewest + self.misses // 4, _MOST_MATCHES)
+
     @property
     def is_confirmed(self) -> Array:
-        """The more attempts end elsewhere, the likelier is a better basin that none has met."""
-        return self.matches >= jnp.minimum(_FEWEST_MATCHES + self.misses // 4, _MOST_MATCHES)
+        return self.has_matches(_FEWEST_MATCHES)
 
     def has_settled(self, domain: Domain) -> Array:
         """A wrong gradient may lead every descent to one point, so values must agree too."""

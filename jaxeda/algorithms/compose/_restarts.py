@@ -31,6 +31,7 @@ class Search(NamedTuple):
     restarts: Array
     leader: Params  # The last mean and deviations of the attempt that holds the best point.
     batch_means: Array  # Under noise, the recent mean value of this attempt, and of the leader.
+    standing: Any = None  # For a subclass that counts the attempts which end at the best value.
 
 
 class Staged(Combinator[Search], kw_only=True):
@@ -123,7 +124,7 @@ class Staged(Combinator[Search], kw_only=True):
             search.restarts + over.astype(jnp.int32),
         )
         stage_now = jnp.where(over, following, search.stage)
-        return Search(stage_now, tuple(searches), attempt, restarts, leader, means)
+        return Search(stage_now, tuple(searches), attempt, restarts, leader, means, search.standing)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
         return search.leader | {"restarts": search.restarts}
