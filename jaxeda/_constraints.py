@@ -2,13 +2,15 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from ._base import checks
 from ._base.numeric import arrays_for
-from ._base.struct import Number, Struct, static
+from ._base.struct import Number, PyTree, Struct, static
 
 
 class Inequality(Struct, eq=False):
@@ -101,7 +103,7 @@ def _converted(item: Any, tol: float) -> list[Any]:
     equal = np.equal(item.lb, item.ub)
     kept = np.asarray(item.keep_feasible, bool) & ~equal  # As in SciPy, never an equality.
 
-    def gaps(x: Any, entries: np.ndarray) -> Any:
+    def gaps(x: PyTree, entries: np.ndarray) -> Any:
         """Those to the lower bounds, and then those to the upper ones."""
         xp, matrix = arrays_for(x), getattr(item, "A", None)
         if matrix is not None and xp is not np:
@@ -119,7 +121,7 @@ def _converted(item: Any, tol: float) -> list[Any]:
     return [part(own, keep) for own, keep in ((kept, True), (~kept, False)) if own.any()]
 
 
-def _above(values: Any, bounds: np.ndarray, xp: Any) -> Any:
+def _above(values: Any, bounds: np.ndarray, xp: ModuleType) -> Any:
     """`values - bounds` as floats. Whole numbers go in two parts, so that none is rounded first."""
     dtype = xp.asarray(0.0).dtype
     if values.dtype.kind not in "iu" or values.dtype.itemsize < 4:
@@ -154,7 +156,9 @@ class Measured(NamedTuple):
     excess: Any  # (1, entries), at most 0 where it holds. For an equality (2, entries), by side.
 
 
-def measure(constraint: Inequality | Equality, x: Any, xp: Any, dtype: Any, **aux: Any) -> Measured:
+def measure(
+    constraint: Inequality | Equality, x: PyTree, xp: ModuleType, dtype: DTypeLike, **aux: PyTree
+) -> Measured:
     """`xp` is `numpy` or `jax.numpy`."""
     values = xp.asarray(constraint.fun(x, *constraint.args, **aux))
     if values.dtype == bool:
@@ -183,7 +187,9 @@ def entries(measured: Sequence[Measured]) -> tuple[int, int]:
     return sum(s[1] for s in shapes if s[0] == 1), sum(s[1] for s in shapes if s[0] == 2)
 
 
-def arrange(measured: Sequence[Measured], inequalities: int, equalities: int, xp: Any) -> Any:
+def arrange(
+    measured: Sequence[Measured], inequalities: int, equalities: int, xp: ModuleType
+) -> Any:
     """The rows of `Feedback.constraints`, for a state with room for so many of each kind.
 
     A spare row holds -1. Where there is too little room, a row holds the worst of several entries.

@@ -11,10 +11,9 @@ from jax import Array
 
 from ._base import checks
 from ._base.numeric import cast, float_dtype, precision
-from ._base.struct import per_run
+from ._base.struct import PyTree, per_run
 from ._core import generation
 from ._core.algorithm import Algorithm, domain_for
-from ._core.archive import Best
 from ._core.protocol import Summary, checked_summary
 from ._core.state import State
 from ._domain.domain import Domain
@@ -30,7 +29,7 @@ _CENTRE = 1  # Of the bowl. It is not the middle of the space.
 _HALF_FAILS, _ALL_FAILS, _CONSTANT = (0.5, 1.0), (1.0, 1.0), (0.0, 0.0)
 
 
-def check_algorithm(algorithm: Algorithm, space: Any = None) -> None:
+def check_algorithm(algorithm: Algorithm, space: PyTree = None) -> None:
     """Check that an algorithm keeps the contract on which the library relies.
 
     The five methods must return arrays of the right shapes, and keep those shapes and their dtypes,
@@ -77,7 +76,7 @@ def _clause(algorithm: Algorithm, duty: str) -> Iterator[None]:
         raise AssertionError(f"{type(algorithm).__name__} must {duty}: {error}") from error
 
 
-def _bowl(x: Any, space: Any) -> Any:
+def _bowl(x: PyTree, space: PyTree) -> Any:
     """Along the last axis. For a permutation, the minimum is at the falling order."""
     centre = np.arange(space.n)[::-1] if isinstance(space, Permutation) else _CENTRE
     return ((x.astype(np.float32) - np.broadcast_to(centre, x.shape).astype(np.float32)) ** 2).sum(
@@ -89,15 +88,16 @@ def _every_phase(algorithm: Algorithm, state: State) -> list[tuple[State, Summar
     """The state and the summary after a batch of each phase."""
     outcomes = []
     for phase in range(len(algorithm.batch_plan(state.domain))):
-        offer = generation.propose(algorithm, state, phase)
-        evaluated = Evaluated(jnp.sum(jnp.square(offer.points), axis=0), None)
-        after, _ = generation.absorb(algorithm, Best(), state, offer, evaluated, phase)
+        plan = generation.Plan(algorithm)
+        batch = generation.ask(plan, state, phase)
+        evaluated = Evaluated(jnp.sum(jnp.square(batch.points), axis=0), None)
+        after, _ = generation.tell(plan, state, batch, evaluated, phase)
         after = generation.with_summary(algorithm, after)
         outcomes.append((after, checked_summary(algorithm, state.domain, after.search)))
     return outcomes
 
 
-def _check_shapes(algorithm: Algorithm, space: Any, dtype: np.dtype) -> None:
+def _check_shapes(algorithm: Algorithm, space: PyTree, dtype: np.dtype) -> None:
     import chex
 
     with precision(dtype):
@@ -108,7 +108,7 @@ def _check_shapes(algorithm: Algorithm, space: Any, dtype: np.dtype) -> None:
         chex.assert_trees_all_equal_shapes_and_dtypes(outcomes[0][1], summary)
 
 
-def _check_purity(algorithm: Algorithm, space: Any) -> None:
+def _check_purity(algorithm: Algorithm, space: PyTree) -> None:
     """Two traces differ if a method reads NumPy's generator, a counter or the clock."""
     import chex
 
@@ -128,7 +128,7 @@ def _check_purity(algorithm: Algorithm, space: Any) -> None:
     chex.assert_trees_all_equal(first.consts, second.consts)
 
 
-def _run(algorithm: Algorithm, space: Any) -> tuple[Result, int]:
+def _run(algorithm: Algorithm, space: PyTree) -> tuple[Result, int]:
     """Some runs on the bowl, and one on each awkward objective."""
     domain = domain_for(algorithm, space, None, None, float_dtype(None))
     budget = max(_LEAST_BUDGET, _GENERATIONS * algorithm.population(domain.dim))
@@ -156,7 +156,7 @@ def _run(algorithm: Algorithm, space: Any) -> tuple[Result, int]:
     return jax.device_get(result), budget
 
 
-def _check_progress(algorithm: Algorithm, space: Any, result: Result, budget: int) -> None:
+def _check_progress(algorithm: Algorithm, space: PyTree, result: Result, budget: int) -> None:
     domain, rng = (
         domain_for(algorithm, space, None, None, float_dtype(None)),
         np.random.default_rng(0),
@@ -179,7 +179,7 @@ def _check_progress(algorithm: Algorithm, space: Any, result: Result, budget: in
     )
 
 
-def _check_ask_and_tell(algorithm: Algorithm, space: Any) -> None:
+def _check_ask_and_tell(algorithm: Algorithm, space: PyTree) -> None:
     import chex
 
     first = state = algorithm.init(0, space)

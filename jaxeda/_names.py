@@ -50,7 +50,7 @@ def make_algorithm(base: Any, options: Mapping[str, Any]) -> Algorithm:
     return _construct(kind, (), options)
 
 
-def is_algorithm(item: Any) -> bool:
+def is_algorithm(item: object) -> bool:
     """Whether it is an algorithm, or the class of one."""
     return issubclass(item if isinstance(item, type) else type(item), Algorithm)
 

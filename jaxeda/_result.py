@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from . import _views
 from ._base.checks import is_traced
 from ._base.numeric import arrays_for
-from ._base.struct import Struct, is_array, static
+from ._base.struct import PyTree, Struct, is_array, static
 
 
 class Status(enum.IntEnum):
@@ -143,10 +144,10 @@ class Evaluations(NamedTuple):
         (50, 2)
     """
 
-    x: Any
+    x: PyTree
     fun: Any
     violation: Any
-    aux: Any
+    aux: PyTree
 
 
 class Result(Struct, eq=False):
@@ -185,6 +186,7 @@ class Result(Struct, eq=False):
             rounded, 2 if the search diverged, and 3 if its gain is within the noise.
         fun_error: under noise, the standard error of `fun`, and otherwise None. It is NaN until
             the fresh evaluations are made, and None with `reevaluate=0`.
+        tracked: for the library alone.
         noisy: whether the objective drew random numbers, or gave one point two values.
         hits: with `targets`, the number of the first evaluation that reached each, counted from 1,
             or -1 if none did. Under noise, only a mean can reach one.
@@ -199,7 +201,7 @@ class Result(Struct, eq=False):
         ((4, 2), (2,), 'reached the target')
     """
 
-    x: Any
+    x: PyTree
     fun: Any
     nfev: Any
     nit: Any
@@ -214,7 +216,7 @@ class Result(Struct, eq=False):
     improved: Any = True
     worst_constraint: Any = -1
     worst_entry: Any = -1
-    aux: Any = None
+    aux: PyTree = None
     evaluations: Evaluations | None = None
     failures: Any = 0
     first_failure: str | None = static(default=None)
@@ -225,6 +227,7 @@ class Result(Struct, eq=False):
     hits: Any = dataclasses.field(default=None, kw_only=True)
     at_bound: Any = dataclasses.field(default=None, kw_only=True)
     njev: Any = dataclasses.field(default=0, kw_only=True)
+    tracked: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @property
     def message(self) -> Any:
@@ -358,6 +361,6 @@ def _with_troubles(words: str, caveat: int, failures: int, is_lucky: bool, held:
     return f"{words}; {failures:,} of its evaluations failed" if failures else words
 
 
-def _of_arrays(function: Any, tree: Any) -> Any:
+def _of_arrays(function: Callable[..., Any], tree: PyTree) -> Any:
     """Other leaves, such as a module's functions or a space's constants, stay as they are."""
     return jax.tree.map(lambda leaf: function(leaf) if is_array(leaf) else leaf, tree)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ._base import checks, nesting
 from ._base.numeric import arrays_for
-from ._base.struct import PerRun, Struct, is_per_run, of_run, per_run_parts, static
+from ._base.struct import PerRun, PyTree, Struct, is_per_run, of_run, per_run_parts, static
 
 
 class Space(Struct, eq=False):
@@ -120,7 +120,7 @@ class Integer(Space, eq=False):
                 bound = _compact(bound)
                 wrong = (bound != np.floor(bound)) | (np.abs(bound) > checks.MAX_COUNT)
                 refuse(wrong, name + " must be a whole number that fits int32, got {}", bound)
-        log, step = checks.switch("log", self.log), checks.whole("step", self.step)
+        log, step = checks.switch("log", self.log), checks.integer("step", self.step)
         if log and step > 1:
             raise ValueError("an Integer takes log=True or a step, not both")
         if (log or step > 1) and checks.is_traced((low, high)):
@@ -146,7 +146,7 @@ class Binary(Space):
     n: int = static()
 
     def __post_init__(self) -> None:
-        self._set(n=checks.whole("n", self.n))
+        self._set(n=checks.integer("n", self.n))
 
 
 class Categorical(Space):
@@ -167,7 +167,7 @@ class Categorical(Space):
     def __post_init__(self) -> None:
         if np.ndim(self.sizes) > 1 or np.size(self.sizes) == 0:
             raise ValueError(f"sizes must be a number or a list of numbers, got {self.sizes!r}")
-        sizes = tuple(checks.whole("sizes", size) for size in np.ravel(self.sizes))
+        sizes = tuple(checks.integer("sizes", size) for size in np.ravel(self.sizes))
         self._set(sizes=sizes if np.ndim(self.sizes) else sizes[0])
 
 
@@ -187,7 +187,7 @@ class Permutation(Space):
     n: int = static()
 
     def __post_init__(self) -> None:
-        self._set(n=checks.whole("n", self.n))
+        self._set(n=checks.integer("n", self.n))
 
 
 class Subset(Space):
@@ -208,7 +208,7 @@ class Subset(Space):
     k: int = static()
 
     def __post_init__(self) -> None:
-        self._set(n=checks.whole("n", self.n), k=checks.whole("k", self.k))
+        self._set(n=checks.integer("n", self.n), k=checks.integer("k", self.k))
         if self.k > self.n:
             raise ValueError(
                 f"Subset(n, k) chooses k of n items, but k={self.k} is above n={self.n}"
@@ -266,18 +266,18 @@ class Choice(Space, eq=False):
                     raise ValueError("a space inside a Choice needs finite numbers as its bounds")
 
 
-def _reachable(tree: Any) -> list[Any]:
+def _reachable(tree: PyTree) -> list[Any]:
     try:
         return jax.tree.leaves(tree, is_leaf=lambda leaf: isinstance(leaf, Space))
     except (TypeError, ValueError):  # A dict whose keys cannot be sorted is no pytree.
         return [tree]
 
 
-def holds_spaces(tree: Any) -> bool:
+def holds_spaces(tree: PyTree) -> bool:
     return any(isinstance(part, Space) for part in _reachable(tree))
 
 
-def refuse_hidden_spaces(name: str, value: Any) -> None:
+def refuse_hidden_spaces(name: str, value: object) -> None:
     nesting.check_depth(**{name: value})
     parts, seen = [value], set()
     for part in parts:  # It grows.
@@ -293,7 +293,7 @@ def refuse_hidden_spaces(name: str, value: Any) -> None:
             )
 
 
-def from_scipy_bounds(space: Any, x0: Any) -> Any:
+def from_scipy_bounds(space: PyTree, x0: PyTree) -> Any:
     """A `scipy.optimize.Bounds`, or (low, high) pairs, as a box. Any other space is unchanged."""
     if hasattr(space, "lb") and hasattr(space, "ub"):
         is_shared = np.size(space.lb) == np.size(space.ub) == 1 and x0 is not None
@@ -319,7 +319,7 @@ def refuse(wrong: Any, message: str, *arrays: Any, path: str = "") -> None:
         raise ValueError(f"{text} (at x{place})" if place else text)
 
 
-def is_number_list(node: Any) -> bool:
+def is_number_list(node: object) -> bool:
     """Whether a list or tuple stands for one array. None and () are structure, as in a network."""
     if type(node) not in (list, tuple):
         return False
@@ -331,10 +331,10 @@ def is_half_precision(dtype: Any) -> bool:
     return dtype in (np.float16, jax.dtypes.bfloat16)
 
 
-def as_float_arrays(name: str, tree: Any) -> Any:
+def as_float_arrays(name: str, tree: PyTree) -> Any:
     """The tree with float arrays for leaves. A list of plain numbers counts as one array."""
 
-    def is_array(node: Any) -> bool:
+    def is_array(node: object) -> bool:
         is_empty = node is tree and type(node) in (list, tuple) and not jax.tree.leaves(node)
         return is_number_list(node) or is_empty
 
@@ -355,11 +355,11 @@ def as_float_arrays(name: str, tree: Any) -> Any:
     return jax.tree.map(convert, tree, is_leaf=lambda node: tree is None or is_array(node))
 
 
-def _is_0d(leaf: Any) -> bool:
+def _is_0d(leaf: object) -> bool:
     return getattr(leaf, "shape", None) == ()
 
 
-def spread_over(value: Any, like: Any) -> Any:
+def spread_over(value: object, like: PyTree) -> Any:
     """A lone array repeated at every leaf of `like`; any other tree as it is."""
     if isinstance(value, np.ndarray | jax.Array):
         return jax.tree.map(lambda _: value, like)
@@ -372,7 +372,7 @@ def _shape(shape: Any) -> tuple[int, ...] | None:
     sizes = shape if isinstance(shape, tuple | list) else [shape]
     if any(isinstance(size, int) and size == 0 for size in sizes):
         raise ValueError(f"the space is empty: shape is {shape}")
-    sizes = tuple(checks.whole("shape", size) for size in sizes)
+    sizes = tuple(checks.integer("shape", size) for size in sizes)
     if math.prod(sizes) > 2**59:  # NumPy cannot even describe such an array.
         raise MemoryError(f"shape {shape} has {math.prod(sizes):,} variables; search fewer")
     return sizes
@@ -396,14 +396,14 @@ def _pair_by_run(lower: Any, upper: Any, shape: Any) -> tuple[PerRun, PerRun]:
     if len(counts) > 1:
         raise ValueError(f"the per_run bounds have {counts} entries, and need as many each")
 
-    def for_all(values: Any, like: Any, is_by_run: bool) -> Any:
+    def for_all(values: Any, like: PyTree, is_by_run: bool) -> Any:
         if is_by_run:
             values = values.reshape(
                 len(values), *[1] * (like.ndim + 1 - values.ndim), *values.shape[1:]
             )
         return arrays_for(values).broadcast_to(values, (counts[0], *like.shape))
 
-    def whole(end: Any, like: Any) -> Any:
+    def whole(end: Any, like: PyTree) -> Any:
         values = spread_over(end.values if is_per_run(end) else end, like)
         return jax.tree.map(lambda own, one: for_all(own, one, is_per_run(end)), values, like)
 

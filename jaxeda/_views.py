@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ._base.extras import require
+from ._base.struct import PyTree
 
 _PLOTTED_POINTS = 1000
 _MOST_DOTS = 5000
@@ -51,7 +52,7 @@ def _frame(columns: dict[str, Any], points: Any, is_real: np.ndarray) -> Any:
     return pd.DataFrame(columns)
 
 
-def _columns(root: str, tree: Any, is_real: np.ndarray) -> Iterator[tuple[str, Any]]:
+def _columns(root: str, tree: PyTree, is_real: np.ndarray) -> Iterator[tuple[str, Any]]:
     """Constants have none."""
     for keys, leaf in jax.tree.leaves_with_path(tree):
         if (

@@ -197,7 +197,7 @@ class Sampled(Selection):
     def __post_init__(self) -> None:
         checks.instance("inner", self.inner, Selection, "jaxeda.selection.Tournament()")
         if self.size is not None:
-            self._set(size=checks.whole("size", self.size, 1, 10**7))
+            self._set(size=checks.integer("size", self.size, 1, 10**7))
 
     def weights(self, values: Array, key: Array, generation: Array) -> Array:
         weights = _or_equal(

@@ -6,7 +6,7 @@ A coordinate that is inside keeps its bits. A NaN goes to the lower bound.
 import jax.numpy as jnp
 from jax import Array
 
-from .reductions import fusion_barrier
+from .._backend.reductions import fusion_barrier
 from .sampling import uniform_box
 
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.reductions import first_true, sum_rows
 from .linalg import matmul
-from .reductions import first_true, sum_rows
 from .selection import arg_least
 
 WINNER_RATE, RIVAL_RATE = 0.05, 0.002

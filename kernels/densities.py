@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import erf
 
+from .._backend.reductions import column_sums
 from .linalg import matmul
-from .reductions import column_sums
 
 _REACH = 4  # In bandwidths. A kernel has 3e-5 of its weight further out on either side.
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .bits import halves, on_pairs, same_width_int
+from .._backend.bits import halves, on_pairs, same_width_int
 from .linalg import matmul
 
 _LARGEST_GROWTH = 2.5  # Of the variance in all directions, in one update.

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.reductions import sum_rows
 from . import random
 from .linalg import matmul
-from .reductions import sum_rows
 
 _FEW_LEVELS = 16  # Up to here, comparing with every level beats scattering and searching.
 

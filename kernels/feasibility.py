@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .bits import on_pairs, same_width_int
+from .._backend.bits import on_pairs, same_width_int
 from .selection import best_indices, best_mask
 
 _SQUEEZE = 4  # The top sixteenth of the exponents holds every violation, at 4 bits less.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammainc, ndtri
 
+from .._backend.reductions import sum_rows
 from . import random
-from .reductions import sum_rows
 
 __all__ = ["DISTRIBUTIONS", "default_step_size", "norm_quantile", "sample"]
 

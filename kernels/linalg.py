@@ -1,23 +1,15 @@
 """Products at full precision, and factorizations that neither fail nor hang."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .reductions import sum_rows
+from .._backend import lapack, products
+from .._backend.platforms import serial_or_parallel
 
 __all__ = ["cholesky", "matmul"]
 
-# jaxlib 0.10 spreads a LAPACK batch of 200,000 operations or more over the thread pool that is
-# running it, and waits: with every thread waiting so, the program hangs for good.
-OPERATIONS_A_CALL = 150_000
-_LONGEST_UNROLLED = 12
-_WIDE = 32  # Columns, from which a GPU's own product wins.
 _LARGEST_BY_COLUMNS, _LARGEST_TRIED_AT_ONCE = 16, 128
 _RIDGES = np.array([17_476, 68, 0])  # In rounding errors, from the last resort to the first choice.
 
@@ -36,81 +28,17 @@ def matmul(a: Array, b: Array) -> Array:
         >>> jaxeda.kernels.linalg.matmul(jnp.ones((2, 3)), jnp.ones(3)).tolist()
         [3.0, 3.0]
     """
-    return lax.dot_general(a, b, (((a.ndim - 1,), (0,)), ((), ())), lax.Precision.HIGHEST)
+    return products.matmul(a, b)
 
 
 def transform(matrix: Array, points: Array) -> Array:
-    """`matrix @ points`. A small one is spelled out, and fuses. (D, D), (D, n) -> (D, n)."""
-    if matrix.shape[1] > _LONGEST_UNROLLED:
-        return matmul(matrix, points)
-    if points.shape[1] < _WIDE:
-        return _spelled_out(matrix, points)
-    return lax.platform_dependent(matrix, points, cuda=matmul, default=_spelled_out)
-
-
-def _spelled_out(matrix: Array, points: Array) -> Array:
-    return sum_rows([matrix[:, j, None] * points[j, None] for j in range(matrix.shape[1])])
+    """`matrix @ points`. (D, D), (D, n) -> (D, n)."""
+    return products.square_times_columns(matrix, points)
 
 
 def weighted_outer(columns: Array, weights: Array) -> Array:
     """The weighted sum of the columns' outer products. (D, n), (n,) -> (D, D)."""
-    scaled = columns * weights[None, :]
-    if len(columns) > _LONGEST_UNROLLED:
-        return matmul(scaled, columns.T)
-    return lax.platform_dependent(
-        tpu=lambda: jnp.sum(scaled[:, None, :] * columns[None, :, :], axis=2),  # Not padded to 128.
-        default=lambda: matmul(scaled, columns.T),
-    )
-
-
-def in_groups(function: Callable[..., Any], most: int, *stacks: Array) -> Any:
-    """`function(*stacks)`, on equal groups of at most so many entries of the leading axis."""
-    count = stacks[0].shape[0]
-    calls = -(-count // most)
-    size = -(-count // calls)
-
-    def grouped(stack: Array) -> Array:
-        padding = [(0, calls * size - count), *[(0, 0)] * (stack.ndim - 1)]
-        return jnp.pad(stack, padding, "edge").reshape(calls, size, *stack.shape[1:])
-
-    results = lax.map(lambda group: function(*group), list(map(grouped, stacks)))
-    return jax.tree.map(lambda a: a.reshape(calls * size, *a.shape[2:])[:count], results)
-
-
-def _in_small_batches(
-    function: Callable[..., Any], cost: Callable[..., float]
-) -> Callable[..., Any]:
-    """`function` of matrices, such that `vmap` never hands LAPACK a large batch on a CPU."""
-
-    @jax.custom_batching.custom_vmap
-    def batched(*stacks: Array) -> Any:
-        size = max(1, int(OPERATIONS_A_CALL / cost(*stacks[-1].shape[1:])))
-        if stacks[0].shape[0] <= size:
-            return jax.vmap(function)(*stacks)
-        in_turn = functools.partial(in_groups, jax.vmap(function), size)
-        return lax.platform_dependent(*stacks, cpu=in_turn, default=jax.vmap(function))
-
-    @batched.def_vmap
-    def merge_axes(size: int, mapped: list[bool], *stacks: Array) -> tuple[Any, Any]:
-        full = (
-            a if m else jnp.broadcast_to(a, (size, *a.shape))
-            for a, m in zip(stacks, mapped, strict=True)
-        )
-        results = batched(*(a.reshape(-1, *a.shape[2:]) for a in full))
-        results = jax.tree.map(lambda a: a.reshape(size, -1, *a.shape[1:]), results)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return lambda *matrices: jax.tree.map(lambda a: a[0], batched(*(a[None] for a in matrices)))
-
-
-_cholesky = _in_small_batches(
-    lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False), lambda n, _: n**3 / 3 + 1
-)
-_solve_lower = _in_small_batches(
-    lambda factor, right: lax.linalg.triangular_solve(factor, right, left_side=True, lower=True),
-    lambda n, columns: n * columns * max(n, columns),
-)
-_eigh = _in_small_batches(lambda matrix: tuple(jnp.linalg.eigh(matrix)), lambda n, _: 10 * n**3)
+    return products.times_transposed(columns * weights[None, :], columns)
 
 
 def cholesky(matrix: Array) -> Array:
@@ -141,7 +69,7 @@ def cholesky(matrix: Array) -> Array:
 
     def with_ridge(ridge: Array) -> Array:
         # LAPACK reads by columns, so the transpose saves it a copy.
-        return _cholesky(jnp.where(diagonal, 1 + ridge, scaled).T)
+        return lapack.cholesky(jnp.where(diagonal, 1 + ridge, scaled).T)
 
     def in_turn() -> Array:
         def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -164,7 +92,7 @@ def cholesky(matrix: Array) -> Array:
 
     if matrix.shape[0] > _LARGEST_TRIED_AT_ONCE:
         return lengths[:, None] * in_turn()
-    return lengths[:, None] * lax.platform_dependent(cpu=in_turn, default=at_once)
+    return lengths[:, None] * serial_or_parallel(serial=in_turn, parallel=at_once)
 
 
 @jax.jit
@@ -197,9 +125,9 @@ def solve_lower(factor: Array, right: Array) -> Array:
     columns = right.reshape(factor.shape[0], -1)
     empty = (jnp.diagonal(factor) == 0)[:, None]
     factor = jnp.where(empty, jnp.eye(factor.shape[0], dtype=factor.dtype), factor)
-    return _solve_lower(factor, jnp.where(empty, 0, columns)).reshape(right.shape)
+    return lapack.solve_lower(factor, jnp.where(empty, 0, columns)).reshape(right.shape)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Rising eigenvalues, and eigenvectors in columns. (D, D) symmetric -> (D,), (D, D)."""
-    return _eigh(matrix)
+    return lapack.eigh(matrix)

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.ranking import invert
 from .linalg import matmul
-from .selection import best_index, invert
+from .selection import best_index
 
 _MEMORY = 0.6  # The share of its pull on the next variable that a variable keeps after each step.
 

@@ -16,17 +16,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .bits import float_bits
-from .reductions import (
+from .._backend.bits import float_bits
+from .._backend.gathers import take_columns
+from .._backend.platforms import serial_or_parallel
+from .._backend.reductions import (
     column_sums,
     count,
     first_equal,
     fold_blocks,
+    fusion_barrier,
     greatest,
     running_count,
     sum_rows,
 )
-from .selection import best_mask, order_keys, take_columns
+from .selection import best_mask, order_keys
 
 __all__ = ["maximin_choice", "maximin_ranks", "nearest"]
 
@@ -76,9 +79,9 @@ def nearest_by(measure: Measure, points: Array, references: Array, size: Array |
     needed = None if isinstance(size, int) else jnp.clip(size, 1, used.shape[1]).astype(jnp.int32)
     references = jnp.where(used, references, references[:, :1])
     in_turn, at_once = (functools.partial(f, measure) for f in (_nearer_in_turn, _nearer_at_once))
-    return lax.platform_dependent(
-        cpu=lambda: _nearest(in_turn, _REFERENCES_A_PASS, points, references, needed),
-        default=lambda: _nearest(at_once, _WIDE_PASS, points, references),
+    return serial_or_parallel(
+        serial=lambda: _nearest(in_turn, _REFERENCES_A_PASS, points, references, needed),
+        parallel=lambda: _nearest(at_once, _WIDE_PASS, points, references),
     )
 
 
@@ -113,7 +116,7 @@ def maximin_ranks_by(measure: Measure, points: Array, distances: Array, size: in
         return lax.while_loop(lambda slate: count(slate < 0) < wanted, wave, slate)
 
     in_turn = functools.partial(_rank_more, points, steps=size, measure=measure)
-    slate = lax.platform_dependent(order_keys(distances), cpu=in_turn, default=in_waves)
+    slate = serial_or_parallel(order_keys(distances), serial=in_turn, parallel=in_waves)
     return jnp.where((slate < 0) & (slate >= -size), -slate, 0).astype(jnp.int32)
 
 
@@ -158,7 +161,7 @@ def maximin_choice_by(
     def rank_more(slate: Array) -> Array:
         in_turn = functools.partial(_rank_more, steps=_RANKS_A_CHECK, measure=measure)
         wave = functools.partial(_rank_wave, measure=measure)
-        return lax.platform_dependent(points, slate, cpu=in_turn, default=wave)
+        return serial_or_parallel(points, slate, serial=in_turn, parallel=wave)
 
     slate = lax.while_loop(undecided, rank_more, order_keys(distances))
     return best_mask(-scores(slate), size)
@@ -244,7 +247,7 @@ def _rank_wave(points: Array, slate: Array, measure: Measure = squared_distances
     width, top = min(_WIDE_PASS, slate.shape[0]), jnp.iinfo(slate.dtype).max
     index, place = lax.iota(jnp.int32, len(slate)), lax.iota(jnp.int32, width)
     keys, order = (a[:width] for a in lax.sort((-slate, index), num_keys=2, is_stable=False))
-    keys, leaders = -keys, lax.optimization_barrier(take_columns(points, order))
+    keys, leaders = -keys, fusion_barrier(take_columns(points, order))
     among = _as_keys(_all_distances(leaders, leaders, measure), slate)
     earlier = place[:, None] < place[None, :]
     clear = ~jnp.any(earlier & (among < keys[None, :]), axis=0)
@@ -253,6 +256,6 @@ def _rank_wave(points: Array, slate: Array, measure: Measure = squared_distances
     taken = clear & (keys > rival)
     ranks = (count(slate < 0) + running_count(taken)).astype(slate.dtype)
     leaders = jnp.where(taken[None, :], leaders, leaders[:, :1])  # The first is always taken.
-    apart = _as_keys(_all_distances(points, lax.optimization_barrier(leaders), measure), slate)
+    apart = _as_keys(_all_distances(points, fusion_barrier(leaders), measure), slate)
     slate = jnp.minimum(slate, jnp.min(apart, axis=0))
     return slate.at[jnp.where(taken, order, slate.shape[0])].set(-ranks, mode="drop")

@@ -7,8 +7,8 @@ on the number of coefficients, and it also works with fewer points than coeffici
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.reductions import count
 from . import linalg, moments
-from .reductions import count
 from .selection import best_mask
 
 RIDGE = 1e-3  # The kernel's diagonal is about 4.

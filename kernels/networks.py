@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from .._backend.platforms import serial_or_parallel
+from .._backend.reductions import column_sums, fusion_barrier, sum_rows
 from . import moments, random
 from .discrete import frequencies, indicators
 from .elementary import log_gamma
 from .linalg import matmul, solve_lower
-from .reductions import column_sums, fusion_barrier, sum_rows
 from .selection import arg_least
 
 
@@ -114,7 +115,7 @@ def sample_network(key: Array, parents: Array, tables: Array, n: int) -> Array:
 
         return lax.while_loop(lambda carry: carry[1], redraw, (levels, jnp.ones((), bool)))[0]
 
-    return lax.platform_dependent(jnp.zeros((dim, n), jnp.int32), cpu=in_turn, default=in_layers)
+    return serial_or_parallel(jnp.zeros((dim, n), jnp.int32), serial=in_turn, parallel=in_layers)
 
 
 def spanning_order(covariance: Array) -> Array:

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.ranking import invert
+from .._backend.reductions import sum_rows
 from .linalg import matmul
-from .reductions import sum_rows
-from .selection import invert, ranks
+from .selection import ranks
 
 
 def places(keys: Array) -> Array:

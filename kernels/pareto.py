@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.reductions import count, fold_blocks, sum_rows
 from .maximin import maximin_ranks_by
-from .reductions import count, fold_blocks, sum_rows
 from .selection import arg_least
 
 _RIVALS_A_PASS = 16

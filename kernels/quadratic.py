@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.platforms import serial_or_parallel
+from .._backend.reductions import choose
 from .linalg import matmul
-from .reductions import choose
 from .selection import best_index
 
 _MOST_TRIPS_AT_ONCE = 48
@@ -89,5 +90,5 @@ def constrained_step(gradient: Array, normals: Array, offsets: Array) -> tuple[A
     if most > _MOST_TRIPS_AT_ONCE:
         solved = in_turn()
     else:
-        solved = lax.platform_dependent(cpu=in_turn, default=at_once)
+        solved = serial_or_parallel(serial=in_turn, parallel=at_once)
     return solved.step, solved.multipliers / lengths

@@ -14,14 +14,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from .._backend.pairs import scaled_pair, words_together
 from .elementary import log, sin_quarter_turns
-from .layouts import runs_in_lanes
 
 __all__ = ["cauchy", "fold_in", "normal", "uniform"]
 
 _U32 = np.uint32
 _GOLDEN = _U32(0x9E3779B9)
-_MANY_ROWS = 1024
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -38,31 +37,7 @@ def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
             b = lax.bitwise_xor(a, b)
         a = lax.add(a, schedule[(group + 1) % 3])
         b = lax.add(b, schedule[(group + 2) % 3] + _U32(group + 1))
-
-    return lax.platform_dependent(key, a, b, cpu=_in_one_pass, default=lambda _, a, b: (a, b))
-
-
-def _in_one_pass(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """A CPU fusion has one output, so two words would cost two passes through the rounds.
-
-    A variadic reduction is the exception; this one adds only zeros.
-    """
-    keep = _zero_and_one(key, a.ndim) * _U32(0xFFFFFFFF)
-    return lax.reduce(
-        (a[None] & keep, b[None] & keep),
-        (_U32(0), _U32(0)),
-        lambda x, y: (x[0] | y[0], x[1] | y[1]),
-        (0,),
-    )
-
-
-def _zero_and_one(key: Array, rank: int) -> Array:
-    """[0, 1] with `rank` further axes, in a form that seems to depend on the key.
-
-    XLA would move a constant out of a loop, and then fail to see that two draws are the same.
-    """
-    word = key[0] if key.ndim == 1 else key[:1]  # Keys may have the shape of their counters.
-    return lax.broadcasted_iota(_U32, (2,) + (1,) * rank, 0) & (word | _U32(1))
+    return words_together(key, a, b)
 
 
 def fold_in(key: Array, index: ArrayLike) -> Array:
@@ -170,21 +145,8 @@ def normal(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
     """
     length, angle = _word_pairs(key, shape)
     radius = jnp.sqrt(-2 * log((length.astype(dtype) + 0.5) * 2.0**-32))
-
-    def together() -> Array:
-        quarter_turns = _zero_and_one(key, angle.ndim) << _U32(30)
-        return radius[None] * _cos(angle[None] + quarter_turns, dtype)
-
-    def apart() -> Array:
-        """One kernel then makes both deviates of a pair, from the rounds on."""
-        halves = [radius * _cos(angle + _U32(turn << 30), dtype) for turn in range(2)]
-        first, second = runs_in_lanes(lax.optimization_barrier(halves))
-        if len(angle) >= _MANY_ROWS:  # A GPU joins long halves for nothing, and short ones slowly.
-            return jnp.stack([first, second])
-        is_first = lax.broadcasted_iota(_U32, (2, *angle.shape), 0) == 0
-        return jnp.where(is_first, first[None], second[None])
-
-    return _fill(lax.platform_dependent(cpu=together, default=apart), shape)
+    # The sine is the cosine a quarter turn on.
+    return _fill(scaled_pair(key, radius, lambda at: _cos(at, dtype), angle, step=30), shape)
 
 
 def cauchy(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:

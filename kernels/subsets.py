@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.reductions import column_sums
 from .discrete import whole_below
-from .reductions import column_sums
 
 
 def nearest(numbers: Array, n: int) -> Array:

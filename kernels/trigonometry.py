@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .bits import same_width_int
+from .._backend.bits import same_width_int
+from .._backend.reductions import fold_axis, when
 from .elementary import horner
-from .reductions import fold_axis, when
 
 _HALF_PI = Fraction(0x1_921FB544_42D18469_898CC517_01B839A2_52049C11_14CF98E8, 2**192)
 # By bytes per float: the bits of the largest number of quarter turns, and the series' last power.

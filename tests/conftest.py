@@ -6,8 +6,9 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxeda._backend import lanes, options
 from jaxeda._cli.app import main
-from jaxeda._driver import compiled, compiler, host_programs
+from jaxeda._driver import compiled, short, split
 
 os.environ["JAXEDA_CACHE"] = "0"  # No test writes to the home folder.
 # Compiling is most of the tests' time. `minimize` has options of its own: see `quick_compiler`.
@@ -21,6 +22,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 # The library must work for users who turn these on, so the whole suite runs under them.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
+lanes.TOLERATED = ()  # A broken rule would otherwise show only as lost speed.
 
 _compilations, _looks = [], [0]
 jax.monitoring.register_event_duration_secs_listener(
@@ -44,9 +46,9 @@ def quick_compiler(request, monkeypatch):
     """Halves the driver's compile time. Tests with large runs, or of its options, keep its own."""
     if request.node.get_closest_marker("own_options"):
         return
-    options = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
-    known = compiler._known(options)
-    for module in compiled, host_programs:
+    choices = ("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)
+    known = options.known(choices)
+    for module in compiled, short, split:
         monkeypatch.setattr(module, "compiler_options", lambda *_, **__: known)
 
 

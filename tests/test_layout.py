@@ -3,14 +3,14 @@
 import ast
 import graphlib
 import importlib.util
+import re
 
 from helpers import ROOT, python
 
 from jaxeda import _driver
 
 LAYERS = [
-    ["kernels"],
-    ["_base"],
+    ["kernels", "_base", "_backend"],
     [
         "_spaces",
         "_constraints",
@@ -56,6 +56,14 @@ def test_imports_go_one_way():
             assert not name.startswith(("jax._src", "experiments", "pickle")), (path, name)
             if name.startswith("jaxeda"):
                 assert layer(name) <= layer(".".join(parts)), (path, name)
+
+
+def test_only_the_back_end_knows_of_xla_and_of_jaxs_inner_workings():
+    signs = r"jax\.(extend|interpreters|experimental)|__version_info__|xla_|optimization_barrier"
+    files = {*(ROOT / "kernels").glob("*.py"), *(ROOT / "jaxeda").rglob("*.py")}
+    knowing = {path.parent.name for path in files if re.search(signs, path.read_text())}
+    assert knowing == {"_backend"}
+    assert not [path for path in (ROOT / "kernels").glob("*.py") if "cpu=" in path.read_text()]
 
 
 def test_experiments_use_the_public_interface_only():

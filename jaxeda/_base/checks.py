@@ -12,25 +12,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
-from .struct import PerRun
+from .struct import PerRun, PyTree
 
 MAX_COUNT = 2**31 - 1
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def inside_transformation() -> bool:
-    """Whether a `jit`, `vmap` or `scan` is open. Its tracers may hide in a closure."""
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
-    return get_opaque_trace_state() != outside
-
-
-def whole(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> int:
+def integer(name: str, value: object, low: int = 1, high: int = MAX_COUNT) -> int:
     """Check a whole number that fixes a shape. A float such as 1e5 is accepted."""
     if is_traced(value) or isinstance(value, PerRun):
         raise TypeError(f"{name} fixes a shape, so it cannot be traced or vary by run")
@@ -40,7 +32,7 @@ def whole(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> int:
     return int(counter(name, array, low, high))
 
 
-def counter(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> Any:
+def counter(name: str, value: object, low: int = 1, high: int = MAX_COUNT) -> Any:
     """Check a whole number that is a pytree leaf, and so may be traced."""
     if isinstance(value, PerRun):
         return PerRun(counter(name, value.values, low, high))
@@ -53,7 +45,7 @@ def counter(name: str, value: Any, low: int = 1, high: int = MAX_COUNT) -> Any:
 
 
 def number(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> Any:
     """Check a real number that may be traced, from `low` (or `above` it) to `high`."""
     if isinstance(value, PerRun):
@@ -79,13 +71,13 @@ def is_turned_off(variable: str) -> bool:
     return os.environ.get(variable, "").strip().lower() in ("0", "false", "no", "off")
 
 
-def switch(name: str, value: Any) -> bool:
+def switch(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be true or false, got {value!r}")
     return bool(value)
 
 
-def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     """The choice that `value` names, in any letter case and with `-` for `_`."""
     by_spelling = {_spelling(choice): choice for choice in choices}
     if isinstance(value, str) and _spelling(value) in by_spelling:
@@ -117,7 +109,7 @@ def _spelling(word: str) -> str:
     return word.strip().lower().replace("-", "").replace("_", "").replace(" ", "")
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
+def _numbers(name: str, value: object) -> np.ndarray:
     array = np.asarray(float(value) if type(value) is int and abs(value) >= 2**63 else value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number, got {value!r}")

@@ -25,7 +25,7 @@ def narrowed(name: str, array: np.ndarray | np.generic, dtype: Any = None, remed
 def for_jax(name: str, tree: Any) -> Any:
     """The tree with its 64-bit NumPy arrays narrowed here, since JAX would wrap or reuse them."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: object) -> Any:
         if type(leaf) is int and not -(2**31) <= leaf < 2**31:
             narrowed(name, np.array(leaf, object), jax.dtypes.canonicalize_dtype(int))
         if not (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "iufc"):

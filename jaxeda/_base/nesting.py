@@ -32,7 +32,7 @@ def check_depth(**values: Any) -> None:
             level = [child for node in nodes.values() for child in children_of(node)]
 
 
-def fresh_copy(value: Any) -> Any:
+def fresh_copy(value: object) -> Any:
     """Containers and arrays are copied. Other objects, such as functions and models, are shared."""
     if isinstance(value, tuple):
         items = list(map(fresh_copy, value))

@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels import random
 from .checks import is_traced
 from .exact import narrowed
-from .struct import is_numeric
+from .struct import PyTree, is_numeric
 
 
 def float_dtype(dtype: Any) -> np.dtype:
@@ -43,16 +43,16 @@ def host_devices() -> list[Any]:
         return jax.local_devices()
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def arrays_for(tree: Any) -> Any:
+def arrays_for(tree: PyTree) -> Any:
     """`numpy`, which compiles nothing, unless the tree is traced."""
     return jnp if is_traced(tree) else np
 
 
-def cast(tree: Any, dtype: np.dtype) -> Any:
+def cast(tree: PyTree, dtype: np.dtype) -> Any:
     """The tree with its floats as `dtype` and its integers as int32."""
 
     def convert(leaf: Any) -> Any:

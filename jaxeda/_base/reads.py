@@ -1,4 +1,8 @@
-"""The code and the data that a user's function or object reads, found without calling it."""
+"""The data that a host objective reads, found without calling it.
+
+Python code cannot be traced. So this is how a sweep notices other data in it, and how workers learn
+that it holds a random generator. No compiled program depends on it.
+"""
 
 import argparse
 import collections
@@ -103,7 +107,7 @@ def _of_function(function: types.FunctionType, names: _Names) -> Iterator[Any]:
     yield from (value for name, value in outer.items() if name not in names.changes)
 
 
-def _attributes(item: Any) -> dict[str, Any]:
+def _attributes(item: object) -> dict[str, Any]:
     """Those that are stored in it. No code of its class runs."""
     found = dict(object.__getattribute__(item, "__dict__")) if type(item).__dictoffset__ else {}
     for base in type(item).__mro__[:-1]:
@@ -141,7 +145,7 @@ def _of_object(item: Any, names: _Names) -> list[Any]:
     ]
 
 
-def _inside(item: Any, names: _Names) -> Any:
+def _inside(item: object, names: _Names) -> Any:
     if isinstance(item, types.FunctionType):
         return _of_function(item, names)
     if isinstance(item, types.CodeType):
@@ -195,28 +199,18 @@ def reached_from(*roots: Any) -> list[Any]:
         names = more
 
 
-def _is_users_function(item: Any) -> bool:
+def _is_users_function(item: object) -> bool:
     return type(item) is types.FunctionType and _is_users(item)
 
 
-def changes_its_data(*roots: Any) -> bool:
-    """Whether `digest_of` has left something out."""
-    functions = filter(_is_users_function, reached_from(*roots))
-    return any(_names(function.__code__)[1] for function in functions)
-
-
-def has_users_code(root: Any) -> bool:
-    return any(map(_is_users_function, reached_from(root)))
-
-
-def digest_of(*roots: Any, with_text: bool = True) -> str:
-    """It changes with what these read, and with the version of Python. Text includes paths."""
+def digest_of(*roots: Any) -> str:
+    """Digest the code and the numbers that these read. Text is left out, since paths may move."""
     total, seen = hashlib.sha256(), set[int]()
     for item in reached_from(*roots):
         if isinstance(item, np.ndarray | np.generic | jax.Array):
             total.update(b"" if id(item) in seen else _content(item))
             seen.add(id(item))
-        elif with_text or not isinstance(item, str | os.PathLike):
+        elif not isinstance(item, str | os.PathLike):
             total.update(f"{type(item).__name__} {_label(item)!r};".encode())
     digest = _PYTHON + total.hexdigest()[:16]
     return _as_begun.get(digest, digest)

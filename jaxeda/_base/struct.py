@@ -9,6 +9,7 @@ import numpy as np
 
 from .nesting import check_depth
 
+PyTree = Any  # Arrays in nested containers, for which Python has no type.
 # A setting that is a leaf. `per_run` values may stand for one too.
 Number = float | jax.Array
 NumberOrSchedule = Number | Callable[[jax.Array], jax.typing.ArrayLike]
@@ -94,11 +95,11 @@ class Struct:
         vars(self).update(checked)
 
 
-def is_array(leaf: Any) -> bool:
+def is_array(leaf: object) -> bool:
     return isinstance(leaf, np.ndarray | np.generic | jax.Array)
 
 
-def is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: object) -> bool:
     """Whether JAX can trace the leaf. A Python bool is taken for a switch, not for a number."""
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "biufc"
@@ -108,7 +109,7 @@ def is_numeric(leaf: Any) -> bool:
 class Hashed:
     """Any object as part of a cache key: by value if it has a hash, else by identity."""
 
-    def __init__(self, value: Any, by_identity: bool = False) -> None:
+    def __init__(self, value: object, by_identity: bool = False) -> None:
         self.value = value
         try:
             hash(value)
@@ -123,7 +124,7 @@ class Hashed:
         return isinstance(other, Hashed) and self._key == other._key
 
 
-def _exactly(value: Any) -> Any:
+def _exactly(value: object) -> Any:
     """Python takes 1, 1.0 and True for equal, also in a tuple, and 0.0 for -0.0."""
     if isinstance(value, tuple):
         return tuple((type(item), _exactly(item)) for item in value)
@@ -200,15 +201,15 @@ def _stack(*leaves: Any) -> Any:
     return (jax.numpy if isinstance(leaves[0], jax.Array) else np).stack(leaves)
 
 
-def per_run_parts(tree: Any) -> list[PerRun]:
+def per_run_parts(tree: PyTree) -> list[PerRun]:
     leaves = jax.tree.leaves(tree, is_leaf=is_per_run)
     return [leaf for leaf in leaves if isinstance(leaf, PerRun)]
 
 
-def of_run(tree: Any, run: Any) -> Any:
+def of_run(tree: PyTree, run: Any) -> Any:
     """The tree as one run sees it."""
 
-    def pick(leaf: Any) -> Any:
+    def pick(leaf: object) -> Any:
         if not isinstance(leaf, PerRun):
             return leaf
         as_array = jax.numpy.asarray if isinstance(run, jax.Array) else lambda values: values
@@ -217,11 +218,11 @@ def of_run(tree: Any, run: Any) -> Any:
     return jax.tree.map(pick, tree, is_leaf=is_per_run)
 
 
-def is_per_run(node: Any) -> bool:
+def is_per_run(node: object) -> bool:
     return isinstance(node, PerRun)
 
 
-def parts_of(kind: Any, tree: Any) -> list[Any]:
+def parts_of(kind: Any, tree: PyTree) -> list[Any]:
     """The outermost nodes of this kind in an algorithm, or in another pytree."""
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
     return [part for part in parts if isinstance(part, kind)]

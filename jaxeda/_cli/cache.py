@@ -28,11 +28,11 @@ def keep_compiled_programs() -> None:
         if not _is_private(root):
             print(f"jaxeda: warning: others can write to {root}; it is not used", file=sys.stderr)
             return
-        _trim(root)
-        folder = root / _processor()
+        folder = root / f"programs-{_processor()}"
         folder.mkdir(exist_ok=True)
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
             _empty_if_damaged(folder)
 
@@ -60,19 +60,6 @@ def _processor() -> str:
     with contextlib.suppress(OSError):
         features = re.findall(r"(?m)^(?:flags|Features)\b.*", Path("/proc/cpuinfo").read_text())
     return hashlib.sha256(f"{platform.machine()} {features[:1]}".encode()).hexdigest()[:12]
-
-
-def _trim(root: Path) -> None:
-    """Delete the programs that were used longest ago, until the rest fit."""
-    entries = []
-    for path in root.glob("*/*-cache"):
-        with contextlib.suppress(OSError):  # Another command may be trimming too.
-            status = path.stat()
-            entries.append((max(status.st_atime, status.st_mtime), status.st_size, path))
-    total = 0
-    for _, size, path in sorted(entries, reverse=True):
-        if (total := total + size) > MOST_BYTES:
-            path.unlink(missing_ok=True)
 
 
 def _empty_if_damaged(folder: Path) -> None:

@@ -97,7 +97,7 @@ def print_json(summary: dict[str, Any], result: Result) -> None:
     print(json.dumps(_plain(summary | {"results": each}), default=repr))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Values that strict JSON can hold: NaN and the infinities become null."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):

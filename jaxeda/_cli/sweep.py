@@ -44,7 +44,7 @@ def sweep(
     Under Slurm and Open MPI no port is opened, and a node's i-th task gets the i-th GPU it sees.
     If each task sees one GPU, as with --gpus-per-task=1, drop --gpu-bind=none and export
     JAX_LOCAL_DEVICE_IDS=0. For CPUs only, start one task per node, and give --cpus-per-task to both
-    sbatch and srun. Batches are sized within the job's memory limit, which is read from its cgroup.
+    sbatch and srun. --dry-run says how much memory to ask for.
 
     With --processes, each process uses all its local devices. Only a TPU pod, another scheduler or
     --coordinator needs a port, which has no authentication. Process 0 listens at the first that
@@ -83,7 +83,7 @@ def sweep(
     ):
         raise ValueError("--processes and --process-id go together, and --coordinator needs both")
     if processes is not None and process_id is not None and coordinator is None:
-        place = Place(checks.whole("--process-id", process_id, 0, processes - 1), processes)
+        place = Place(checks.integer("--process-id", process_id, 0, processes - 1), processes)
     elif distributed and coordinator is None:
         place = from_scheduler()
     if place is None and (distributed or coordinator):

@@ -1,6 +1,5 @@
 """The base of every algorithm, with the methods for a loop of your own."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._base import checks, exact, meshes, nesting
+from .._backend import meshes
+from .._backend.retracing import inside_transformation
+from .._base import checks, exact, nesting
 from .._base.numeric import cast, float_dtype, key_words, precision
-from .._base.struct import parts_of
+from .._base.struct import PyTree, parts_of
 from .._domain.boxes_by_run import flatten_by_run, has_boxes_by_run
 from .._domain.domain import Domain
 from .._domain.flatten import flatten
@@ -19,12 +20,12 @@ from .._objective.answers import HOST_OBJECTIVE_ROWS
 from .._objective.host import Host
 from .._objective.host_batches import one_batch
 from .._objective.noise import EACH, PAIRS, Noise
-from .._objective.objective import Evaluated, Objective, Statement
-from . import generation, memory, own_code, telling, warming
+from .._objective.objective import Evaluated, Objective, UserProblem
+from . import memory, own_code, own_loop, warming
 from .front import LARGEST_FRONT, MOST_POINTS
 from .phase import come_in_pairs, widest
 from .protocol import AlgorithmProtocol
-from .state import Batch, Info, Search, State
+from .state import Batch, Candidates, Info, Search, State
 
 # What a class may no longer define, each with the field of `Phase` that says the same.
 _NOW_IN_PHASES = {
@@ -60,10 +61,10 @@ class Algorithm(AlgorithmProtocol[Search]):
     def init(
         self,
         key: Any,
-        space: Any = None,
+        space: PyTree = None,
         *,
-        x0: Any = None,
-        scale: Any = None,
+        x0: PyTree = None,
+        scale: PyTree = None,
         dtype: Any = None,
         inequalities: int = 0,
         equalities: int = 0,
@@ -95,17 +96,17 @@ class Algorithm(AlgorithmProtocol[Search]):
         with precision(dtype):
             domain = domain_for(self, space, x0, scale, dtype)
             domain = domain.replace(
-                inequalities=checks.whole("inequalities", inequalities, 0),
-                equalities=checks.whole("equalities", equalities, 0),
-                objectives=0 if objectives is None else checks.whole("objectives", objectives, 1),
+                inequalities=checks.integer("inequalities", inequalities, 0),
+                equalities=checks.integer("equalities", equalities, 0),
+                objectives=0 if objectives is None else checks.integer("objectives", objectives, 1),
             )
-            size = checks.whole("size", size, 2, LARGEST_FRONT)
+            size = checks.integer("size", size, 2, LARGEST_FRONT)
             if objectives and size + widest(self.batch_plan(domain)) > MOST_POINTS:
                 raise ValueError(f"size and a batch together may be at most {MOST_POINTS:,}")
             memory.check_run(self, domain)
-        with _scope(self, domain):
+        with own_code.scope(own_code.version_of(self, domain), dtype):
             inputs = cast(self, dtype), key_words(key, "key"), domain
-            return meshes.unmarked_call(functools.partial(telling.first_state, size=size), *inputs)
+            return meshes.unmarked_call(functools.partial(own_loop.first_state, size=size), *inputs)
 
     def ask(self, state: State[Search]) -> tuple[Batch, State[Search]]:
         """Get the next points to evaluate. Asking again before `tell` gives the same ones.
@@ -116,8 +117,8 @@ class Algorithm(AlgorithmProtocol[Search]):
         Returns:
             The batch of points, and the state to pass to `tell`.
         """
-        with _scope(self, state.domain):
-            return telling.ask(self, state), state
+        with precision(state.domain.dtype):
+            return own_loop.ask(self, state), state
 
     def tell(
         self, state: State[Search], batch: Batch, values: Any, violations: Any = None
@@ -143,8 +144,8 @@ class Algorithm(AlgorithmProtocol[Search]):
         Returns:
             The next state.
         """
-        with _scope(self, state.domain):
-            return telling.tell(self, state, batch, values, violations)
+        with precision(state.domain.dtype):
+            return own_loop.tell(self, state, batch, values, violations)
 
     def step(
         self, state: State[Search], fun: Callable[..., Any], args: Any = (), constraints: Any = None
@@ -160,28 +161,35 @@ class Algorithm(AlgorithmProtocol[Search]):
         Returns:
             The next state, and an `Info` on this step.
         """
-        domain, statement = state.domain, Statement.of(fun, args, constraints)
-        statement = statement._replace(multi_objective=state.front is not None)
-        noise = Noise(PAIRS if come_in_pairs(self.batch_plan(domain)) else EACH)
-        with _scope(self, domain):
+        domain, problem = state.domain, UserProblem.of(fun, args, constraints)
+        problem = problem._replace(multi_objective=state.front is not None)
+        noise = Noise(problem.noisy, PAIRS if come_in_pairs(self.batch_plan(domain)) else EACH)
+        news = own_code.News(is_constrained=bool(problem.constraints))
+        seen = domain.replace(noisy=problem.noisy)
+        version = own_code.version_of(self, seen, state.search, proposes=True, news=news)
+        with own_code.scope(version, domain.dtype):
             if isinstance(fun, Host):
-                evaluate = functools.partial(_on_host, statement, noise)
-                return generation.step(self, state, evaluate, statement.noisy)
-            lanes = checks.is_traced(state)  # An eager step would compile for each new objective.
-            objective = Objective.of(statement, domain, reusable=False, lanes=lanes)
+                evaluate = functools.partial(_on_host, problem)
+                return own_loop.step(self, state, evaluate, noise, problem.noisy)
+            is_traced = checks.is_traced(state)
+            # Outside a program, lanes would compile for each new objective.
+            objective = Objective.of(problem, domain, reusable=False, uses_lanes=is_traced)
+            if not inside_transformation():
+                objective = objective.with_earlier_calls()
 
             def step(algorithm: Algorithm, state: State, objective: Objective) -> Any:
                 axes = meshes.varying_axes((algorithm, state)) | objective.varies
-                evaluate = functools.partial(_in_jax, objective, noise)
+                evaluate = functools.partial(_in_jax, objective)
                 inputs = meshes.marked((algorithm, state))
-                return meshes.marked(
-                    generation.step(*inputs, evaluate, objective.draws_noise()), axes
-                )
+                found = own_loop.step(*inputs, evaluate, noise, objective.draws_noise())
+                return meshes.marked(found, axes)
 
             after, info = meshes.each_on_its_device(step, self, state, objective)
-            return after, _unless_rounded(info, domain.dtype) if any(objective.whole) else info
+            return after, _unless_rounded(info, domain.dtype) if any(objective.is_integer) else info
 
-    def warm_start(self, state: State[Search], x0: Any = None, scale: Any = None) -> State[Search]:
+    def warm_start(
+        self, state: State[Search], x0: PyTree = None, scale: PyTree = None
+    ) -> State[Search]:
         """Begin again from a state's model, for a problem that has changed.
 
         The new state has the old one's shapes, so this works under `jit`, `vmap` and `scan`. It
@@ -208,27 +216,21 @@ class Algorithm(AlgorithmProtocol[Search]):
             ([1.0, 2.0], [0.5, 0.5])
         """
         nesting.check_depth(x0=x0, scale=scale)
-        with _scope(self, state.domain):
+        with own_code.scope(own_code.version_of(self, state.domain), state.domain.dtype):
             changes = warming.checked_changes(state.domain, x0, scale)
             return meshes.unmarked_call(warming.restarted, self, state, *changes)
 
 
-def _on_host(
-    statement: Statement, noise: Noise, state: State, points: Any, mask: Any, x: Any
-) -> Evaluated:
-    keys = noise.keys(state, len(mask)) if statement.noisy else None
-    if not (count := state.domain.objectives):
-        return one_batch(statement, state.domain, x, mask, keys)
-    padded = state.domain.replace(objectives=HOST_OBJECTIVE_ROWS)
-    found = one_batch(statement, padded, x, mask, keys, count)
+def _on_host(problem: UserProblem, domain: Domain, batch: Candidates, x: list[Any]) -> Evaluated:
+    if not (count := domain.objectives):
+        return one_batch(problem, domain, x, batch.mask, batch.keys)
+    padded = domain.replace(objectives=HOST_OBJECTIVE_ROWS)
+    found = one_batch(problem, padded, x, batch.mask, batch.keys, count)
     return found._replace(objectives=found.objectives[:count])
 
 
-def _in_jax(
-    objective: Objective, noise: Noise, state: State, points: Any, mask: Any, x: Any
-) -> Evaluated:
-    keys = noise.keys(state, len(mask)).T if objective.noisy else None
-    return objective.batch(state.domain, points, keys)
+def _in_jax(objective: Objective, domain: Domain, batch: Candidates, x: list[Any]) -> Evaluated:
+    return objective.batch(domain, batch.points, None if batch.keys is None else batch.keys.T)
 
 
 def _unless_rounded(info: Info, dtype: np.dtype) -> Info:
@@ -240,12 +242,9 @@ def _unless_rounded(info: Info, dtype: np.dtype) -> Info:
     return info._replace(best_fun=jnp.where(is_rounded, jnp.nan, info.best_fun))
 
 
-def _scope(algorithm: Algorithm, domain: Domain) -> contextlib.AbstractContextManager[Any]:
-    version = own_code.version_of(algorithm, domain, is_step=True)
-    return own_code.scope(version, domain.dtype) if version else precision(domain.dtype)
-
-
-def domain_for(algorithm: Algorithm, space: Any, x0: Any, scale: Any, dtype: np.dtype) -> Domain:
+def domain_for(
+    algorithm: Algorithm, space: PyTree, x0: PyTree, scale: PyTree, dtype: np.dtype
+) -> Domain:
     """The domain of a call, once the algorithm has accepted it."""
     _check_phases(algorithm)
     memory.check_space(space, dtype, algorithm)

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.reductions import choose
 from .._domain.domain import Domain
-from ..kernels.reductions import choose
 from .front import Front
 
 _X_TOLERANCE, _F_TOLERANCE = 5e-4, 1e-4  # Relative.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.struct import PyTree
 from .._domain.domain import Domain
 from ..kernels.pareto import pareto_ranks
 from ..kernels.selection import best_indices
@@ -44,7 +45,7 @@ class Front(NamedTuple):
     objectives: Array
     violations: Array
     ranks: Array
-    aux: Any = None
+    aux: PyTree = None
 
 
 def best_of(front: Front, count: int) -> tuple[Array, Array]:
@@ -58,7 +59,7 @@ def least_values(front: Front) -> Array:
     return jnp.min(jnp.where(front.violations[None, :] == 0, front.objectives, jnp.inf), axis=1)
 
 
-def empty_front(domain: Domain, objectives: int, size: int, aux: Any = None) -> Front:
+def empty_front(domain: Domain, objectives: int, size: int, aux: PyTree = None) -> Front:
     """`aux` is that of one point."""
 
     def columns(leaf: Array) -> Array:
@@ -70,7 +71,7 @@ def empty_front(domain: Domain, objectives: int, size: int, aux: Any = None) -> 
 
 
 def with_batch(
-    front: Front, points: Array, mask: Array, objectives: Array, violations: Any, aux: Any = None
+    front: Front, points: Array, mask: Array, objectives: Array, violations: Any, aux: PyTree = None
 ) -> tuple[Front, Array]:
     """The best of a front and a batch, and the ranks of the batch's points among them all."""
     if len(objectives) != len(front.objectives):

@@ -1,4 +1,11 @@
-"""What the library does around an algorithm's `start`, `propose` and `update`, for one run."""
+"""One generation of one run, which every entry point of the library goes through.
+
+    batch = ask(plan, state)                     propose, confine, and cut to the budget
+    state = tell(plan, state, batch, evaluated)  keep the best, update each tracker and the search
+
+What evaluates the batch in between is up to the caller: the same program, another program, Python,
+or the user's own loop. All of this is traced, and `vmap` makes many runs of it.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,51 +15,61 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.gathers import take_column
+from .._backend.layouts import runs_in_lanes
+from .._backend.reductions import (
+    choose,
+    count,
+    first_true,
+    fusion_barrier,
+    running_count,
+    where_changed,
+)
 from .._base import checks, streams
-from .._base.numeric import cast, full_precision_products
+from .._base.numeric import full_precision_products
+from .._base.struct import PyTree, Struct, static
 from .._domain.domain import Domain
+from .._objective.noise import Noise
 from .._objective.objective import Evaluated
 from ..kernels import random
-from ..kernels.layouts import runs_in_lanes
-from ..kernels.reductions import choose, count, first_true, where_changed
-from ..kernels.selection import best_index, take_column
-from .archive import Archive, Best, Offer, Outcome, WithFront
+from ..kernels.selection import best_index
+from .best import blank, keep_best, keep_last
+from .limits import Limits
 from .protocol import AlgorithmProtocol, checked_proposal, checked_summary
-from .state import Feedback, Info, State, has_started
+from .state import Candidates, Feedback, State, has_started, is_noisy
+from .tracker import Record, Step, Tracker
 
 _T = TypeVar("_T")
 
 
-def new_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> State:
-    zero = jnp.zeros((), jnp.int32)
-    with full_precision_products():
-        search = algorithm.start(key, domain)
-    search = jax.tree.map(_strongly_typed, search)
-    domain = domain.replace(
-        is_scale_guessed=False, prior=None
-    )  # So that all states have one structure.
-    worst, none = jnp.full((), jnp.inf, domain.dtype), jnp.zeros((), domain.dtype)
-    state = State(key, domain, search, domain.start, worst, none, zero, zero, zero)
-    return state.replace(njev=zero) if domain.has_gradients else state
+class Plan(Struct, eq=False):
+    """What stays the same throughout a run. Its numbers are leaves."""
+
+    algorithm: AlgorithmProtocol
+    trackers: tuple[Tracker, ...] = ()
+    limits: Limits | None = None  # None in a user's own loop.
+    noise: Noise = static(default=Noise())
+    # The structure of the objective's aux, and the shape and dtype of each leaf.
+    aux: PyTree = static(default=None)
+    # Whether only the last batch counts, since points that share a key compare only among them.
+    forgets: bool = static(default=False)
+    # Whether a constraint, a cache or a known value may spare some calls of the objective.
+    spares_calls: bool = static(default=False)
 
 
-first_state = jax.jit(new_state)
+def init(plan: Plan, key: Array, domain: Domain) -> State:
+    """Make the state before any evaluation."""
+    state = _first_state(plan.algorithm, key, domain)
+    if plan.aux is not None:
+        structure, shapes = plan.aux
+        blanks = (jnp.full(shape, blank(dtype), dtype) for shape, dtype in shapes)
+        state = state.replace(best_aux=structure.unflatten(blanks))
+    return state.replace(tracked={tracker.name: tracker.init(state) for tracker in plan.trackers})
 
 
-def in_phase(algorithm: AlgorithmProtocol, state: State, act: Callable[[int], _T]) -> _T:
-    """`act(phase)` for the phase that the run is in."""
-    phases = range(len(algorithm.batch_plan(state.domain)))
-    if len(phases) == 1:
-        return act(0)
-    phase = algorithm.phase(state.domain, state.search)
-    if not checks.is_traced(phase):
-        return act(int(phase))
-    return lax.switch(phase, [functools.partial(act, index) for index in phases])
-
-
-def propose(algorithm: AlgorithmProtocol, state: State, phase: int) -> Offer:
-    """The run's next points, inside the space."""
-    domain = state.domain
+def ask(plan: Plan, state: State, phase: int, is_due: Array | bool = True) -> Candidates:
+    """Propose the run's next points. If it is not due, their mask is all false."""
+    domain, algorithm = state.domain, plan.algorithm
     # The update before this had the run's key itself, and may have drawn from it.
     key = random.substream(state.key, streams.PROPOSAL)
     with full_precision_products():
@@ -60,13 +77,51 @@ def propose(algorithm: AlgorithmProtocol, state: State, phase: int) -> Offer:
     if domain.warm and not algorithm.batch_plan(domain)[phase].is_given:
         is_x0 = (lax.iota(jnp.int32, len(mask)) == first_true(mask)) & ~has_started(state)
         points = jnp.where(is_x0[None, :], domain.start[:, None], points)
-    return Offer(runs_in_lanes(domain.confine(key, points, "clip")), mask, True, is_dense)
+    points = runs_in_lanes(domain.confine(key, points, "clip"))
+    keys = plan.noise.keys(state, len(mask)) if plan.noise.has_keys else None
+    batch = Candidates(points, mask & is_due, is_due, keys)
+    if plan.spares_calls:  # Only the evaluation shows where the budget ends.
+        return batch
+    return _within_budget(plan, state, batch, batch.mask, is_dense)
+
+
+def tell(
+    plan: Plan, state: State, batch: Candidates, evaluated: Evaluated, phase: int
+) -> tuple[State, Step]:
+    """Keep what the run wants of an evaluated batch, and learn from it.
+
+    A batch that is not complete, since the budget cut it short or the run is not due, leaves the
+    search as it was. If it holds any point, it counts as the run's last generation.
+    """
+    if plan.spares_calls:
+        batch = _within_budget(plan, state, batch, evaluated.counted(batch.mask))
+    step = track(plan, state, batch, evaluated)
+    feedback = step.feedback.replace(phase=phase)
+    state = learn(plan.algorithm, step.after, feedback, step.best.flat, batch.complete)
+    cut_short = ~jnp.asarray(batch.complete) & (count(batch.mask) > 0)
+    return state.replace(nit=state.nit + cut_short.astype(jnp.int32)), step
+
+
+def track(plan: Plan, state: State, batch: Candidates, evaluated: Evaluated) -> Step:
+    """Update the best point, the counts and each tracker. This is the first half of `tell`."""
+    after, feedback, best = (keep_last if plan.forgets else keep_best)(state, batch, evaluated)
+    step = Step(state, after, batch, evaluated, feedback, best)
+    for tracker in plan.trackers:
+        old = state.tracked[tracker.name]
+        new, feedback = tracker.update(old, step)
+        new = choose(batch.complete, new, old) if tracker.needs_whole_batches else new
+        step = step._replace(after=step.after.with_entry(tracker.name, new), feedback=feedback)
+    return step
 
 
 def learn(
-    algorithm: AlgorithmProtocol, state: State, feedback: Feedback, flat: Array, enabled: Any
+    algorithm: AlgorithmProtocol,
+    state: State,
+    feedback: Feedback,
+    flat: Array,
+    enabled: Array | bool,
 ) -> State:
-    """Update the search, if `enabled`."""
+    """Update the search, if `enabled`. This is the second half of `tell`."""
     key, feedback = random.advance(state.key), _across_seams(state.domain, feedback)
     with full_precision_products():  # For a user's own model.
         search = algorithm.update(key, state.domain, state.search, feedback)
@@ -81,6 +136,75 @@ def learn(
     return state.replace(key=key, search=search, nit=nit, flat_batches=flat_batches)
 
 
+def record_of(plan: Plan, state: State) -> Record:
+    """Sum a run up, with the result of each tracker."""
+    assert plan.limits is not None
+    algorithm, domain, yes = plan.algorithm, state.domain, jnp.ones((), bool)
+    model = checked_summary(algorithm, domain, state.search)
+    record = Record(
+        point=state.best_point,
+        x=domain.decode_one(state.best_point),
+        fun=state.best_fun,
+        violation=state.best_violation,
+        nfev=state.nfev,
+        nit=state.nit,
+        status=plan.limits.status(algorithm, state),
+        mean=domain.decode_centre(model["mean"]),
+        model=model,
+        aux=state.best_aux,
+        is_noisy=jnp.asarray(is_noisy(state)),
+        has_converged=~yes,
+        has_gained=yes,
+        failures=jnp.zeros_like(state.nfev),
+        tracked={},
+    )
+    for tracker in plan.trackers:
+        record = tracker.result(algorithm, state, record)
+    return record
+
+
+def in_phase(algorithm: AlgorithmProtocol, state: State, act: Callable[[int], _T]) -> _T:
+    """Call `act(phase)` for the phase that the run is in."""
+    phases = range(len(algorithm.batch_plan(state.domain)))
+    if len(phases) == 1:
+        return act(0)
+    phase = algorithm.phase(state.domain, state.search)
+    if not checks.is_traced(phase):
+        return act(int(phase))
+    return lax.switch(phase, [functools.partial(act, index) for index in phases])
+
+
+def with_summary(algorithm: AlgorithmProtocol, state: State) -> State:
+    """Add the model, which a state shows in the user's hands."""
+    summary = checked_summary(algorithm, state.domain, state.search)
+    return state.replace(summary=jax.tree.map(_strongly_typed, summary))
+
+
+@jax.jit  # So that it is traced once for all programs of a call.
+def _first_state(algorithm: AlgorithmProtocol, key: Array, domain: Domain) -> State:
+    with full_precision_products():
+        search = jax.tree.map(_strongly_typed, algorithm.start(key, domain))
+    domain = domain.replace(is_scale_guessed=False, prior=None)  # All states have one structure.
+    worst, none = jnp.full((), jnp.inf, domain.dtype), jnp.zeros((), domain.dtype)
+    zero = jnp.zeros((), jnp.int32)
+    return State(key, domain, search, domain.start, worst, none, zero, zero, zero)
+
+
+def _within_budget(
+    plan: Plan, state: State, batch: Candidates, counts: Array, is_dense: bool = False
+) -> Candidates:
+    """Cut the batch before the first point that `counts` and that the budget does not allow.
+
+    `is_dense` says that the mask is all true or all false, which spares a running sum.
+    """
+    if plan.limits is None:
+        return batch
+    left = plan.limits.evaluations_left(state)
+    calls = lax.iota(jnp.int32, len(counts)) + 1 if is_dense else running_count(counts)
+    complete = fusion_barrier(batch.complete & (count(counts) <= left))
+    return batch._replace(mask=batch.mask & (calls <= left), complete=complete)
+
+
 def _across_seams(domain: Domain, feedback: Feedback) -> Feedback:
     """Points on both sides of a periodic variable's seam become neighbours of the batch's best."""
     if not domain.periodic.any():
@@ -88,25 +212,6 @@ def _across_seams(domain: Domain, feedback: Feedback) -> Feedback:
     centre = take_column(feedback.points, best_index(feedback.cost))[:, None]
     best = domain.turned(feedback.best_point[:, None], centre)[:, 0]
     return feedback.replace(points=domain.turned(feedback.points, centre), best_point=best)
-
-
-def absorb(
-    algorithm: AlgorithmProtocol,
-    archive: Archive,
-    state: State,
-    offer: Offer,
-    evaluated: Evaluated,
-    phase: int,
-) -> tuple[State, Outcome]:
-    """Keep what the archive wants of a batch, and learn from it.
-
-    A batch that is not complete, since the budget cut it short or the run has stopped, leaves the
-    search as it was. If it holds any point, it counts as the run's last generation.
-    """
-    state, feedback, outcome = archive.add(state, offer, evaluated)
-    state = learn(algorithm, state, feedback.replace(phase=phase), outcome.flat, offer.complete)
-    cut_short = ~jnp.asarray(offer.complete) & (count(offer.mask) > 0)
-    return state.replace(nit=state.nit + cut_short.astype(jnp.int32)), outcome
 
 
 def _check_unchanged_types(old: Any, new: Any) -> None:
@@ -126,53 +231,6 @@ def _check_unchanged_types(old: Any, new: Any) -> None:
             )
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def offer(
-    algorithm: AlgorithmProtocol, state: State, phase: int
-) -> tuple[Array, Array, list[Array]]:
-    """The next points, their mask, and the points as leaves with a leading axis of rows."""
-    algorithm = cast(algorithm, state.domain.dtype)
-    batch = propose(algorithm, state, phase)
-    return batch.points, batch.mask, jax.tree.leaves(state.domain.decode(batch.points))
-
-
-@functools.partial(jax.jit, static_argnums=5)
-def finish(
-    algorithm: AlgorithmProtocol,
-    state: State,
-    points: Array,
-    mask: Array,
-    evaluated: Evaluated,
-    phase: int,
-) -> tuple[State, Info]:
-    """`absorb`, with a report."""
-    algorithm = cast(algorithm, state.domain.dtype)
-    archive = Best() if state.front is None else WithFront(Best(), len(state.front.ranks))
-    state, outcome = absorb(algorithm, archive, state, Offer(points, mask), evaluated, phase)
-    spread = algorithm.spread(state.domain, state.search)
-    return with_summary(algorithm, state), Info(outcome.fun, state.best_fun, state.nfev, spread)
-
-
-def with_summary(algorithm: AlgorithmProtocol, state: State) -> State:
-    """A state in the user's hands shows its model."""
-    summary = checked_summary(algorithm, state.domain, state.search)
-    return state.replace(summary=jax.tree.map(_strongly_typed, summary))
-
-
 def _strongly_typed(leaf: Any) -> Array:
     """A weakly typed leaf would make the second step compile again."""
     return lax.convert_element_type(leaf, jnp.result_type(leaf))
-
-
-def step(
-    algorithm: AlgorithmProtocol, state: State, evaluate: Callable[..., Evaluated], noisy: bool
-) -> tuple[State, Info]:
-    """`evaluate` takes the state and what `offer` gives."""
-    state = state.replace(domain=state.domain.replace(noisy=noisy))
-
-    def take_turn(phase: int) -> tuple[State, Info]:
-        points, mask, x = offer(algorithm, state, phase)
-        return finish(algorithm, state, points, mask, evaluate(state, points, mask, x), phase)
-
-    after, info = in_phase(algorithm, state, take_turn)
-    return after.replace(domain=after.domain.replace(noisy=False)), info

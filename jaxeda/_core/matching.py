@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels.bits import float_bits
+from .._backend.bits import float_bits
+from .._backend.ranking import invert
+from .._backend.reductions import count, running_count
 from ..kernels.feasibility import feasible_first
-from ..kernels.reductions import count, running_count
-from ..kernels.selection import invert, order_keys, true_indices
+from ..kernels.selection import order_keys, true_indices
 from .state import Rows
 
 

@@ -3,15 +3,13 @@
 import contextlib
 import functools
 import math
-import os
-import re
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import psutil
 
+from .._base.struct import PyTree
 from .._domain.domain import Domain
 from .._domain.flatten import variable_counts
 from .protocol import AlgorithmProtocol
@@ -22,43 +20,20 @@ _BYTES_PER_VARIABLE = 100  # Of the arrays from which a domain is made.
 
 @functools.cache
 def host_bytes() -> int:
-    """The machine's memory, or the limit of the container or batch job if that is less."""
-    return min([*_cgroup_limits(Path("/")), psutil.virtual_memory().total])
+    return psutil.virtual_memory().total
 
 
-def _cgroup_limits(root: Path) -> list[int]:
-    """The limits of this process's cgroup and of its ancestors, in versions 1 and 2."""
-
-    def read(path: Path) -> str:
-        try:
-            return os.fsdecode(path.read_bytes())
-        except OSError:
-            return ""
-
-    folders = [root / "sys/fs/cgroup", root / "sys/fs/cgroup/memory"]
-    groups, mounts = read(root / "proc/self/cgroup"), read(root / "proc/self/mountinfo")
-    for controllers, kind in (r"[\w,]*memory[\w,]*", r"cgroup .*\bmemory\b"), ("", "cgroup2 "):
-        for group in map(Path, re.findall(rf"^\d+:{controllers}:(.*)", groups, re.M)):
-            for top, place in re.findall(rf"^\S+ \S+ \S+ (\S+) /(\S*) .* - {kind}", mounts, re.M):
-                if group.is_relative_to(top):  # A container's mount starts at its own group.
-                    own = group.relative_to(top)
-                    folders += [root / place / level for level in (own, *own.parents)]
-    names = "memory.max", "memory.limit_in_bytes"
-    texts = [read(folder / name).strip() for folder in folders for name in names]
-    return [int(text) for text in texts if text.isdigit()]
-
-
-def _statistics(device: Any) -> dict[str, int]:
+def _statistics(device: jax.Device) -> dict[str, int]:
     with contextlib.suppress(jax.errors.JaxRuntimeError):  # A device may exist only to compile for.
         return device.memory_stats() or {}
     return {}
 
 
-def device_bytes(device: Any) -> int:
+def device_bytes(device: jax.Device) -> int:
     return _statistics(device).get("bytes_limit") or host_bytes()
 
 
-def free_bytes(device: Any) -> int:
+def free_bytes(device: jax.Device) -> int:
     return device_bytes(device) - _statistics(device).get("bytes_in_use", 0)
 
 
@@ -67,7 +42,7 @@ def run_bytes(algorithm: AlgorithmProtocol, domain: Domain) -> int:
     return ARRAYS_ALIVE * algorithm.footprint(domain) * domain.dtype.itemsize
 
 
-def check_space(space: Any, dtype: np.dtype, algorithm: AlgorithmProtocol | None = None) -> None:
+def check_space(space: PyTree, dtype: np.dtype, algorithm: AlgorithmProtocol | None = None) -> None:
     """From the space's sizes alone, before any of its arrays is built."""
     counts = variable_counts(space)
     if (dim := counts.total()) * _BYTES_PER_VARIABLE < 10**6:

@@ -1,51 +1,99 @@
-"""Programs follow the user's own algorithms, models and selections as they are now.
+"""Programs follow the user's own algorithms, models, selections and optimizers as they are now.
 
 JAX tells their programs apart by class and static fields alone. It would miss a method that was
-replaced, or a change in a global that one reads. So they are traced anew, and what they
-compute is part of the key of JAX's caches.
+replaced, or a change in a global that one reads. So each call traces the methods that it needs, and
+those traces are a version, which is part of the key of JAX's caches.
+
+A trace past JAX's caches is too slow for every `ask` and `tell`. So a run takes one as it begins,
+and another whenever a usual trace, which is what a direct call would compute, shows a change.
 """
 
 import contextlib
 import functools
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import PyTreeDef
 
-from .._base import reads
+from .._backend import conversions
+from .._backend.cost import operation_names
+from .._backend.retracing import Trace, trace_afresh, trace_once
+from .._backend.tracing import Program, Traced
 from .._base.numeric import cast, precision
-from .._base.struct import of_run
+from .._base.struct import PyTree, of_run
 from .._domain.domain import Domain
-from .._objective import conversions
-from .._objective.objective import Evaluated
-from .._objective.program_digest import program_digest
-from .._objective.program_key import array_key
-from .._objective.tracing import Traced
-from . import generation
-from .archive import Archive, Best, WithFront
-from .phase import possible
+from .._objective.optimizer import Optimizer, optimizers_in, parameter_shapes
+from .front import empty_front
+from .phase import Phase, possible
+from .protocol import AlgorithmProtocol, checked_proposal
+from .state import Feedback
 
 _version = jax.make_user_context(None)  # JAX's caches are separate for each value.
+_versions: dict[Hashable, Hashable] = {}  # By the usual trace, since the last run began.
+_FIXED = "jaxeda", "builtins", "numpy"  # Packages whose code and data do not change.
 
 
-def version_of(algorithm: Any, domain: Domain, *functions: Any, is_step: bool = False) -> Hashable:
-    """None if no code of the user's is involved.
+class News(NamedTuple):
+    """What kind of feedback `update` gets. Its code may take another branch for each."""
 
-    A trace takes a hundred times as long as a step, so for one it is made only if it may tell more.
+    is_constrained: bool = False
+    is_told: bool = False  # Whether it comes through a user's `tell`.
+
+
+def version_of(
+    algorithm: AlgorithmProtocol,
+    domain: Domain,
+    search: PyTree = None,
+    *,
+    proposes: bool = False,
+    news: News | None = None,
+) -> Hashable:
+    """Trace the user's code in an algorithm, and give None if it has none.
+
+    Without a `search` that covers `start`, with `proposes` it covers `propose`, and with `news` it
+    covers `update`.
     """
-    parts = _users_parts(jax.tree.structure(algorithm))
-    roots = [*parts, *filter(reads.has_users_code, functions)]
-    if not roots:
+    if _has_users_code(jax.tree.structure(algorithm, is_leaf=_is_optimizer)):
+        inputs = algorithm, domain.replace(held=None), search, jax.ShapeDtypeStruct((2,), "uint32")
+        methods = functools.partial(_methods, proposes, news)
+        parts = [functools.partial(Traced.of, methods, None, inputs, True)]
+    elif news is not None:
+        shapes = parameter_shapes(domain)
+        parts = [functools.partial(own.traced, shapes) for own in optimizers_in(algorithm)]
+    else:
+        parts = []
+    if search is None:
+        _versions.clear()
+    if not parts:
         return None
-    # The digest covers what a plain generation does not reach, such as a branch for `tell`.
-    is_traced = parts and (not is_step or reads.changes_its_data(*parts))
-    return reads.digest_of(*roots), _program_of(algorithm, domain) if is_traced else None
+
+    def key(trace: Callable[..., Trace]) -> Hashable:
+        return tuple(part(trace).key() for part in parts)
+
+    try:
+        with precision(domain.dtype):
+            if search is None:
+                return key(trace_afresh)
+            if (usual := (type(algorithm), key(trace_once))) not in _versions:
+                _versions[usual] = key(trace_afresh)
+            return _versions[usual]
+    except Exception:  # It may need what only the real call has, which reports any fault.
+        return object()
+
+
+def calls_back(version: Any) -> bool:
+    """Whether the code of a version, or of a tuple of them, calls Python as it runs."""
+    if isinstance(version, Program):
+        return any("callback" in name for name in operation_names(version.jaxpr))
+    return isinstance(version, tuple) and any(map(calls_back, version))
 
 
 @contextlib.contextmanager
 def scope(version: Hashable, dtype: Any = None) -> Iterator[None]:
-    """With a `dtype`, it is also that of `precision`."""
+    """Let JAX's caches serve only this version. With a `dtype`, it is also that of `precision`."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(precision(dtype))
         if version:
@@ -55,38 +103,70 @@ def scope(version: Hashable, dtype: Any = None) -> Iterator[None]:
         yield
 
 
-def _program_of(algorithm: Any, domain: Domain) -> Hashable:
-    def every_phase(_: None, algorithm: Any, domain: Domain, key: jax.Array) -> Any:
-        algorithm, domain = of_run((cast(algorithm, domain.dtype), domain), jnp.int32(0))
-        archive: Archive = WithFront(Best(), 2) if domain.objectives else Best()
-        state = archive.start(generation.new_state(algorithm, key, domain))
-        for phase in possible(algorithm.batch_plan(domain)):
-            offer = generation.propose(algorithm, state, phase)
-            found = _made_up(domain, offer.points[0])
-            state = generation.absorb(algorithm, archive, state, offer, found, phase)[0]
-        return generation.with_summary(algorithm, state), algorithm.spread(domain, state.search)
+def _methods(
+    proposes: bool,
+    news: News | None,
+    _: None,
+    algorithm: AlgorithmProtocol,
+    domain: Domain,
+    search: PyTree,
+    key: Array,
+) -> list[Any]:
+    algorithm, domain = of_run((cast(algorithm, domain.dtype), domain), jnp.int32(0))
+    results = [search := algorithm.start(key, domain) if search is None else search]
+    for number, phase in possible(algorithm.batch_plan(domain)).items():
+        results += [number, *phase]
+        if proposes:
+            results += checked_proposal(algorithm, key, domain, search, number)
+        if news is not None:
+            feedback = _blank_feedback(domain, number, phase, news)
+            results.append(algorithm.update(key, domain, search, feedback))
+    methods = [algorithm.phase]
+    if news is not None or not proposes:
+        methods += [algorithm.summary, algorithm.spread, algorithm.has_settled]
+    return [*results, *(method(domain, search) for method in methods)]
 
-    inputs = algorithm, domain.replace(held=None), jax.ShapeDtypeStruct((2,), jnp.uint32)
-    try:
-        with precision(domain.dtype):
-            digest, floats = program_digest([Traced.of(every_phase, None, inputs, reusable=True)])
-    except Exception:  # It may need what only the real call has, which reports any fault.
-        return None
-    return digest, tuple(map(array_key, floats))
 
+def _blank_feedback(domain: Domain, number: int, phase: Phase, news: News) -> Feedback:
+    def rows(*sizes: int) -> Array:
+        return jnp.zeros((*sizes, phase.width), domain.dtype)
 
-def _made_up(domain: Domain, values: jax.Array) -> Evaluated:
-    def rows(count: int) -> jax.Array | None:
-        return jnp.broadcast_to(values, (count, len(values))) if count else None
-
-    violations = values if domain.constraint_rows else None
-    return Evaluated(
-        values, violations, None, rows(domain.constraint_rows), None, rows(domain.objectives)
+    points, values, zero = rows(domain.dim), rows(), jnp.int32(0)
+    has_violations = news.is_constrained and not domain.objectives
+    has_rows = domain.constraint_rows and (news.is_constrained or news.is_told)
+    return Feedback(
+        points=points,
+        mask=values == 0,
+        cost=values,
+        values=values,
+        violations=values if has_violations else None,
+        generation=zero,
+        best_point=domain.start,
+        best_cost=values[0],
+        improved=zero == 0,
+        phase=number,
+        original=values.astype(jnp.int32) if news.is_told else None,
+        foreign=values == 0 if news.is_told else None,
+        constraints=rows(domain.constraint_rows) if has_rows else None,
+        objectives=rows(domain.objectives) if domain.objectives else None,
+        front=empty_front(domain, domain.objectives, phase.width) if domain.objectives else None,
+        gradients=points if phase.takes_gradients else None,
     )
 
 
+def _is_optimizer(node: object) -> bool:
+    return isinstance(node, Optimizer)
+
+
 @functools.lru_cache(maxsize=64)
-def _users_parts(structure: Any) -> list[Any]:
-    """The classes and static fields in a tree that lead to code of the user's."""
-    own = filter(reads.has_users_code, structure.node_data() or ())
-    return [*own, *(part for child in structure.children() for part in _users_parts(child))]
+def _has_users_code(structure: PyTreeDef) -> bool:
+    """Whether a class or a static field in the tree is not the library's own."""
+    kind, fields = structure.node_data() or (None, None)
+    kind = None if kind is jax.tree_util.Partial else kind  # Its function is in `fields`.
+    return _is_users((kind, fields)) or any(map(_has_users_code, structure.children()))
+
+
+def _is_users(item: Any) -> bool:
+    if type(item) in (tuple, list, frozenset):
+        return any(map(_is_users, item))
+    return str(getattr(item, "__module__", type(item).__module__)).split(".")[0] not in _FIXED

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._base import checks
-from .._base.struct import Struct, of_run, static
+from .._base.struct import PyTree, Struct, of_run, static
 from .._domain.domain import Domain
 from .phase import Phase, usual_width, widest
 from .state import Feedback, Search
@@ -35,7 +35,7 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
 
     def __post_init__(self) -> None:
         if self.population_size is not None:
-            self._set(population_size=checks.whole("population_size", self.population_size, 4))
+            self._set(population_size=checks.integer("population_size", self.population_size, 4))
 
     @abc.abstractmethod
     def default_population(self, dim: int) -> int:
@@ -217,14 +217,14 @@ def _first_proposal(algorithm: AlgorithmProtocol, domain: Domain) -> Proposal:
 
 
 def _call_propose(
-    algorithm: AlgorithmProtocol, key: Array, domain: Domain, search: Any, phase: int
+    algorithm: AlgorithmProtocol, key: Array, domain: Domain, search: PyTree, phase: int
 ) -> Proposal:
     keywords = {"phase": phase} if len(algorithm.batch_plan(domain)) > 1 else {}
     return algorithm.propose(key, domain, search, **keywords)
 
 
 def checked_proposal(
-    algorithm: AlgorithmProtocol, key: Array, domain: Domain, search: Any, phase: int
+    algorithm: AlgorithmProtocol, key: Array, domain: Domain, search: PyTree, phase: int
 ) -> tuple[Array, Array, bool]:
     """The points, their mask, and whether that is known to be all true."""
     proposal = _call_propose(algorithm, key, domain, search, phase)
@@ -248,7 +248,7 @@ def checked_proposal(
     )
 
 
-def checked_summary(algorithm: AlgorithmProtocol, domain: Domain, search: Any) -> Summary:
+def checked_summary(algorithm: AlgorithmProtocol, domain: Domain, search: PyTree) -> Summary:
     summary = algorithm.summary(domain, search)
     for name in "mean", "std":
         found = jnp.shape(summary[name]) if name in summary else "nothing"

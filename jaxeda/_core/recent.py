@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.reductions import choose, count
 from .._domain.domain import Domain
-from ..kernels.reductions import choose, count
 
 _RECENT_BATCHES, _POINTS_INSIDE = 10, 10
 _SLIGHT = 0.05  # A share of the run's gain.

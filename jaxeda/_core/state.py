@@ -1,6 +1,7 @@
 """What `init`, `ask`, `tell` and `step` pass around."""
 
-from typing import Any, Generic, NamedTuple, TypeVar
+import dataclasses
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 
 from .._base.checks import is_traced
 from .._base.numeric import precision
-from .._base.struct import Struct, static
+from .._base.struct import PyTree, Struct, static
 from .._domain.domain import Domain
 from .convergence import Convergence
 from .front import Front
@@ -36,9 +37,14 @@ class Waiting(NamedTuple):
     improved: Array  # Whether one of them is a new best.
 
 
-class Hits(NamedTuple):
-    targets: Array  # Signed so that less is better.
-    numbers: Array  # Of the first evaluation that reached each, from 1, or else -1.
+class Candidates(NamedTuple):
+    """A batch that an algorithm has proposed, in the coordinates of the search."""
+
+    points: Array  # (dim, n)
+    mask: Array
+    complete: Array | bool = True  # Whether the mask holds every point that was asked for.
+    keys: Array | None = None  # (n, 2), for an objective that takes one.
+    known: Array | None = None  # The values that `initial_values` gives, and NaN elsewhere.
 
 
 class State(Struct, Generic[Search], eq=False):
@@ -73,14 +79,28 @@ class State(Struct, Generic[Search], eq=False):
     nit: Array
     flat_batches: Array  # Batches in a row in which every point had the same value.
     waiting: Waiting | None = None  # None in the runs of `minimize`, whose batches are whole.
-    best_aux: Any = None  # With `has_aux`. For a host objective, the number of that evaluation.
-    front: Front | None = None  # With several objectives.
-    convergence: Convergence | None = None  # In the runs of `minimize`.
-    recent: Recent | None = None  # In those whose objective is noisy, or may prove to be.
-    repeats: Repeats | None = None  # In the latter.
+    best_aux: PyTree = None  # With `has_aux`. For a host objective, the number of that evaluation.
     summary: dict[str, Array] | None = None  # None in the runs of `minimize`.
-    hits: Hits | None = None  # In those with `targets`.
-    njev: Any = None  # In those that may take gradients.
+    tracked: dict[str, Any] = dataclasses.field(default_factory=dict)  # Each tracker's own state.
+
+    def with_entry(self, name: str, entry: Any) -> Self:
+        return self.replace(tracked=self.tracked | {name: entry})
+
+    @property
+    def front(self) -> Front | None:
+        return self.tracked.get("front")
+
+    @property
+    def convergence(self) -> Convergence | None:
+        return self.tracked.get("convergence")
+
+    @property
+    def recent(self) -> Recent | None:
+        return self.tracked.get("recent")
+
+    @property
+    def repeats(self) -> Repeats | None:
+        return self.tracked.get("repeats")
 
     @property
     def best_x(self) -> Any:
@@ -161,7 +181,7 @@ class Batch(Struct, eq=False):
         ((32, 2), (32,))
     """
 
-    x: Any
+    x: PyTree
     mask: Any = None
 
 

@@ -9,16 +9,17 @@ from jax import Array
 
 from .._base import checks, streams
 from .._base.numeric import arrays_for, cast
+from .._base.struct import PyTree
 from .._domain.domain import Domain
 from .._spaces import as_float_arrays, spread_over
 from ..kernels import random
 from ..kernels.selection import arg_least
-from . import telling
+from . import own_loop
 from .protocol import AlgorithmProtocol, Summary, checked_summary
 from .state import State
 
 
-def checked_changes(domain: Domain, x0: Any, scale: Any) -> tuple[Any, Any]:
+def checked_changes(domain: Domain, x0: PyTree, scale: PyTree) -> tuple[Any, Any]:
     """Each as leaves with one row, or None."""
     shapes = [block.shape for block in domain.blocks]
     try:
@@ -35,7 +36,7 @@ def checked_changes(domain: Domain, x0: Any, scale: Any) -> tuple[Any, Any]:
     return starts and [leaf[None] for leaf in starts], _checked_scales(domain, scale)
 
 
-def _checked_scales(domain: Domain, scale: Any) -> Any:
+def _checked_scales(domain: Domain, scale: PyTree) -> Any:
     if scale is None:
         return None
     like = domain.structure.unflatten(range(len(domain.blocks)))
@@ -67,8 +68,8 @@ def restarted(algorithm: AlgorithmProtocol, state: State, starts: Any, scales: A
     prior = {name: a for name, a in old.items() if name not in ("factor", "probabilities")}
     prior |= _fitted_shape(domain, old, widens=scales is not None)
     key = random.substream(state.key, streams.WARM_START)
-    size = 0 if state.front is None else len(state.front.ranks)
-    fresh = telling.first_state(algorithm, key, domain.replace(warm=True, prior=prior), size=size)
+    size = own_loop.front_size(state)
+    fresh = own_loop.first_state(algorithm, key, domain.replace(warm=True, prior=prior), size=size)
     return fresh.replace(domain=domain)
 
 

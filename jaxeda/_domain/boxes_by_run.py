@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._base.checks import is_traced
-from .._base.struct import PerRun, is_per_run, of_run, per_run_parts
+from .._base.struct import PerRun, PyTree, is_per_run, of_run, per_run_parts
 from .._spaces import Box, as_float_arrays
 from .domain import Domain
 from .flatten import flatten, round_inward
@@ -14,11 +14,13 @@ from .flatten import flatten, round_inward
 _NUMBERS = "lower", "upper", "start", "scale", "edges"
 
 
-def has_boxes_by_run(space: Any) -> bool:
+def has_boxes_by_run(space: PyTree) -> bool:
     return any(map(_is_by_run, jax.tree.leaves(space, is_leaf=_is_box)))
 
 
-def flatten_by_run(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) -> Domain:
+def flatten_by_run(
+    space: PyTree, x0: PyTree, scale: PyTree, dtype: np.dtype, discrete: bool
+) -> Domain:
     """The box that holds all the runs' boxes gets the checks, and gives the structure."""
 
     def changed(change: Any) -> Any:
@@ -59,7 +61,7 @@ def flatten_by_run(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: b
     return whole.replace(**{name: PerRun(values) for name, values in numbers.items()})
 
 
-def _is_box(node: Any) -> bool:
+def _is_box(node: object) -> bool:
     return isinstance(node, Box)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base.checks import is_traced
 from .._base.nesting import same_content
-from .._base.struct import Hashed
+from .._base.struct import Hashed, PyTree
 from .._spaces import (
     Binary,
     Box,
@@ -33,29 +33,29 @@ class Switch(NamedTuple):
     values: tuple[Any, ...]
 
 
-def is_switch(node: Any) -> bool:
+def is_switch(node: object) -> bool:
     return isinstance(node, Switch)
 
 
-def is_part(node: Any) -> bool:
+def is_part(node: object) -> bool:
     return isinstance(node, Space) or is_constant(node)
 
 
-def is_constant(node: Any) -> bool:
+def is_constant(node: object) -> bool:
     """Whether a part of a space holds something, but no space. None is structure, as ever."""
     return bool(jax.tree.leaves(node, is_leaf=_is_space)) and not holds_spaces(node)
 
 
-def _is_space(node: Any) -> bool:
+def _is_space(node: object) -> bool:
     return isinstance(node, Space)
 
 
-def _ends_walk(node: Any) -> bool:
+def _ends_walk(node: object) -> bool:
     return is_switch(node) or is_part(node)
 
 
-def with_switches(space: Any) -> Any:
-    def opened(part: Any) -> Any:
+def with_switches(space: PyTree) -> Any:
+    def opened(part: object) -> Any:
         if not (isinstance(part, Choice) and holds_spaces(part.values)):
             return part
         return Switch(Choice(range(len(part.values))), tuple(map(with_switches, part.values)))
@@ -63,20 +63,20 @@ def with_switches(space: Any) -> Any:
     return jax.tree.map(opened, space, is_leaf=is_part)
 
 
-def has_switches(space: Any) -> bool:
+def has_switches(space: PyTree) -> bool:
     return any(map(is_switch, jax.tree.leaves(space, is_leaf=_ends_walk)))
 
 
-def at_switches(space: Any, change: Callable[..., Any], *points: Any) -> Any:
+def at_switches(space: PyTree, change: Callable[..., Any], *points: Any) -> Any:
     """The first point, with `change(switch, *parts)` in the place of each outermost switch."""
 
-    def each(part: Any, *own: Any) -> Any:
+    def each(part: object, *own: Any) -> Any:
         return change(part, *own) if is_switch(part) else own[0]
 
     return jax.tree.map(each, space, *points, is_leaf=_ends_walk)
 
 
-def chosen(space: Any, point: Any) -> Any:
+def chosen(space: PyTree, point: Any) -> Any:
     """One point, with each switch's value in its place."""
 
     def value(switch: Switch, own: Switch) -> Any:
@@ -96,11 +96,11 @@ def chosen(space: Any, point: Any) -> Any:
     return at_switches(space, value, point)
 
 
-def _arrays(value: Any) -> Any:
+def _arrays(value: object) -> Any:
     return jax.tree.map(jnp.asarray, value)
 
 
-def unchosen(space: Any, point: Any, rows: int = 0) -> Any:
+def unchosen(space: PyTree, point: Any, rows: int = 0) -> Any:
     """The inverse of `chosen`, for so many leading axes. Unused variables get any valid value."""
 
     def switched(switch: Switch, value: Any, rows: int = rows) -> Any:
@@ -119,11 +119,11 @@ def unchosen(space: Any, point: Any, rows: int = 0) -> Any:
     return at_switches(space, switched, point)
 
 
-def _number_of(switch: Switch, value: Any) -> int | None:
+def _number_of(switch: Switch, value: object) -> int | None:
     return next((i for i, space in enumerate(switch.values) if _fits(space, value)), None)
 
 
-def _fits(space: Any, value: Any) -> bool:
+def _fits(space: PyTree, value: object) -> bool:
     structure: Any
     parts, structure = jax.tree.flatten(space, is_leaf=_ends_walk)
     try:
@@ -156,7 +156,7 @@ def _fits_part(part: Any, value: Any) -> bool:
     )
 
 
-def _any_value(part: Any) -> Any:
+def _any_value(part: object) -> Any:
     match part:
         case Box():
             return (part.lower + part.upper) / 2

@@ -10,7 +10,7 @@ import numpy as np
 from .._base import exact
 from .._base.nesting import fresh_copy, same_content
 from .._base.numeric import arrays_for
-from .._base.struct import Hashed, is_array
+from .._base.struct import Hashed, PyTree, is_array
 from .._spaces import Choice, Integer, frozen
 
 _FINEST = 17  # Bits within a doubling. With 31 doublings, the numbers still fit float32.
@@ -46,7 +46,7 @@ class Choices(NamedTuple):
         return next((place for place, own in places if _same(own, value)), -1)
 
     def _table(self) -> np.ndarray:
-        values = [item.value for item in self.values]
+        values: list[Any] = [item.value for item in self.values]
         if not (all(map(_is_numbers, values)) and len(set(map(np.shape, values))) == 1):
             raise ValueError(
                 f"JAX can choose only among numbers, or arrays of one shape, and not {values}; "
@@ -98,12 +98,14 @@ class Doublings(NamedTuple):
         """The first that stands for the value, or -1."""
         xp = arrays_for(value)
         value = xp.asarray(value)
-        whole = xp.clip(value, 1, 2**31 - 1).astype(np.int32)
-        doubling = sum((whole >> power > 0).astype(np.int32) for power in range(1, 31))
+        integers = xp.clip(value, 1, 2**31 - 1).astype(np.int32)
+        doubling = sum((integers >> power > 0).astype(np.int32) for power in range(1, 31))
         shift, size = doubling - self.bits, 2**self.bits
-        digits = (whole >> xp.maximum(shift, 0)) << xp.maximum(-shift, 0)
-        is_inside = (_like(self.low, whole) <= whole) & (whole <= _like(self.high, whole))
-        is_inside &= whole.astype(value.dtype) == value
+        digits = (integers >> xp.maximum(shift, 0)) << xp.maximum(-shift, 0)
+        is_inside = (_like(self.low, integers) <= integers) & (
+            integers <= _like(self.high, integers)
+        )
+        is_inside &= integers.astype(value.dtype) == value
         return xp.where(is_inside, (doubling - 1) * size + digits, -1)
 
     @property
@@ -126,7 +128,7 @@ class Coded(NamedTuple):
     unit: float  # How many numbers a `scale` of 1 spans.
 
 
-def coded(space: Any) -> Coded | None:
+def coded(space: PyTree) -> Coded | None:
     """None for a space whose variables are searched as they are."""
     if isinstance(space, Choice):
         code = Choices(tuple(map(Hashed, space.values)))

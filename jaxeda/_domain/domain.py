@@ -10,7 +10,7 @@ from jax import Array
 
 from .._base import streams
 from .._base.numeric import arrays_for
-from .._base.struct import PerRun, Struct, static
+from .._base.struct import PerRun, PyTree, Struct, static
 from ..kernels import bounds, discrete, orderings, random, sampling, subsets
 from .blocks import Block, combinations, rows_of
 from .held import Held
@@ -230,8 +230,8 @@ class Domain(Struct, eq=False):
             sorted, periodic variables within their bounds, and unused ones at their centres.
         """
         points = self._in_one_form(points)
-        whole = bounds.clip(jnp.round(points), *self.edges)
-        rounded = jnp.where(self.discrete[:, None], whole, points)
+        integers = bounds.clip(jnp.round(points), *self.edges)
+        rounded = jnp.where(self.discrete[:, None], integers, points)
         for rows in self.permutations:
             rounded = rounded.at[rows].set(orderings.places(points[rows]).astype(points.dtype))
         return rounded
@@ -318,7 +318,7 @@ class Domain(Struct, eq=False):
             return jax.tree.unflatten(self.structure, leaves)
         return self.held.fill(leaves, rows)
 
-    def leaves_of(self, x: Any, rows: int = 1) -> list[Any]:
+    def leaves_of(self, x: PyTree, rows: int = 1) -> list[Any]:
         """The inverse of `point_of`, for points with so many leading axes."""
         if isinstance(self.held, Labels):
             return self.held.searched(x, rows)

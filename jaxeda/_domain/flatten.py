@@ -3,15 +3,17 @@
 import collections
 import math
 import reprlib
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from .._base.checks import is_traced, warn
 from .._base.numeric import arrays_for
-from .._base.struct import PerRun
+from .._base.struct import PerRun, PyTree
 from .._spaces import (
     Binary,
     Box,
@@ -57,11 +59,11 @@ class _Coordinates(NamedTuple):
     lower: Any
     upper: Any
     start: Any
-    scale: Any
+    scale: PyTree
     edges: Any
 
 
-def flatten(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) -> Domain:
+def flatten(space: PyTree, x0: PyTree, scale: PyTree, dtype: np.dtype, discrete: bool) -> Domain:
     """`discrete` says whether the algorithm keeps a table over every variable's values."""
     if space is None and x0 is None:
         raise TypeError("give a space, such as jaxeda.Box(-5, 5, shape=(10,)), or x0")
@@ -116,10 +118,10 @@ def flatten(space: Any, x0: Any, scale: Any, dtype: np.dtype, discrete: bool) ->
     return domain.replace(lower=flat.lower - beyond, upper=flat.upper + beyond)
 
 
-def _set_conditions(tree: Any, variables: list[_Variable]) -> None:
+def _set_conditions(tree: PyTree, variables: list[_Variable]) -> None:
     rows = dict(zip(variables, rows_of([v.block() for v in variables]), strict=True))
 
-    def visit(tree: Any, above: Conditions) -> None:
+    def visit(tree: PyTree, above: Conditions) -> None:
         for node in jax.tree.leaves(tree, is_leaf=is_switch):
             (node.choice if is_switch(node) else node).conditions = above
             for level, value in enumerate(node.values if is_switch(node) else ()):
@@ -128,7 +130,7 @@ def _set_conditions(tree: Any, variables: list[_Variable]) -> None:
     visit(tree, ())
 
 
-def variable_counts(space: Any) -> collections.Counter[str]:
+def variable_counts(space: PyTree) -> collections.Counter[str]:
     """How many variables of each kind the space declares. It builds no array."""
     counts = collections.Counter[str]()
     for part in jax.tree.leaves(space, is_leaf=_is_space):
@@ -141,7 +143,7 @@ def variable_counts(space: Any) -> collections.Counter[str]:
     return counts
 
 
-def _numbered(labels: Labels, x0: Any, run_axes: int) -> Any:
+def _numbered(labels: Labels, x0: PyTree, run_axes: int) -> Any:
     given = _leaves("x0", labels.unchosen(x0, run_axes), labels.structure)
     numbered = labels.numbered(labels.structure.unflatten(given), run_axes)
     numbers = labels.structure.flatten_up_to(numbered)
@@ -151,11 +153,11 @@ def _numbered(labels: Labels, x0: Any, run_axes: int) -> Any:
     return numbered
 
 
-def _is_space(node: Any) -> bool:
+def _is_space(node: object) -> bool:
     return isinstance(node, Space)
 
 
-def _declared_paths(space: Any) -> set[str]:
+def _declared_paths(space: PyTree) -> set[str]:
     """The paths in a point for which the space has values or bounds of their own."""
     return {
         jax.tree_util.keystr((*outer, *inner))
@@ -164,7 +166,7 @@ def _declared_paths(space: Any) -> set[str]:
     }
 
 
-def _half_precision_leaves(x0: Any) -> dict[str, np.dtype]:
+def _half_precision_leaves(x0: PyTree) -> dict[str, np.dtype]:
     return {
         jax.tree_util.keystr(keys): np.dtype(leaf.dtype)
         for keys, leaf in jax.tree.leaves_with_path(x0, is_leaf=is_number_list)
@@ -172,7 +174,7 @@ def _half_precision_leaves(x0: Any) -> dict[str, np.dtype]:
     }
 
 
-def _refuse_pairs(space: Any, x0: Any, run_axes: int) -> None:
+def _refuse_pairs(space: PyTree, x0: PyTree, run_axes: int) -> None:
     """`Box([(0, 1), (0, 1)])` means lower bounds alone, and needs a start of that shape."""
     for box in jax.tree.leaves(space, is_leaf=_is_space):
         if not isinstance(box, Box) or not isinstance(box.upper, np.ndarray):
@@ -190,7 +192,7 @@ def _refuse_pairs(space: Any, x0: Any, run_axes: int) -> None:
             )
 
 
-def _variables(space: Any, x0: Any, run_axes: int) -> Any:
+def _variables(space: PyTree, x0: PyTree, run_axes: int) -> Any:
     """The point's pytree, with a `_Variable` for each array."""
 
     def expand(leaf: Any, start: Any = None) -> Any:
@@ -234,12 +236,12 @@ def _variables(space: Any, x0: Any, run_axes: int) -> Any:
     return jax.tree.unflatten(structure, map(expand, leaves, starts))
 
 
-def _shaped_like(tree: Any, bound: Any, run_axes: int) -> Any:
+def _shaped_like(tree: PyTree, bound: Any, run_axes: int) -> Any:
     broadcast = arrays_for(bound).broadcast_to
     return jax.tree.map(lambda leaf: broadcast(bound, leaf.shape[run_axes:]), tree)
 
 
-def _leaves(name: str, tree: Any, structure: Any) -> list[Any]:
+def _leaves(name: str, tree: PyTree, structure: PyTreeDef) -> list[Any]:
     if tree is None:
         return [None] * structure.num_leaves
     try:
@@ -252,7 +254,7 @@ def _leaves(name: str, tree: Any, structure: Any) -> list[Any]:
 
 
 def _check(
-    variable: _Variable, start: Any, scale: Any, dtype: np.dtype, path: str, run_axes: int
+    variable: _Variable, start: Any, scale: PyTree, dtype: np.dtype, path: str, run_axes: int
 ) -> None:
     lower, upper, shape = variable.lower, variable.upper, variable.lower.shape
     for name, value in ("x0", start), ("scale", scale):
@@ -270,11 +272,11 @@ def _check(
             refuse(wrong, "scale must be positive and finite, got {}", scale, path=path)
     if is_traced((lower, upper, start)):
         return
-    whole = variable.kind not in ("real", "log")
-    limit = 2.0 ** (np.finfo(dtype).nmant - 1) if whole else float(np.finfo(dtype).max) / 16
+    is_integer = variable.kind not in ("real", "log")
+    limit = 2.0 ** (np.finfo(dtype).nmant - 1) if is_integer else float(np.finfo(dtype).max) / 16
     for bound in lower, upper:
         message = f"the bound {{}} is beyond {limit:.3g}, the limit in {dtype}; use "
-        fix = 'dtype="float64"' if whole else "an infinite bound with x0"
+        fix = 'dtype="float64"' if is_integer else "an infinite bound with x0"
         refuse(np.isfinite(bound) & (np.abs(bound) > limit), message + fix, bound, path=path)
     if start is None:
         message = "the range [{}, {}] is unbounded, so the search needs a start: give x0"
@@ -306,7 +308,7 @@ def _warn_if_too_fine(variable: _Variable, flat: _Coordinates, dtype: np.dtype, 
 
 
 def _coordinates(
-    xp: Any, variable: _Variable, start: Any, scale: Any, dtype: np.dtype
+    xp: ModuleType, variable: _Variable, start: Any, scale: PyTree, dtype: np.dtype
 ) -> _Coordinates:
     shape = variable.lower.shape
     lower, upper = variable.lower.ravel(), variable.upper.ravel()

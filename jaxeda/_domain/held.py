@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._base import checks
 from .._base.nesting import fresh_copy
 from .._base.numeric import arrays_for, is_key
-from .._base.struct import Hashed, Struct, is_array, static
+from .._base.struct import Hashed, PyTree, Struct, is_array, static
 from .._spaces import is_number_list
 
 _MODULE_LIBRARIES = "equinox.", "flax.nnx."
@@ -28,7 +29,7 @@ class Held(Struct, eq=False):
     def fill(self, searched: list[Any], rows: tuple[int, ...] = ()) -> Any:
         """The whole point. With `rows`, the fixed arrays get those leading axes too."""
 
-        def repeated(array: Any) -> Any:
+        def repeated(array: Array) -> Any:
             xp = np if isinstance(array, np.ndarray | np.generic) else jnp
             return xp.broadcast_to(array, (*rows, *array.shape)) if rows else fresh_copy(array)
 
@@ -49,12 +50,14 @@ class Held(Struct, eq=False):
     def fixed_leaves(self) -> list[Any]:
         return [*self.arrays, *(role.value for role in self.roles if isinstance(role, Hashed))]
 
-    def searched(self, x: Any) -> list[Any]:
+    def searched(self, x: PyTree) -> list[Any]:
         leaves = self.structure.flatten_up_to(x)
         return [leaf for leaf, role in zip(leaves, self.roles, strict=True) if role == _SEARCHED]
 
 
-def split_start(x0: Any, scale: Any, declared: Collection[str]) -> tuple[Any, Any, Held | None]:
+def split_start(
+    x0: PyTree, scale: PyTree, declared: Collection[str]
+) -> tuple[Any, Any, Held | None]:
     """`x0` and `scale` with None for each leaf that is held fixed, and those leaves.
 
     A leaf whose path is `declared` has bounds or values in the space, and is always searched.
@@ -90,7 +93,7 @@ def split_start(x0: Any, scale: Any, declared: Collection[str]) -> tuple[Any, An
 
     hidden = fixed | tied
 
-    def blank(tree: Any) -> Any:
+    def blank(tree: PyTree) -> Any:
         return jax.tree.map_with_path(
             lambda keys, leaf: None if jax.tree_util.keystr(keys) in hidden else leaf,
             tree,
@@ -107,7 +110,7 @@ def split_start(x0: Any, scale: Any, declared: Collection[str]) -> tuple[Any, An
     return blank(x0), blank(scale), Held(tuple(filter(is_array, fixed.values())), structure, roles)
 
 
-def dtype_of_module(x0: Any) -> np.dtype | None:
+def dtype_of_module(x0: PyTree) -> np.dtype | None:
     """float32 if the start has functions or keys and no wider floats, so it keeps its dtype."""
     leaves = jax.tree.leaves(x0)
     if not any(callable(leaf) or is_key(leaf) for leaf in leaves):
@@ -116,7 +119,7 @@ def dtype_of_module(x0: Any) -> np.dtype | None:
     return np.dtype(np.float32) if 0 < max(sizes, default=0) <= 4 else None
 
 
-def _owners(node: Any, parents: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
+def _owners(node: object, parents: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
     """For each leaf, the nodes above it."""
     if is_number_list(node) or jax.tree_util.all_leaves([node]):
         yield parents

@@ -13,7 +13,7 @@ from .._base import exact
 from .._base.checks import is_traced
 from .._base.nesting import fresh_copy
 from .._base.numeric import arrays_for
-from .._base.struct import Hashed, Struct, is_array, static
+from .._base.struct import Hashed, PyTree, Struct, is_array, static
 from .._spaces import Space, refuse_hidden_spaces
 from . import branches
 from .branches import is_constant, is_part
@@ -46,7 +46,7 @@ class Labels(Struct, eq=False):
         searched = jax.device_get(searched)
         each = [self.fill([leaf[at] for leaf in searched]) for at in np.ndindex(rows)]
 
-        def as_objects(_: Any, __: Any, *values: Any) -> np.ndarray:
+        def as_objects(_: object, __: Any, *values: Any) -> np.ndarray:
             return np.fromiter(values, object, len(values)).reshape(rows)
 
         return branches.at_switches(space, as_objects, self._fill(searched, rows), *each)
@@ -60,7 +60,7 @@ class Labels(Struct, eq=False):
         if self.switches is None:
             return point
 
-        def any_of(_: Any, own: branches.Switch) -> Any:
+        def any_of(_: object, own: branches.Switch) -> Any:
             leaves, axes = filter(is_array, jax.tree.leaves(own)), np.ndim(own.choice)
             each = (leaf.reshape(*leaf.shape[:axes], -1).any(axis=-1) for leaf in leaves)
             return functools.reduce(operator.or_, each)
@@ -81,7 +81,7 @@ class Labels(Struct, eq=False):
                 else leaf
             )
 
-        def shown(role: Code | Hashed | None, part: Any) -> Any:
+        def shown(role: Code | Hashed | None, part: object) -> Any:
             if isinstance(role, Hashed):
                 if is_traced(searched):  # JAX itself refuses a Python integer that is too large.
                     arrays = list(filter(is_array, jax.tree.leaves(role.value)))
@@ -95,7 +95,7 @@ class Labels(Struct, eq=False):
 
         return self.structure.unflatten(map(shown, self.roles, self.structure.flatten_up_to(point)))
 
-    def numbered(self, x: Any, rows: int) -> Any:
+    def numbered(self, x: PyTree, rows: int) -> Any:
         """A point, or so many axes of them, with numbers for values and None for constants."""
         parts = self.structure.flatten_up_to(x)
         return self.structure.unflatten(
@@ -107,10 +107,10 @@ class Labels(Struct, eq=False):
             for role, part in zip(self.roles, parts, strict=True)
         )
 
-    def unchosen(self, x: Any, rows: int) -> Any:
+    def unchosen(self, x: PyTree, rows: int) -> Any:
         return x if self.switches is None else branches.unchosen(self.switches.value, x, rows)
 
-    def searched(self, x: Any, rows: int) -> list[Any]:
+    def searched(self, x: PyTree, rows: int) -> list[Any]:
         x = self.numbered(self.unchosen(x, rows), rows)
         return self.held.searched(x) if self.held else self.searched_structure.flatten_up_to(x)
 
@@ -153,7 +153,7 @@ def _combinations(widths: list[np.ndarray]) -> int:
     return math.prod(width + 1 for array in widths for width in array.ravel().tolist())
 
 
-def split_labels(space: Any) -> tuple[Any, Labels | None]:
+def split_labels(space: PyTree) -> tuple[Any, Labels | None]:
     """The space with None for its constants, and its labels if it needs any."""
     structure: Any
     opened = branches.with_switches(space)
@@ -172,7 +172,7 @@ def split_labels(space: Any) -> tuple[Any, Labels | None]:
     return searched, Labels(None, None, structure, roles, switches)
 
 
-def with_constants(space: Any, x: Any) -> Any:
+def with_constants(space: PyTree, x: PyTree) -> Any:
     """A point may leave out the constants of a dict. This gives it a place for each."""
     if not (isinstance(space, dict) and isinstance(x, dict)):
         return x

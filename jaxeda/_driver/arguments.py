@@ -8,28 +8,29 @@ import numpy as np
 
 from .._base import checks, nesting
 from .._base.numeric import cast, float_dtype, key_words, precision
-from .._base.struct import PerRun, is_built_in, is_numeric, parts_of, per_run_parts
+from .._base.struct import PerRun, PyTree, is_built_in, is_numeric, parts_of, per_run_parts
 from .._constraints import Equality
 from .._core import own_code
 from .._core.algorithm import Algorithm, domain_for
-from .._core.archive import Archive, Best, WithFront
 from .._core.front import MOST_POINTS
+from .._core.limits import Limits
 from .._core.phase import widest
+from .._core.trackers import GradientCounter
 from .._domain.boxes_by_run import has_boxes_by_run
 from .._domain.domain import Domain
 from .._domain.held import dtype_of_module
 from .._objective.answers import HOST_OBJECTIVE_ROWS
 from .._objective.host import Host, unwrapped
-from .._objective.objective import Objective, Statement
+from .._objective.objective import Objective, UserProblem
 from .._spaces import from_scipy_bounds
 from ..algorithms import Auto, Lagrangian, QuasiNewton
 from ..algorithms.compose._seeded import Seeded
-from .call import Call, Problem, Runs
+from . import polish
+from .call import Call, Inputs, Runs
 from .initial import Known, by_variable, first_point, known_points
-from .job import Job, Origin, Tiling
-from .limits import Limits, checked_limits, with_polish, with_settling
+from .job import Context, Job, Tiling
+from .limits import checked_limits, with_polish, with_settling
 from .noisy_calls import with_noise
-from .polish import checked_optimizer
 from .sizing import local_devices, sized, with_recorders
 from .targets import with_targets
 
@@ -37,30 +38,30 @@ _MOST_HOST_ROWS = 256
 
 
 def make_job(call: Call) -> Job:
-    problem, runs, on_host = call.problem, call.runs, isinstance(call.problem.fun, Host)
+    inputs, runs, on_host = call.inputs, call.runs, isinstance(call.inputs.fun, Host)
     given = _checked_algorithm(Auto() if call.algorithm is None else call.algorithm)
-    count = 1 if runs.runs is None else checks.whole("runs", runs.runs, 1, 2**30)
-    statement = _statement(problem)
-    optimizer = checked_optimizer(call.ending.polish, statement, on_host)
+    count = 1 if runs.runs is None else checks.integer("runs", runs.runs, 1, 2**30)
+    problem = _problem(inputs)
+    optimizer = polish.checked_optimizer(call.ending.polish, problem, on_host)
     if checks.switch("record", call.keeping.record) and optimizer is not None:
         raise ValueError("record cannot hold the evaluations of polish; leave out one of the two")
-    problem, is_x64 = _completed(problem), float_dtype(None) == np.float64
+    inputs, is_x64 = _completed(inputs), float_dtype(None) == np.float64
 
-    with precision(problem.dtype):
-        noisy = statement.noisy or call.ending.reevaluate not in (None, 0)
-        domain = _domain(problem, given, runs, count)
-        limits = checked_limits(call.ending, given, domain, problem.maximize)
+    with precision(inputs.dtype):
+        noisy = problem.noisy or call.ending.reevaluate not in (None, 0)
+        domain = _domain(inputs, given, runs, count)
+        limits = checked_limits(call.ending, given, domain, inputs.maximize)
         limits = limits if optimizer is None else with_polish(limits)
         algorithm = _fitted(given, domain).for_call(limits.max_evals, noisy)
-        algorithm, known = _seeded(cast(algorithm, domain.dtype), problem, statement, domain)
+        algorithm, known = _seeded(cast(algorithm, domain.dtype), inputs, problem, domain)
         if on_host:
-            limits = limits._replace(point_count=_point_count(statement, domain, limits, known))
+            limits = limits._replace(point_count=_point_count(problem, domain, limits, known))
         key = _key(runs.seed)
-        _check_per_run((algorithm, domain, limits, key, statement.per_run), runs.runs)
+        _check_per_run((algorithm, domain, limits, key, problem.per_run), runs.runs)
         objective = None
         if not on_host:
             polishes = optimizer is not None
-            objective = Objective.of(statement, domain, reusable=not runs.traced, gradient=polishes)
+            objective = Objective.of(problem, domain, reusable=not runs.traced, gradient=polishes)
             domain = domain.replace(is_costly=objective.is_costly())
             if runs.gradients and not noisy and _asks_for_gradients(given, domain):
                 objective = objective.differentiated(domain)
@@ -68,7 +69,7 @@ def make_job(call: Call) -> Job:
         limits = with_settling(
             limits, call.ending, domain.has_gradients and isinstance(given, Auto)
         )
-        domain = _with_rows(domain, algorithm, statement, objective, problem.front)
+        domain = _with_rows(domain, algorithm, problem, objective, inputs.front)
         mesh = None if objective is None or runs.traced else objective.mesh()
         devices = local_devices(runs.devices if mesh is None else mesh.local_devices, on_host)
         devices = devices[: 1 if runs.traced or on_host or mesh else None]
@@ -78,22 +79,27 @@ def make_job(call: Call) -> Job:
             objective=objective,
             limits=limits,
             key=key,
-            count=np.int32(count if runs.only_first is None else runs.only_first),
+            count=np.int32(count),
             known=known,
             tiling=Tiling(count),
-            archive=_archive(statement, objective, problem.front),
-            guarded=any(statement.guards) or statement.caches or known is not None,
+            trackers=(GradientCounter(),) * domain.has_gradients,
+            aux=_aux_shapes(objective) if problem.has_aux else None,
+            spares_calls=any(problem.guards) or problem.caches or known is not None,
             polish=optimizer,
             code=None,
-            origin=Origin(
-                statement, given, domain.held, devices, runs.runs is not None, is_x64, mesh
+            context=Context(
+                problem, given, domain.held, devices, runs.runs is not None, is_x64, mesh
             ),
         )
-        job = with_noise(job, call, _constraint_entries(domain, statement, objective))
-        own_polish = None if call.ending.polish is True else optimizer
-        job = job.replace(code=own_code.version_of(job.algorithm, job.domain, own_polish))
-        job = with_targets(job, call.keeping.targets)
-        return sized(with_recorders(job, call.keeping), runs)
+        job = with_noise(job, call, _constraint_entries(domain, problem, objective))
+        news = own_code.News(is_constrained=bool(problem.constraints))
+        versions = (
+            own_code.version_of(job.algorithm, job.domain, proposes=True, news=news),
+            polish.version_of(optimizer, job.domain),
+        )
+        job = job.replace(code=versions if any(versions) else None)
+        job = with_targets(job, call.keeping.targets).with_trackers(*call.keeping.trackers)
+        return sized(with_recorders(job, call.keeping, runs), runs)
 
 
 def _asks_for_gradients(algorithm: Algorithm, domain: Domain) -> bool:
@@ -104,53 +110,51 @@ def _asks_for_gradients(algorithm: Algorithm, domain: Domain) -> bool:
     return any(phase.takes_gradients for phase in phases)
 
 
-def _statement(problem: Problem) -> Statement:
-    has_aux = checks.switch("has_aux", problem.has_aux)
-    statement = Statement.of(
-        problem.fun, problem.args, problem.constraints, problem.maximize, has_aux
-    )
-    return statement._replace(multi_objective=problem.front > 0)
+def _problem(inputs: Inputs) -> UserProblem:
+    has_aux = checks.switch("has_aux", inputs.has_aux)
+    problem = UserProblem.of(inputs.fun, inputs.args, inputs.constraints, inputs.maximize, has_aux)
+    return problem._replace(multi_objective=inputs.front > 0)
 
 
-def _completed(problem: Problem) -> Problem:
+def _completed(inputs: Inputs) -> Inputs:
     """With a space and a dtype, and with `initial` in the structure of that space."""
-    fun, space, initial = problem.fun, problem.space, problem.initial
+    fun, space, initial = inputs.fun, inputs.space, inputs.initial
     space = getattr(unwrapped(fun), "space", None) if space is None else space
-    nesting.check_depth(space=space, x0=problem.x0, scale=problem.scale, initial=initial)
-    dtype = dtype_of_module(problem.x0) if problem.dtype is None else problem.dtype
+    nesting.check_depth(space=space, x0=inputs.x0, scale=inputs.scale, initial=initial)
+    dtype = dtype_of_module(inputs.x0) if inputs.dtype is None else inputs.dtype
     dtype = float_dtype("float64" if dtype is None and isinstance(fun, Host) else dtype)
     if initial is not None:
         if has_boxes_by_run(space):
             raise ValueError("initial is for all runs, so it cannot go with per_run bounds")
         space = from_scipy_bounds(space, initial)
         initial = by_variable(space, initial)
-    elif problem.initial_values is not None:
+    elif inputs.initial_values is not None:
         raise TypeError("initial_values are the values of the points in initial; give those too")
-    return problem._replace(space=space, dtype=dtype, initial=initial)
+    return inputs._replace(space=space, dtype=dtype, initial=initial)
 
 
-def _domain(problem: Problem, algorithm: Algorithm, runs: Runs, count: int) -> Domain:
-    start, workers = problem.x0, runs.workers_per_run
-    if start is None and problem.initial is not None:
-        start = first_point(problem.space, problem.initial)
+def _domain(inputs: Inputs, algorithm: Algorithm, runs: Runs, count: int) -> Domain:
+    start, workers = inputs.x0, runs.workers_per_run
+    if start is None and inputs.initial is not None:
+        start = first_point(inputs.space, inputs.initial)
     if workers is None:
-        workers = -(-problem.fun.worker_count // count) if isinstance(problem.fun, Host) else 1
-    domain = domain_for(algorithm, problem.space, start, problem.scale, problem.dtype)
+        workers = -(-inputs.fun.worker_count // count) if isinstance(inputs.fun, Host) else 1
+    domain = domain_for(algorithm, inputs.space, start, inputs.scale, inputs.dtype)
     return domain.replace(workers=workers)
 
 
 def _seeded(
-    algorithm: Algorithm, problem: Problem, statement: Statement, domain: Domain
+    algorithm: Algorithm, inputs: Inputs, problem: UserProblem, domain: Domain
 ) -> tuple[Algorithm, Known | None]:
     """The algorithm with `initial` as its first batch, and the values that need no evaluation."""
-    if problem.initial is None:
+    if inputs.initial is None:
         return algorithm, None
-    values = problem.initial_values
-    known = known_points(domain, statement, problem.initial, values, problem.x0 is not None)
+    values = inputs.initial_values
+    known = known_points(domain, problem, inputs.initial, values, inputs.x0 is not None)
     seeded = Seeded(
         algorithm=algorithm, points=known.points, is_scale_guessed=domain.is_scale_guessed
     )
-    needs_calls = statement.noisy or any(statement.readers) or statement.multi_objective
+    needs_calls = problem.noisy or any(problem.readers) or problem.multi_objective
     return seeded, None if values is None and needs_calls else known
 
 
@@ -161,30 +165,25 @@ def _key(seed: Any) -> Any:
 def _with_rows(
     domain: Domain,
     algorithm: Algorithm,
-    statement: Statement,
+    problem: UserProblem,
     objective: Objective | None,
     front: int,
 ) -> Domain:
     """With room for the objectives of a front, or for each constraint's own value."""
     if not front:
-        wants_room = algorithm.separates_constraints and statement.constraints
-        return _with_room_for_constraints(domain, statement, objective) if wants_room else domain
+        wants_room = algorithm.separates_constraints and problem.constraints
+        return _with_room_for_constraints(domain, problem, objective) if wants_room else domain
     rows = HOST_OBJECTIVE_ROWS if objective is None else objective.value_shape[0]
     domain = domain.replace(objectives=rows)
     if front + widest(algorithm.batch_plan(domain)) > MOST_POINTS:
         raise ValueError(f"size and a batch together may be at most {MOST_POINTS:,}")
-    if statement.constraints and parts_of(Lagrangian, algorithm):
+    if problem.constraints and parts_of(Lagrangian, algorithm):
         raise ValueError(
             "Lagrangian adds the constraints to one objective, so pareto cannot use it; "
             "leave it out, and points are ranked by their summed violation"
         )
-    has_equalities = any(isinstance(item, Equality) for item in statement.constraints)
-    return _with_room_for_constraints(domain, statement, objective) if has_equalities else domain
-
-
-def _archive(statement: Statement, objective: Objective | None, front: int) -> Archive:
-    best = Best(_aux_shapes(objective) if statement.has_aux else None)
-    return WithFront(best, front) if front else best
+    has_equalities = any(isinstance(item, Equality) for item in problem.constraints)
+    return _with_room_for_constraints(domain, problem, objective) if has_equalities else domain
 
 
 def _fitted(algorithm: Algorithm, domain: Domain) -> Algorithm:
@@ -202,16 +201,16 @@ def _aux_shapes(objective: Objective | None) -> Any:
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in shapes)
 
 
-def _point_count(statement: Statement, domain: Domain, limits: Limits, known: Known | None) -> Any:
+def _point_count(problem: UserProblem, domain: Domain, limits: Limits, known: Known | None) -> Any:
     """The evaluations after which a host objective's cache holds the whole space, or None."""
-    fun, count = statement.fun, domain.point_count()
+    fun, count = problem.fun, domain.point_count()
     assert isinstance(fun, Host)
-    if fun.cache and statement.noisy:
+    if fun.cache and problem.noisy:
         raise ValueError("an objective that takes a key is noisy, so its values cannot be cached")
     if not fun.cache:
         if (
             count < min(limits.largest("a host objective's budget cannot be traced"))
-            and not statement.noisy
+            and not problem.noisy
         ):
             checks.warn(
                 f"the space has only {count:,} points, so the objective will see the same ones "
@@ -226,20 +225,20 @@ def _point_count(statement: Statement, domain: Domain, limits: Limits, known: Kn
 
 
 def _with_room_for_constraints(
-    domain: Domain, statement: Statement, objective: Objective | None
+    domain: Domain, problem: UserProblem, objective: Objective | None
 ) -> Domain:
-    inequalities, equalities = _constraint_entries(domain, statement, objective)
+    inequalities, equalities = _constraint_entries(domain, problem, objective)
     return domain.replace(inequalities=inequalities, equalities=equalities)
 
 
 def _constraint_entries(
-    domain: Domain, statement: Statement, objective: Objective | None
+    domain: Domain, problem: UserProblem, objective: Objective | None
 ) -> tuple[int, int]:
     """The numbers of inequalities and of equalities."""
     if objective is not None:
         return objective.constraint_entries()
     # Python's functions show their sizes only once they are called, so there is spare room.
-    kinds = {isinstance(item, Equality) for item in statement.constraints}
+    kinds = {isinstance(item, Equality) for item in problem.constraints}
     inequalities = min(32 + 5 * domain.dim, _MOST_HOST_ROWS) * (False in kinds)
     return inequalities, min(8 + domain.dim, _MOST_HOST_ROWS // 2) * (True in kinds)
 
@@ -270,7 +269,7 @@ def _owner(algorithm: Algorithm, path: Sequence[Any]) -> type:
     return type(owner)
 
 
-def _check_per_run(tree: Any, runs: int | None) -> None:
+def _check_per_run(tree: PyTree, runs: int | None) -> None:
     for leaf in jax.tree.leaves(per_run_parts(tree)):
         if len(leaf) != runs:
             raise ValueError(

@@ -3,20 +3,23 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from .._base.struct import PyTree
+from .._core.tracker import Tracker
 
-class Problem(NamedTuple):
+
+class Inputs(NamedTuple):
     """What is searched."""
 
     fun: Callable[..., Any]
-    space: Any
+    space: PyTree
     maximize: bool = False
     args: Any = ()
     constraints: Any = None
     has_aux: bool = False
-    x0: Any = None
-    scale: Any = None
+    x0: PyTree = None
+    scale: PyTree = None
     dtype: Any = None
-    initial: Any = None
+    initial: PyTree = None
     initial_values: Any = None
     shared_key: Any = None
     front: int = 0  # The number of points that a run of `pareto` keeps.
@@ -43,7 +46,8 @@ class Runs(NamedTuple):
     tile_size: int | None = None
     together: bool = False  # Whether they should all advance at once, as for a callback.
     traced: bool = False  # Whether they are part of the caller's program.
-    only_first: int | None = None  # So many are done, which lets calls share a program.
+    room: int | None = None  # For so many, which lets the parts of a sweep share a program.
+    is_split: bool | None = None  # As in `Tiling`. By default it follows from the job.
     workers_per_run: int | None = None  # For stored runs; a default population is fitted to it.
     gradients: bool = True  # Whether the search may take them.
 
@@ -56,23 +60,24 @@ class Keeping(NamedTuple):
     states: bool = False  # For a checkpoint.
     targets: Any = None
     reference: tuple[float, ...] | None = None  # For the hypervolume of a front.
+    trackers: tuple[Tracker, ...] = ()  # Beside those that the other arguments call for.
 
 
 class Call(NamedTuple):
-    problem: Problem
+    inputs: Inputs
     algorithm: Any
     ending: Ending
     runs: Runs
     keeping: Keeping
 
     @classmethod
-    def of(cls, fun: Any, space: Any, algorithm: Any, **keywords: Any) -> "Call":
+    def of(cls, fun: Callable[..., Any], space: PyTree, algorithm: Any, **keywords: Any) -> "Call":
         """Each keyword goes to the group that has a field of its name."""
 
         def taken(group: Any) -> dict[str, Any]:
             return {name: keywords.pop(name) for name in group._fields if name in keywords}
 
-        problem = Problem(fun, space, **taken(Problem))
+        inputs = Inputs(fun, space, **taken(Inputs))
         return cls(
-            problem, algorithm, Ending(**taken(Ending)), Runs(**taken(Runs)), Keeping(**keywords)
+            inputs, algorithm, Ending(**taken(Ending)), Runs(**taken(Runs)), Keeping(**keywords)
         )

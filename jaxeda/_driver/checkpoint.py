@@ -26,7 +26,7 @@ from .identity import Identity
 from .job import Job
 from .replay import with_paid_evaluations
 from .result import in_run_order
-from .run_queue import RunQueue, Saved, Tally, records_of_saved
+from .run_queue import RunQueue, Saved, Totals, records_of_saved
 
 _LEAST_SECONDS = 1.0
 _SHARE_OF_TIME = 0.05
@@ -34,7 +34,7 @@ _STATE, _LEDGER = "['runs'].state", "ledger"
 _NFEV = f"{_STATE}.nfev"
 
 
-def stored_settings(path: Any) -> dict[str, Any]:
+def stored_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A checkpoint's runs keep their population."""
     if path is None or not Path(path).exists():
         return {}
@@ -55,7 +55,9 @@ def _is_unused(arrays: dict[str, np.ndarray]) -> bool:
 class Checkpoint:
     """A host objective's `ledger` is saved too, and its newest entries go to a journal at once."""
 
-    def __init__(self, path: Any, job: Job, ledger: Ledger | None = None) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], job: Job, ledger: Ledger | None = None
+    ) -> None:
         self._path, self._job, self._due = Path(path), job, 0.0
         self._identity, self._ledger, self._journal = Identity(job), ledger, Journal(Path(path))
         real = Path(os.path.realpath(path))
@@ -134,36 +136,37 @@ class Checkpoint:
             )
 
         # A larger budget takes up a batch that the old one cut short from its beginning.
-        whole = Tally.of(states) if has_changed else whole
+        now = Totals.of(job, states)
+        whole = now if has_changed else whole
         aside = jax.tree.leaves(job.limits.fresh_evals) or [0]
         grown = states.nfev < np.asarray(limits[0]) - np.where(is_noisy(states), aside[0], 0)
-        tally = jax.tree.map(
-            lambda old, new: np.where(grown, old.T, new.T).T, whole, Tally.of(states)
-        )
-        return contents | {"runs": Saved(states.replace(**tally._asdict()), whole)}, has_changed
+        totals = jax.tree.map(lambda old, new: np.where(grown, old.T, new.T).T, whole, now)
+        return contents | {"runs": Saved(totals.put_into(states), whole)}, has_changed
 
     def _confirmed(self, contents: Any, complaint: str) -> Any:
         """Once the host objective has given the stored values again, or has proved to be noisy."""
         assert self._ledger is not None
         job, states = self._job, contents and contents["runs"].state
-        noisy = np.broadcast_to(is_noisy(states) if states else job.domain.noisy, job.tiling.runs)
-        drawing = [] if job.origin.statement.noisy else np.flatnonzero(noisy).tolist()
+        noisy = np.broadcast_to(is_noisy(states) if states else job.domain.noisy, job.runs)
+        drawing = [] if job.context.problem.noisy else np.flatnonzero(noisy).tolist()
         stored = stored_values.in_checkpoint(job, states, self._ledger)
         found = stored_values.checked(job, stored, drawing)
         if found.contradiction:
             raise ValueError(f"{complaint}: {found.contradiction}; use a new path")
         if not (states and states.repeats):
             return contents
-        differ = np.isin(np.arange(job.tiling.runs), list(found.noisy_runs))
+        differ = np.isin(np.arange(job.runs), list(found.noisy_runs))
         repeats = states.repeats._replace(differ=differ)
-        return contents | {"runs": contents["runs"]._replace(state=states.replace(repeats=repeats))}
+        return contents | {
+            "runs": contents["runs"]._replace(state=states.with_entry("repeats", repeats))
+        }
 
     def _with_journal_counted(self, contents: Any) -> Any:
         assert self._ledger is not None
         states, log = contents["runs"].state, contents["log"]
         states, log = with_paid_evaluations(self._job, self._ledger, states, log)
         return contents | {
-            "runs": Saved(states, Tally.of(states)),
+            "runs": Saved(states, Totals.of(self._job, states)),
             "log": log,
         }
 
@@ -171,19 +174,10 @@ class Checkpoint:
         job, runs = self._job, contents["runs"]
 
         def by_device(leaf: np.ndarray) -> np.ndarray:
-            padded = np.concatenate(
-                [
-                    leaf,
-                    np.zeros(
-                        (job.tiling.rows * job.tiling.queues - job.tiling.runs, *leaf.shape[1:]),
-                        leaf.dtype,
-                    ),
-                ]
-            )
+            rows, queues = job.tiling.rows, job.tiling.queues
+            padded = np.pad(leaf, [(0, rows * queues - job.runs), *[(0, 0)] * (leaf.ndim - 1)])
             return (
-                padded.reshape(job.tiling.rows, job.tiling.queues, *leaf.shape[1:])
-                .swapaxes(0, 1)
-                .reshape(padded.shape)
+                padded.reshape(rows, queues, *leaf.shape[1:]).swapaxes(0, 1).reshape(padded.shape)
             )
 
         saved, history, log = jax.tree.map(by_device, (runs, contents["history"], contents["log"]))
@@ -198,6 +192,9 @@ class Checkpoint:
     def save(self, queue: RunQueue) -> None:
         began = time.monotonic()
         contents = self._contents(queue)
+        if self._job.recorders.every_generation:  # The rest of the room is still empty.
+            length = max(1, contents["runs"].state.nit.max())
+            contents["history"] = jax.tree.map(lambda a: a[:, :length], contents["history"])
         arrays = archives.named_arrays(contents)
         # From the model, a later release can go on without knowing this one's search.
         arrays |= named(
@@ -226,7 +223,7 @@ def _with_length(array: np.ndarray, length: int) -> np.ndarray:
     return np.pad(kept, [(0, 0), (0, length - kept.shape[1]), *[(0, 0)] * (kept.ndim - 2)])
 
 
-def _can_go_on(job: Job, states: State, whole: Tally) -> bool:
+def _can_go_on(job: Job, states: State, whole: Totals) -> bool:
     """A run with a negative count, or in a phase that does not exist, would never end."""
     ordered = (whole.nfev <= states.nfev) & (whole.nit <= states.nit)
     if not np.all(ordered & (whole.nfev >= 0) & (whole.nit >= 0) & (states.flat_batches >= 0)):

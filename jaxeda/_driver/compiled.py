@@ -1,4 +1,4 @@
-"""A job with a JAX objective: the Python loop that calls its compiled program."""
+"""A job whose search and objective make one program, and the Python loop that calls it."""
 
 import copy
 import time
@@ -12,10 +12,11 @@ import numpy as np
 from .._base.numeric import precision
 from . import loop
 from .clock import Clock
-from .compiler import compiled, compiler_options, placement, without_collecting
+from .compiler import compiled, compiler_options, placement
 from .interrupts import uninterrupted
 from .job import Job
 from .run_queue import RunQueue
+from .runner import Runner
 from .sizing import remedy_for_memory
 
 _SMALL_ARRAY = 4096
@@ -34,13 +35,13 @@ def advance_and_report(
     return queue, loop.wanted_stages(job, queue)[None], loop.progress(job, queue)
 
 
-class CompiledRunner:
-    """A job under way on its devices. Its queue is valid whenever Python has control."""
-
+class CompiledRunner(Runner):
     def __init__(self, job: Job, queue: RunQueue) -> None:
         assert job.objective is not None
         self.dtype = job.domain.dtype
-        whole, split = placement(job.origin.devices, job.tiling.sharers, job.origin.mesh)
+        replicated, sharded = placement(
+            job.context.devices, job.tiling.devices_per_run, job.context.mesh
+        )
         algorithm, domain = job.algorithm, job.domain
         self._options, self._programs = compiler_options(job), dict[int, tuple[Job, Any]]()
         is_large = (
@@ -50,20 +51,19 @@ class CompiledRunner:
 
         def place(leaf: Any) -> Any:
             small = not isinstance(leaf, jax.Array) and np.size(leaf) <= _SMALL_ARRAY
-            if small and len(job.origin.devices) == 1:
+            if small and len(job.context.devices) == 1:
                 # The program takes it in ten times as fast; a callback might edit the original.
                 return copy.copy(leaf)
-            return leaf if whole is None else jax.device_put(leaf, whole)
+            return leaf if replicated is None else jax.device_put(leaf, replicated)
 
         with precision(self.dtype):
-            self.job = jax.tree.map(place, job).replace(origin=job.origin)
-            self._queue = queue if whole is split else jax.device_put(queue, split)
+            self.job = jax.tree.map(place, job.padded()).replace(context=job.context)
+            self._queue = queue if replicated is sharded else jax.device_put(queue, sharded)
 
     def current_queue(self) -> RunQueue:
         return self._queue
 
     def run(self, every_generation: bool, clock: Clock) -> Iterator[float]:
-        """Advance to the end, yielding the number of runs done now and then."""
         stage, strides, wanted = 0, dict[int, int](), np.ones(1, bool)
         while wanted.any():
             stage = stage if wanted[stage] else int(np.argmax(wanted))
@@ -73,7 +73,7 @@ class CompiledRunner:
             )
             began = time.perf_counter()
             with remedy_for_memory(job):
-                with precision(self.dtype), uninterrupted(), without_collecting():
+                with precision(self.dtype), uninterrupted():
                     self._queue, left, done = program(job, self._queue, np.int32(generations))
                 wanted = np.asarray(left).max(axis=0)
             if not every_generation:
@@ -92,7 +92,6 @@ class CompiledRunner:
             self._programs[stage] = job, compiled(advance_and_report, job, self._options, extras=1)
         return self._programs[stage]
 
-    def finish(self, function: Callable[[Job, RunQueue], RunQueue]) -> None:
-        """Change the records of runs that have ended."""
+    def finish(self, change: Callable[..., RunQueue]) -> None:
         with remedy_for_memory(self.job), precision(self.dtype), uninterrupted():
-            self._queue = compiled(function, self.job, self._options)(self.job, self._queue)
+            self._queue = compiled(change, self.job, self._options)(self.job, self._queue)

@@ -1,18 +1,17 @@
 """From a function of one device's queue to a program for all devices."""
 
-import contextlib
 import functools
-import gc
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._backend.cost import draws_in_a_loop
+from .._backend.options import Options, cpu_options
 from .._core.phase import width_by_values
-from .._objective.cost import draws_in_a_loop
-from .job import Job
+from .job import Job, Signature
 from .sharing import POINTS_AXIS, RUNS_AXIS
 
 KEPT_PROGRAMS = 24
@@ -20,77 +19,40 @@ _FEW_ENTRIES = 1024  # In a tile; up to here the cost of launching kernels domin
 _LANES = 16
 # Up to these, a run takes a small part of the time that compiling does.
 _QUICK_ENTRIES, _QUICK_OPERATIONS, _QUICK_BUDGET = 300, 1000, 200_000
+_QUICK_SPLIT_ENTRIES = 2048
 
 
-def compiler_options(job: Job) -> tuple[tuple[str, Any], ...]:
-    """Those of our choices that this version of XLA knows.
-
-    They hold for the whole call, since a run that changed compilers would change its rounding.
-    """
-    if job.origin.devices[0].platform != "cpu":
+def compiler_options(job: Job) -> Options:
+    """Choose XLA's options, for the whole call: a run that changed them would round otherwise."""
+    if job.context.devices[0].platform != "cpu":
         return ()
     objective, entries = job.objective, job.tiling.tile * job.algorithm.footprint(job.domain)
-    # XLA keeps to 256-bit vectors unless told otherwise; 512 doubles the generator's speed.
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    options["xla_backend_optimization_level"] = 1  # Compiles sooner, and runs as fast.
-    skipped = []
-    if objective is not None and draws_in_a_loop(objective.value.program.jaxpr):
-        pass  # Those of JAX's generator must become one kernel each, even at the cost of barriers.
-    elif jax.__version_info__ < (0, 11):
-        # The first pass would drop our barriers before fusion, and the second cannot take them.
-        skipped += ["cse_barrier_expander", "small-while-loop-hoisting"]
-    elif objective is not None and entries > _FEW_ENTRIES:
-        # JAX 0.12 turns whole loops into one kernel: a gain for tiny arrays, a fourfold loss here.
-        skipped += ["small-while-loop-hoisting"]
-    if objective is None or width_by_values(job.phases) < _LANES or job.domain.has_gradients:
-        # The older code generator compiles faster, and runs short rows up to three times as fast.
-        options["xla_cpu_use_fusion_emitters"] = False
-    if entries <= _QUICK_ENTRIES and _is_bound_by_compiling(job):
-        options["xla_backend_optimization_level"] = 0
-        skipped += ["simplification"]
-    if skipped:
-        options["xla_disable_hlo_passes"] = ",".join(skipped)
-    return _known(tuple(options.items()))
+    if objective is None:  # Calling the search of a split job costs more than its arithmetic does.
+        return cpu_options(has_short_rows=True, optimizes=entries > _QUICK_SPLIT_ENTRIES)
+    return cpu_options(
+        has_short_rows=width_by_values(job.phases) < _LANES or job.domain.has_gradients,
+        has_large_arrays=entries > _FEW_ENTRIES,
+        draws_in_a_loop=draws_in_a_loop(objective.value.program.jaxpr),
+        optimizes=entries > _QUICK_ENTRIES or not _is_bound_by_compiling(job),
+    )
 
 
 def _is_bound_by_compiling(job: Job) -> bool:
-    """Several phases make a long program. A host's must round as they did for its journals."""
-    if job.objective is None:
-        return False
+    """Several phases make a long program, which one cheap run does not repay."""
+    assert job.objective is not None
     is_cheap = job.objective.operations() <= _QUICK_OPERATIONS
-    is_short = np.max(jax.tree.leaves(job.limits.max_evals)) <= _QUICK_BUDGET
-    return is_cheap and bool(is_short) and job.tiling.runs == 1 and len(job.phases) > 1
+    is_brief = np.max(jax.tree.leaves(job.limits.max_evals)) <= _QUICK_BUDGET
+    return is_cheap and bool(is_brief) and job.tiling.runs == 1 and len(job.phases) > 1
 
 
 @functools.cache
-def _known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
-    try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return tuple(option for option in options if len(options) > 1 and _known((option,)))
-    return options
-
-
-@contextlib.contextmanager
-def without_collecting() -> Iterator[None]:
-    """Tracing makes many objects and little garbage, and collecting would take a third of it."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@functools.cache
-def placement(devices: tuple[Any, ...], sharers: int, own: Mesh | None) -> tuple[Any, Any]:
+def placement(devices: tuple[Any, ...], devices_per_run: int, own: Mesh | None) -> tuple[Any, Any]:
     """Where the job and the queue live. `own` is the mesh of the objective."""
     if own is not None:
         return None, NamedSharding(own, PartitionSpec())  # The objective's arrays stay as they lie.
     if len(devices) == 1:
         return (jax.sharding.make_single_device_sharding(devices[0]),) * 2
-    mesh = Mesh(np.array(devices).reshape(-1, sharers), (RUNS_AXIS, POINTS_AXIS))
+    mesh = Mesh(np.array(devices).reshape(-1, devices_per_run), (RUNS_AXIS, POINTS_AXIS))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(RUNS_AXIS))
 
 
@@ -98,9 +60,9 @@ def compiled(
     function: Callable[..., Any], job: Job, options: tuple[Any, ...], extras: int = 0
 ) -> Any:
     """`function(job, queue, *extras)` compiled, with each device working on its own queue."""
-    places = placement(job.origin.devices, job.tiling.sharers, job.origin.mesh)
+    places = placement(job.context.devices, job.tiling.devices_per_run, job.context.mesh)
     return _compiled(
-        function, places, len(job.origin.devices) > 1, options, extras, job.signature()
+        function, places, len(job.context.devices) > 1, options, extras, job.signature()
     )
 
 
@@ -113,19 +75,19 @@ def _compiled(
     is_spread: bool,
     options: tuple[Any, ...],
     extras: int,
-    signature: Hashable,  # Only part of the cache's key.
+    signature: Signature,  # Only part of the cache's key.
 ) -> Callable[..., Any]:
-    whole, split = places
-    specs = whole, split, *[whole] * extras
+    replicated, sharded = places
+    specs = replicated, sharded, *[replicated] * extras
 
     def program(*args: Any) -> Any:  # A new function, so that JAX's caches let go with ours.
         if not is_spread:
             return function(*args)
         return jax.shard_map(
             lambda *args: function(*args),
-            mesh=whole.mesh,
+            mesh=replicated.mesh,
             in_specs=tuple(place.spec for place in specs),
-            out_specs=split.spec,
+            out_specs=sharded.spec,
             check_vma=False,
         )(*args)
 
@@ -134,6 +96,6 @@ def _compiled(
         donate_argnums=1,
         in_shardings=specs,
         # Left to XLA, an empty array comes back replicated, and the next call compiles again.
-        out_shardings=split,
+        out_shardings=sharded,
         compiler_options=dict(options),
     )

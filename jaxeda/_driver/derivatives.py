@@ -14,18 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
 from jax.flatten_util import ravel_pytree
-from jax.interpreters import ad, batching, mlir
 
-from .._base import meshes
+from .._backend import meshes
+from .._backend.refusal import refused
+from .._backend.retracing import trace_once
+from .._backend.tracing import Traced
 from .._base.numeric import precision
-from .._base.struct import of_run
+from .._base.struct import PyTree, of_run
 from .._domain.domain import Domain
-from .._objective.staleness import trace_once
-from .._objective.tracing import Traced
 from .._result import Result
-from ..algorithms.optima._hill_valley import HillValley
+from ..algorithms.optima._minima import Minima
 from ..kernels import linalg
 from .job import Job
 from .polish import polish
@@ -46,15 +45,17 @@ class _Traits(NamedTuple):
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        _, _, constraints, noisy, maximize, *_ = job.origin.statement
-        has_rows = job.front > 0 or isinstance(job.algorithm, HillValley)
-        return cls(job.origin.batched, maximize, bool(constraints), noisy or job.guarded, has_rows)
+        _, _, constraints, noisy, maximize, *_ = job.context.problem
+        has_rows = job.front > 0 or job.tracker(Minima) is not None
+        return cls(
+            job.context.batched, maximize, bool(constraints), noisy or job.spares_calls, has_rows
+        )
 
 
 def run_traced(job: Job) -> Result:
     assert job.objective is not None
     own = job.replace(objective=None)
-    plain = meshes.marked(own).replace(objective=job.objective, origin=job.origin)
+    plain = meshes.marked(own).replace(objective=job.objective, context=job.context)
     return meshes.marked(_differentiable(plain), meshes.varying_axes(own) | job.objective.varies)
 
 
@@ -64,7 +65,7 @@ def _differentiable(job: Job) -> Result:
     def search(_: None, value: Traced) -> tuple[Result, Array]:
         assert job.objective is not None
         own = meshes.meshless(job.replace(objective=job.objective.replace(value=value)))
-        own = own.replace(origin=job.origin)
+        own = own.replace(context=job.context)
         queue = searched(own)
         queue = queue if own.polish is None else polish(own, queue)
         queue = reevaluated(own, queue) if own.noise.reevaluates else queue
@@ -81,7 +82,7 @@ def _differentiable(job: Job) -> Result:
     # The rule outlives this trace, so it may hold none of its tracers.
     dtype, traits = job.domain.dtype, _Traits.of(job)
 
-    def differentiate(primals: Any, tangents: Any) -> Any:
+    def differentiate(primals: PyTree, tangents: PyTree) -> Any:
         with precision(dtype):
             result, points = solve(*primals)
             # The points move too, so that this rule can be differentiated in turn.
@@ -93,7 +94,7 @@ def _differentiable(job: Job) -> Result:
 
 
 def _tangents(
-    traits: _Traits, result: Result, points: Array, primals: Any, tangents: Any
+    traits: _Traits, result: Result, points: Array, primals: PyTree, tangents: PyTree
 ) -> tuple[Result, Array]:
     _, value, domain = primals
     given = [leaf for leaf in jax.tree.leaves(tangents) if _moves(leaf)]
@@ -118,10 +119,12 @@ def _tangents(
         step = _newton_step(own, lambda at: slope(at, inputs), point, drift)
         return jax.jvp(own.decode_one, (point,), (step,))[1], step
 
-    def unbatched(tree: Any) -> Any:
+    def unbatched(tree: PyTree) -> Any:
         return tree if traits.batched else jax.tree.map(_first_row, tree)
 
-    def derivative(name: str, obstacle: str | None, change: Callable[..., Any], like: Any) -> Any:
+    def derivative(
+        name: str, obstacle: str | None, change: Callable[..., Any], like: PyTree
+    ) -> Any:
         """With an axis of runs."""
         # Loops of unknown length allow forward mode only.
         modes: list[Any] = [jax.grad, jax.jacfwd] if obstacle is None else []
@@ -132,7 +135,7 @@ def _tangents(
             except (TypeError, ValueError, NotImplementedError):
                 obstacle = "JAX cannot differentiate the objective often enough"
         refusal = f"result.{name} has no derivative here, since {obstacle}"
-        return _like(like, lambda leaf: _refused(leaf, given, refusal))
+        return _like(like, lambda leaf: refused(leaf, given, refusal))
 
     obstacle = None
     if traits.has_rows:
@@ -225,7 +228,7 @@ def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
-def _like(tree: Any, of_float: Callable[[Array], Array]) -> Any:
+def _like(tree: PyTree, of_float: Callable[[Array], Array]) -> Any:
     """Tangents for a tree: `of_float` of each float leaf, and none for the others."""
 
     def tangent(leaf: Array) -> Any:
@@ -234,28 +237,3 @@ def _like(tree: Any, of_float: Callable[[Array], Array]) -> Any:
         return jax.custom_derivatives.zero_from_primal(leaf)
 
     return jax.tree.map(tangent, tree)
-
-
-def _refused(leaf: Array, tangents: list[Array], reason: str) -> Array:
-    """A tangent that raises once it is computed, which `stop_gradient` can still prevent."""
-    total = sum(jnp.sum(tangent).astype(leaf.dtype) for tangent in tangents)
-    return _refusal.bind(jnp.broadcast_to(total, leaf.shape), reason=reason)
-
-
-def _raise(*_: Any, reason: str) -> Any:
-    raise TypeError(
-        f"{reason}. To hold the optimum fixed, put jax.lax.stop_gradient around the values that go "
-        "into minimize, and evaluate your objective at result.x again"
-    )
-
-
-def _transpose(cotangent: Any, _: Any, reason: str) -> list[None]:
-    return [None] if type(cotangent) is ad.Zero else _raise(reason=reason)
-
-
-_refusal = Primitive("jaxeda_no_derivative")
-_refusal.def_impl(_raise)
-_refusal.def_abstract_eval(lambda aval, reason: aval)
-ad.deflinear2(_refusal, _transpose)
-batching.defvectorized(_refusal)
-mlir.register_lowering(_refusal, _raise)

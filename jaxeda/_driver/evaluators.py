@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._base.struct import of_run
-from .._core.archive import blank
-from .._core.state import State
+from .._core.best import blank
+from .._core.state import Candidates
+from .._domain.domain import Domain
 from .._objective.objective import Evaluated
-from .initial import Known
 from .job import Job
 from .sharing import among_devices, in_pieces, joined
 
@@ -24,30 +24,30 @@ _LONG_BATCH = 10**9  # Operations, from which even equal shares may end many sec
 Evaluator = Callable[[Array, Array | None], Evaluated]
 
 
-def evaluate(job: Job, run: Array, state: State, points: Array, phase: int) -> Evaluated:
-    objective = of_run(job.objective, run)
-    width, sharers, chunk = points.shape[1], job.tiling.sharers, job.tiling.chunk
+def evaluate(job: Job, run: Array, domain: Domain, batch: Candidates, phase: int) -> Evaluated:
+    objective, points = of_run(job.objective, run), batch.points
+    width, devices_per_run, chunk = points.shape[1], job.tiling.devices_per_run, job.tiling.chunk
     in_tile = job.tiling.in_lanes
-    evaluator: Evaluator = functools.partial(objective.batch, state.domain, in_tile=in_tile)
+    evaluator: Evaluator = functools.partial(objective.batch, domain, in_tile=in_tile)
     if job.phases[phase].takes_gradients:
-        evaluator = lambda points, _: objective.with_gradients(state.domain, points, in_tile)  # noqa: E731
+        evaluator = lambda points, _: objective.with_gradients(domain, points, in_tile)  # noqa: E731
     if chunk:
         evaluator = _in_chunks(evaluator, chunk)
-    if sharers > 1 and width > 1:
+    if devices_per_run > 1 and width > 1:
         may_lag = objective.is_uneven() or objective.operations() * width > _LONG_BATCH
-        evaluator = among_devices(evaluator, sharers, may_lag)
-    if job.known is not None:
-        evaluator = _with_known(evaluator, job.known, state)
-    if job.guarded:
+        evaluator = among_devices(evaluator, devices_per_run, may_lag)
+    if batch.known is not None:
+        evaluator = _with_known(evaluator, batch.known)
+    if job.spares_calls:
         evaluator = _without_stray_aux(evaluator)
-    return evaluator(points, job.noise.keys(state, width).T if objective.noisy else None)
+    return evaluator(points, None if batch.keys is None else batch.keys.T)
 
 
-def _with_known(evaluator: Evaluator, known: Known, state: State) -> Evaluator:
+def _with_known(evaluator: Evaluator, known: Array) -> Evaluator:
     """A batch is computed as a whole, so a known value only replaces the one that was found."""
 
     def sparing(points: Array, keys: Array | None) -> Evaluated:
-        found, values = evaluator(points, keys), known.values_at(state, points)
+        found, values = evaluator(points, keys), known
         rows, values = (values.T, jnp.max(values, axis=1)) if values.ndim == 2 else (None, values)
         is_known = found.counted(~jnp.isnan(values))
         if rows is not None:

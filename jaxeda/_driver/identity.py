@@ -45,7 +45,7 @@ class Identity:
             self.notes["program"] = program_print.program_print(job.objective)
         else:
             self.notes["constraints"] = stored_values.constraints_probe(job)
-        if own := program_print.optimizers_print(job.origin.algorithm, job.domain):
+        if own := program_print.optimizers_print(job.context.algorithm, job.domain):
             self.notes["optimizers"] = own
 
     def difference(self, stored: dict[str, Any]) -> str | None:
@@ -71,7 +71,7 @@ class Identity:
         runs = np.flatnonzero((states.nfev > 0) & np.isfinite(old))
         runs = runs[np.argsort(old[runs])]
         was_given = job.known is not None and not np.isnan(job.known.values).all()
-        if job.origin.statement.noisy or job.domain.noisy or was_given or not len(runs):
+        if job.context.problem.noisy or job.domain.noisy or was_given or not len(runs):
             return None
         assert job.objective is not None
         is_known = program_print.are_comparable(stored.get("program"), self.notes["program"])
@@ -84,7 +84,7 @@ class Identity:
         wrong = ~np.isclose(new, old[runs], rtol=1e-4, atol=margin)
         if not wrong.any():
             return None
-        sign, first = -1 if job.origin.statement.maximize else 1, np.argmax(wrong)
+        sign, first = -1 if job.context.problem.maximize else 1, np.argmax(wrong)
         return (
             f"its objective gave {sign * old[runs[first]]:.6g} at its best point, and this one "
             f"gives {sign * new[first]:.6g}"
@@ -101,24 +101,24 @@ def _values(objective: Objective, domain: Domain, runs: jax.Array, points: jax.A
 
 
 def _settings(job: Job) -> dict[str, Any]:
-    statement, history = job.origin.statement, job.recorders.history
+    problem, history = job.context.problem, job.recorders.history
     limits = job.limits[:2]
     if history and job.noise.repeats:
         limits = jax.tree.map(np.subtract, limits[0], job.limits.fresh_evals), limits[1]
     entries = f"{history.length} entries over {describe(limits)}" if history else False
     identity = {
-        "algorithm": describe(job.origin.algorithm),
-        "number of runs": job.tiling.runs,
+        "algorithm": describe(job.context.algorithm),
+        "number of runs": job.runs,
         "dtype": str(job.domain.dtype),
         "space": job.domain.describe(),
         "box and start": describe(jax.tree.leaves(job.domain)),
         "seed": describe(job.key),
-        "direction": "pareto" if job.front else "maximize" if statement.maximize else "minimize",
+        "direction": "pareto" if job.front else "maximize" if problem.maximize else "minimize",
         "history": job.recorders.every_generation or entries,
-        "list of constraints": describe(statement.constraints),
-        "args": describe(statement.args),
+        "list of constraints": describe(problem.constraints),
+        "args": describe(problem.args),
     }
-    if (held := job.origin.held) is not None:
+    if (held := job.context.held) is not None:
         identity["fixed part of the start"] = describe(held.fixed_leaves())
     given = {
         "initial": isinstance(job.algorithm, Seeded)
@@ -126,8 +126,8 @@ def _settings(job: Job) -> dict[str, Any]:
         "record": job.recorders.log is not None,
         "size": job.front,
         "reference": history and history.reference and describe(history.reference),
-        "has_aux": statement.has_aux,
-        "cache": statement.caches,
+        "has_aux": problem.has_aux,
+        "cache": problem.caches,
         "shared_key": job.domain.shares_key,
         "reevaluate": bool(job.noise.repeats),
         "list of targets": job.targets is not None and describe(job.targets),
@@ -136,6 +136,6 @@ def _settings(job: Job) -> dict[str, Any]:
     if job.objective is not None:
         return identity | {"objective": probe(job.objective, job.domain)}
     # A host objective may have been mended since, so its stored values are what is checked.
-    fun = unwrapped(statement.fun)
+    fun = unwrapped(problem.fun)
     has_data = isinstance(fun, functools.partial | Struct)
     return identity | {"host objective": describe(fun) if has_data else None}

@@ -1,12 +1,13 @@
 """Which constraint an infeasible result misses most."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._base.numeric import precision
-from .._base.struct import of_run
+from .._base.struct import PyTree, of_run
 from .._constraints import Measured
 from .._objective.objective import Objective
 from .._result import Result, Status
@@ -19,16 +20,16 @@ def with_worst_constraints(job: Job, result: Result) -> Result:
         return result
     was_evaluated = result.fun * (1 - 2 * result.maximized) < np.inf
     has_failed = np.isnan(result.fun) & (result.violation == np.inf)
-    can_measure = (was_evaluated | (not any(job.origin.statement.readers))) & ~has_failed
+    can_measure = (was_evaluated | (not any(job.context.problem.readers))) & ~has_failed
     runs = np.flatnonzero((result.status == Status.INFEASIBLE) & can_measure)
     if not len(runs):
         return result
     leaves = [
-        (leaf if job.origin.batched else leaf[None])[runs] for leaf in jax.tree.leaves(result.x)
+        (leaf if job.context.batched else leaf[None])[runs] for leaf in jax.tree.leaves(result.x)
     ]
 
     def aux_of(index: Any) -> Any:
-        if job.origin.batched:
+        if job.context.batched:
             return jax.tree.map(lambda leaf: leaf[index], result.aux)
         return jax.tree.map(lambda leaf: leaf[None], result.aux) if np.ndim(index) else result.aux
 
@@ -45,26 +46,28 @@ def with_worst_constraints(job: Job, result: Result) -> Result:
     return result.replace(worst_constraint=constraint, worst_entry=entry)
 
 
-def _on_host(job: Job, run: int, leaves: list[np.ndarray], aux: Any) -> Any:
+def _on_host(job: Job, run: int, leaves: list[np.ndarray], aux: PyTree) -> Any:
     x, constraints = (
         job.users_domain.point_of(leaves),
-        of_run(job.origin.statement.constraints, run),
+        of_run(job.context.problem.constraints, run),
     )
     places = range(len(constraints))
     return _worst(
-        [job.origin.statement.measure(i, constraints, x, aux, np, float) for i in places], np
+        [job.context.problem.measure(i, constraints, x, aux, np, float) for i in places], np
     )
 
 
 @jax.jit
-def _in_jax(objective: Objective, runs: jax.Array, leaves: list[jax.Array], aux: Any) -> jax.Array:
-    def one(run: jax.Array, x: list[jax.Array], aux: Any) -> jax.Array:
+def _in_jax(
+    objective: Objective, runs: jax.Array, leaves: list[jax.Array], aux: PyTree
+) -> jax.Array:
+    def one(run: jax.Array, x: list[jax.Array], aux: PyTree) -> jax.Array:
         return _worst(of_run(objective, run).measure(x, aux)[0], jax.numpy)
 
     return jax.vmap(one)(runs, leaves, aux)
 
 
-def _worst(each: list[Measured], xp: Any) -> Any:
+def _worst(each: list[Measured], xp: ModuleType) -> Any:
     """A constraint's place and an entry's. NaN counts as the worst miss."""
     misses = [item.excess.max(axis=0) for item in each]
     places = [(place, entry) for place, own in enumerate(misses) for entry in range(len(own))]

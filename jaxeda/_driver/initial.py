@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.reductions import first_true
 from .._base import checks, exact
 from .._base.numeric import arrays_for
-from .._base.struct import PerRun, per_run_parts
+from .._base.struct import PerRun, PyTree, per_run_parts
+from .._core.own_loop import checked_leaves
 from .._core.state import State, has_started
-from .._core.telling import checked_leaves
 from .._domain.branches import is_constant
 from .._domain.domain import Domain
 from .._domain.labels import Labels, split_labels, with_constants
-from .._objective.objective import Statement
-from ..kernels.reductions import first_true
+from .._objective.objective import UserProblem
 
 
 class Known(NamedTuple):
@@ -45,7 +45,7 @@ class Known(NamedTuple):
         return jnp.nanmin(jnp.where(matches(points), values, jnp.nan), axis=1)
 
 
-def by_variable(space: Any, initial: Any) -> Any:
+def by_variable(space: PyTree, initial: PyTree) -> Any:
     """The points as one pytree with a leading axis, even if they came as a list of dicts."""
     if per_run_parts(initial):
         raise TypeError("initial cannot vary by run; give each run its own x0 instead")
@@ -56,7 +56,7 @@ def by_variable(space: Any, initial: Any) -> Any:
     return with_constants(space, initial)
 
 
-def _stacked(space: Any, points: Any) -> Any:
+def _stacked(space: PyTree, points: Any) -> Any:
     if not (isinstance(space, dict | None) and points and all(isinstance(p, dict) for p in points)):
         return list(points)
     space = space or {}
@@ -65,7 +65,7 @@ def _stacked(space: Any, points: Any) -> Any:
     return {key: _stacked(space.get(key), [point[key] for point in points]) for key in points[0]}
 
 
-def first_point(space: Any, initial: Any) -> Any:
+def first_point(space: PyTree, initial: PyTree) -> Any:
     """A start for a space that needs one, and otherwise None."""
     bounds = jax.tree.leaves(split_labels(space)[0])
     if space is not None and (
@@ -75,7 +75,7 @@ def first_point(space: Any, initial: Any) -> Any:
     return _first_row(space, initial)
 
 
-def _first_row(space: Any, rows: Any) -> Any:
+def _first_row(space: PyTree, rows: Any) -> Any:
     if isinstance(rows, dict):
         parts = space if isinstance(space, dict) else {}
         return {key: _first_row(parts.get(key), part) for key, part in rows.items()}
@@ -87,7 +87,7 @@ def _first_row(space: Any, rows: Any) -> Any:
 
 
 def known_points(
-    domain: Domain, statement: Statement, initial: Any, values: Any, with_start: bool
+    domain: Domain, problem: UserProblem, initial: PyTree, values: Any, with_start: bool
 ) -> Known:
     """With `with_start`, the start comes first."""
     leaves = checked_leaves(domain, initial, "initial")
@@ -101,7 +101,7 @@ def known_points(
                 f"point {np.argmin(np.asarray(inside))} of initial is not in the space"
             )
     xp = arrays_for((points, values, domain.start))
-    if values is not None and (statement.per_run or any(statement.readers)):
+    if values is not None and (problem.per_run or any(problem.readers)):
         raise ValueError(
             "initial_values cannot stand for an evaluation if arguments vary by run, or if a "
             "constraint reads aux; leave them out, and the points will be evaluated"
@@ -113,9 +113,9 @@ def known_points(
             if v is not None and v == v
         ]
         exact.check_least(
-            "initial_values", np.array(given) * (1 - 2 * statement.maximize), domain.dtype
+            "initial_values", np.array(given) * (1 - 2 * problem.maximize), domain.dtype
         )
-    has_rows = statement.multi_objective and values is not None
+    has_rows = problem.multi_objective and values is not None
     if isinstance(values, list | tuple):
         nothing = next((np.full(np.shape(v), np.nan) for v in values if v is not None), np.nan)
         values = [nothing if value is None else value for value in values]
@@ -127,7 +127,7 @@ def known_points(
         )
     if has_rows:
         values = xp.where(xp.isnan(values).any(axis=1, keepdims=True), np.nan, values)
-    values = (-values if statement.maximize else values).astype(domain.dtype)
+    values = (-values if problem.maximize else values).astype(domain.dtype)
     if checks.is_traced(inside):  # Nothing can be refused there, so the nearest point is evaluated.
         values = jnp.where(inside.reshape(-1, *[1] * has_rows), values, jnp.nan)
     ends = points

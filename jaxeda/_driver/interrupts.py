@@ -8,9 +8,9 @@ from typing import Any
 
 
 @contextlib.contextmanager
-def uninterrupted() -> Iterator[None]:
+def uninterrupted(is_needed: bool = True) -> Iterator[None]:
     """Hold one Ctrl-C back while a program owns the only copy of the queue."""
-    previous = signal.getsignal(signal.SIGINT)
+    previous = is_needed and signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
         yield
         return

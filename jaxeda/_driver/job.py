@@ -1,43 +1,50 @@
 """A call, checked and sized: all that its runs need."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from .._base.struct import PerRun, Struct, of_run, python_only, static
+from .._base.checks import is_traced
+from .._base.numeric import is_key
+from .._base.struct import PerRun, is_per_run, of_run, python_only, static
+from .._core import generation
 from .._core.algorithm import Algorithm
-from .._core.archive import Archive, front_size
-from .._core.generation import first_state
-from .._core.hits import no_hits
+from .._core.limits import Limits
 from .._core.phase import Phase, stages_of
 from .._core.state import State
+from .._core.tracker import Record, Tracker
+from .._core.trackers import FrontTracker, HitsTracker
 from .._domain.domain import Domain
 from .._domain.held import Held
 from .._domain.labels import Labels
-from .._objective.noise import Noise
-from .._objective.objective import Objective, Statement
+from .._objective.objective import Objective, UserProblem
 from ..kernels import random
 from .initial import Known
-from .limits import Limits
 from .recorders import Recorders
+
+Signature = tuple[Any, tuple[tuple[tuple[int, ...], np.dtype], ...]]  # A structure, and shapes.
+_T = TypeVar("_T", bound=Tracker)
 
 
 class Tiling(NamedTuple):
     """How the runs and their points lie on the devices."""
 
-    runs: int
-    queues: int = 1  # Each on one device, or on `sharers`. Row r of queue q is run r * queues + q.
+    runs: int  # Those that there is room for.
+    queues: int = 1  # Row r of queue q is run r * queues + q.
     tile: int = 1  # The runs that a queue steps together.
     width: int = 0  # The most points of each run that a turn evaluates.
-    sharers: int = 1  # The devices that share those points.
+    devices_per_run: int = 1  # They share those points.
     chunk: int = 0  # The most of them that are evaluated at once, or 0 for all.
     turns: int = 1  # Between two tests of whether any run goes on.
     in_lanes: bool = False  # Whether the slots keep the runs on the last axis.
     stage: int | None = None  # The only one that the program holds, or None for all.
+    is_split: bool = False  # Whether the objective is compiled apart from the search.
 
     @property
     def rows(self) -> int:
@@ -55,21 +62,19 @@ class Tiling(NamedTuple):
         return -(-self.rows // -(-self.rows // tile))
 
 
-class Origin(NamedTuple):
+class Context(NamedTuple):
     """What only Python needs to know of the call."""
 
-    statement: Statement
+    problem: UserProblem
     algorithm: Algorithm  # Before it was adapted to the call.
     held: Held | Labels | None  # That of the domain.
     devices: tuple[Any, ...]
     batched: bool  # Whether the result has a leading axis of runs.
     is_x64: bool  # The caller's setting, under which a host objective runs.
-    mesh: Any = (
-        None  # The user's, if the objective spreads its data. The job is whole on each device.
-    )
+    mesh: Mesh | None = None  # The user's, if the objective spreads its data.
 
 
-class Job(Struct, eq=False, kw_only=True):
+class Job(generation.Plan, eq=False, kw_only=True):
     """Its numbers are leaves, so new ones compile nothing. Its static fields fix the program."""
 
     algorithm: Algorithm
@@ -77,19 +82,15 @@ class Job(Struct, eq=False, kw_only=True):
     objective: Objective | None  # None if Python evaluates it.
     known: Known | None  # The points of `initial`, and their values.
     limits: Limits
-    targets: Any = None
     key: Any
-    count: Any  # The number of runs to do. A sweep's last part has fewer than there is room for.
+    count: Any  # The number of runs to do.
 
     tiling: Tiling = static()
-    archive: Archive = static()
     recorders: Recorders = static(default=Recorders())
-    guarded: bool = static()  # Whether a constraint, a cache or `known` may spare some calls.
     polish: Any = static()  # An optax optimizer, or None.
-    noise: Noise = static(default=Noise())
     code: Hashable = static()  # The version of the user's own parts of the algorithm.
 
-    origin: Origin = python_only()
+    context: Context = python_only()
 
     @functools.cached_property
     def phases(self) -> tuple[Phase, ...]:
@@ -107,14 +108,45 @@ class Job(Struct, eq=False, kw_only=True):
     @property
     def front(self) -> int:
         """The points that each run of `pareto` keeps."""
-        return front_size(self.archive)
+        own = self.tracker(FrontTracker)
+        return 0 if own is None else own.size
+
+    @property
+    def targets(self) -> Any:
+        own = self.tracker(HitsTracker)
+        return None if own is None else own.targets
+
+    @property
+    def runs(self) -> int:
+        """The number of runs to do. In the caller's program, they fill all the room."""
+        return self.tiling.runs if is_traced(self.count) else int(self.count)
+
+    def tracker(self, kind: type[_T]) -> _T | None:
+        return next((tracker for tracker in self.trackers if isinstance(tracker, kind)), None)
+
+    def with_trackers(self, *trackers: Tracker) -> Self:
+        return self.replace(trackers=(*self.trackers, *trackers))
+
+    def padded(self) -> Self:
+        """Repeat the last run's numbers to fill the room, so that their shapes fix no program."""
+
+        def filled(values: Any) -> Any:
+            if len(values) == self.tiling.runs:
+                return values
+            rows = np.minimum(np.arange(self.tiling.runs), len(values) - 1)
+            return (values if is_key(values) else np.asarray(values))[rows]
+
+        def padded(part: object) -> Any:
+            return jax.tree.map(filled, part) if is_per_run(part) else part
+
+        return jax.tree.map(padded, self, is_leaf=is_per_run).replace(context=self.context)
 
     @property
     def users_domain(self) -> Domain:
         """The domain with the fixed leaves of the start, which no compiled program carries."""
-        return self.domain.replace(held=self.origin.held)
+        return self.domain.replace(held=self.context.held)
 
-    def signature(self) -> Hashable:
+    def signature(self) -> Signature:
         """All that a compiled program depends on. `abstract_job` makes a job of it again."""
         leaves, structure = jax.tree.flatten(self)
         arrays = (leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves)
@@ -128,17 +160,23 @@ class Job(Struct, eq=False, kw_only=True):
         key = of_run(self.key, run)
         return key if isinstance(self.key, PerRun) else random.fold_in(key, run)
 
+    def plan(self, run: Array) -> generation.Plan:
+        """Give the plan as one run sees it."""
+        names = (field.name for field in dataclasses.fields(generation.Plan))
+        return of_run(generation.Plan(*(getattr(self, name) for name in names)), run)
+
     def start(self, run: Array) -> State:
-        algorithm, domain, targets = of_run((self.algorithm, self.domain, self.targets), run)
-        state = self.archive.start(first_state(algorithm, self.key_of(run), domain))
-        return state if targets is None else state.replace(hits=no_hits(targets))
+        return generation.init(self.plan(run), self.key_of(run), of_run(self.domain, run))
+
+    def record(self, run: Array, state: State) -> Record:
+        return generation.record_of(self.plan(run), state)
 
     def status(self, run: Array, state: State) -> Array:
         algorithm, limits = of_run((self.algorithm, self.limits), run)
         return limits.status(algorithm, state)
 
 
-def abstract_job(signature: Any) -> Job:
+def abstract_job(signature: Signature) -> Job:
     """A job with shapes in place of its arrays."""
     structure, shapes = signature
     return structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.masking import any_in_batch, if_any
+from .._backend.reductions import choose, count, fold_axis, fusion_barrier, least, running_count
 from .._base.struct import of_run
 from .._core.state import has_started
 from .._result import Status
-from ..kernels.masking import any_in_batch, if_any
-from ..kernels.reductions import choose, count, fold_axis, fusion_barrier, least, running_count
 from . import visits
 from .job import Job
-from .run_queue import RunQueue, Saved, Slot, Tally, as_in_slots, as_rows, each, record_of
+from .run_queue import RunQueue, Saved, Slot, Totals, as_in_slots, as_rows, each
 from .sharing import kept_alike
 
 _FREE_SHARE = 8  # A tile is refilled once one slot in so many is free.
@@ -105,7 +105,9 @@ def _filled(job: Job, queue: RunQueue, is_due: Array | bool = True) -> RunQueue:
     def begin(slot: Slot, saved: Saved | None, takes: Array, changes: Array) -> Slot:
         state, whole, running = job.start(slot.run), None, takes
         if saved is not None:
-            state, whole = choose(has_started(saved.state), saved, Saved(state, Tally.of(state)))
+            state, whole = choose(
+                has_started(saved.state), saved, Saved(state, Totals.of(job, state))
+            )
             running &= job.status(slot.run, state) == int(Status.RUNNING)
         if rows > job.tiling.tile:  # Otherwise all slots are filled once, at the start.
             state, whole = choose(changes, (state, whole), (slot.state, slot.whole))
@@ -131,7 +133,7 @@ def _filled(job: Job, queue: RunQueue, is_due: Array | bool = True) -> RunQueue:
 def update_records(job: Job, queue: RunQueue) -> RunQueue:
     """Bring the records of the runs in the slots up to date."""
     slots = queue.slots
-    current = each(job, functools.partial(record_of, job))(slots.run, slots.state)
+    current = each(job, job.record)(slots.run, slots.state)
     row = jnp.where(queue.taken[0] > 0, slots.row, job.tiling.rows)
     write = _with_rows_by_windows if job.tiling.in_lanes else _with_rows
     records, saved = (_with_own_rows if job.tiling.rows == job.tiling.tile else write)(

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from .._base.struct import PyTree
 from .._core.algorithm import Algorithm
 from .._result import Result
 from .solve import solve
@@ -12,13 +13,13 @@ from .solve import solve
 def _optimizer(maximize: bool) -> Callable[..., Result]:
     def optimize(
         fun: Callable[..., Any],
-        space: Any = None,
+        space: PyTree = None,
         algorithm: Algorithm | None = None,
         *,
         runs: int | None = None,
         seed: Any = 0,
-        x0: Any = None,
-        scale: Any = None,
+        x0: PyTree = None,
+        scale: PyTree = None,
         args: Any = (),
         dtype: Any = None,
         max_evals: Any = None,
@@ -36,7 +37,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
         max_seconds: float | None = None,
         has_aux: bool = False,
         record: bool = False,
-        initial: Any = None,
+        initial: PyTree = None,
         initial_values: Any = None,
         shared_key: bool | None = None,
         reevaluate: int | None = None,

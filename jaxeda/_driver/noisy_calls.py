@@ -7,48 +7,58 @@ import jax
 import numpy as np
 
 from .._base import checks
-from .._core.archive import Archive, Forgetful, WithConvergence, WithRecent, WithRepeats
+from .._base.struct import parts_of
 from .._core.phase import come_in_pairs
+from .._core.trackers import ConvergenceTracker, FrontTracker, RecentTracker, RepeatsTracker
 from .._objective.noise import EACH, GENERATION, PAIRS, Noise
-from ..algorithms.optima._hill_valley import HillValley
+from ..algorithms.optima._minima import Minima
 from .call import Call
 from .job import Job
-from .reevaluation import set_aside
+from .reevaluation import Finalists, set_aside
 
 _MOST_REPEATS = 10**6
 
 
 def with_noise(job: Job, call: Call, constraint_entries: tuple[int, int]) -> Job:
-    statement, objective, shared = job.origin.statement, job.objective, call.problem.shared_key
+    problem, objective, shared = job.context.problem, job.objective, call.inputs.shared_key
+    front = call.inputs.front
     shared = None if shared is None else checks.switch("shared_key", shared)
     repeats = _checked_repeats(call.ending.reevaluate)
-    if shared and not statement.noisy:
+    if shared and not problem.noisy:
         raise TypeError(
             "shared_key needs an objective with a parameter named key, as in fun(x, key)"
         )
-    if shared and call.problem.initial_values is not None:
+    if shared and call.inputs.initial_values is not None:
         raise ValueError("initial_values came from other keys, so shared_key cannot use them")
-    if repeats and objective is not None and not (statement.noisy or objective.has_effects()):
+    if repeats and objective is not None and not (problem.noisy or objective.has_effects()):
         raise TypeError(
             "reevaluate is for a noisy objective, and this one has no parameter named key, so it "
             "would give the same value each time"
         )
-    if repeats and (statement.caches or job.polish is not None):
+    if repeats and (problem.caches or job.polish is not None):
         raise ValueError("reevaluate is for a noisy objective, which cannot be cached or polished")
 
-    draws = statement.noisy if objective is None else objective.draws_noise()
+    draws = problem.noisy if objective is None else objective.draws_noise()
     domain = job.domain.replace(noisy=draws or bool(repeats), shares_key=bool(shared))
     if shared:
         job.algorithm.validate(domain)
     in_pairs = draws and shared is None and come_in_pairs(job.algorithm.batch_plan(domain))
     # Only its values can show that a host objective draws noise of its own.
-    may_draw = objective is None and not (domain.noisy or statement.caches or job.front)
-    may_draw &= repeats is None and not isinstance(job.algorithm, HillValley)
-    noise = Noise(GENERATION if shared else PAIRS if in_pairs else EACH)
-    if (domain.noisy or may_draw) and repeats != 0:
-        noise = Noise(noise.sharing, True, repeats or 0, constraint_entries)
-    job = job.replace(domain=domain, noise=noise)
-    job = job.replace(archive=_archive(job, may_draw))
+    may_draw = objective is None and not (domain.noisy or problem.caches or front)
+    may_draw &= repeats is None and not parts_of(Minima, call.keeping.trackers)
+    noise = Noise(problem.noisy, GENERATION if shared else PAIRS if in_pairs else EACH)
+    may_be_noisy = domain.noisy or may_draw
+    if may_be_noisy and repeats != 0:
+        noise = Noise(*noise[:2], True, repeats or 0, constraint_entries)
+    forgets = bool(shared) or (in_pairs and not front)
+    # Each tracker may read those before it.
+    job = job.replace(domain=domain, noise=noise, forgets=forgets).with_trackers(
+        *[FrontTracker(front, forgets)] * bool(front),
+        *[RepeatsTracker()] * may_draw,
+        ConvergenceTracker(),
+        *[RecentTracker()] * (may_be_noisy and not front),
+        *[Finalists()] * noise.reevaluates,
+    )
     return _with_room(job) if noise.reevaluates else job
 
 
@@ -58,15 +68,7 @@ def _checked_repeats(repeats: Any) -> int | None:
     if repeats is None:
         return None
     is_off = isinstance(repeats, int | np.integer) and repeats == 0
-    return 0 if is_off else checks.whole("reevaluate", repeats, 2, _MOST_REPEATS)
-
-
-def _archive(job: Job, may_draw: bool) -> Archive:
-    archive, sharing = job.archive, job.noise.sharing
-    if sharing == GENERATION or (sharing == PAIRS and not job.front):
-        archive = Forgetful(archive)
-    archive = WithConvergence(WithRepeats(archive) if may_draw else archive)
-    return WithRecent(archive) if (job.domain.noisy or may_draw) and not job.front else archive
+    return 0 if is_off else checks.integer("reevaluate", repeats, 2, _MOST_REPEATS)
 
 
 def _with_room(job: Job) -> Job:

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from .._base import checks, nesting
+from .._base.struct import PyTree
 from .._domain.labels import split_labels
 from .._optima_result import OptimaResult
 from .._spaces import from_scipy_bounds
 from ..algorithms.optima._hill_valley import HillValley
+from ..algorithms.optima._minima import Minima
 from .solve import solve
 
 _MOST_MINIMA = 10_000
@@ -19,7 +21,7 @@ _MOST_MINIMA = 10_000
 
 def optima(
     fun: Callable[..., Any],
-    space: Any = None,
+    space: PyTree = None,
     *,
     size: int = 100,
     tol: Any = None,
@@ -85,7 +87,7 @@ def optima(
         >>> sorted(round(float(x), 2) for x in result.x[result.mask, 0])
         [-1.0, 1.0]
     """
-    size = checks.whole("size", size, 1, _MOST_MINIMA)
+    size = checks.integer("size", size, 1, _MOST_MINIMA)
     nesting.check_depth(space=space)
     ends = jax.tree.leaves(split_labels(from_scipy_bounds(space, None))[0])
     if not all(checks.is_traced(end) or np.isfinite(end).all() for end in ends):
@@ -108,6 +110,7 @@ def optima(
         tile_size=tile_size,
         max_seconds=max_seconds,
         record=record,
+        trackers=(Minima(),),
     )
     assert isinstance(result, OptimaResult)
     return result

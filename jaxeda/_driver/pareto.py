@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._base import checks
+from .._base.struct import PyTree
 from .._core.algorithm import Algorithm
 from .._core.front import LARGEST_FRONT
 from .._pareto_result import ParetoResult, checked_reference
@@ -14,14 +15,14 @@ from .solve import solve
 
 def pareto(
     fun: Callable[..., Any],
-    space: Any = None,
+    space: PyTree = None,
     algorithm: Algorithm | None = None,
     *,
     size: int = 100,
     runs: int | None = None,
     seed: Any = 0,
-    x0: Any = None,
-    scale: Any = None,
+    x0: PyTree = None,
+    scale: PyTree = None,
     args: Any = (),
     dtype: Any = None,
     max_evals: Any = None,
@@ -35,7 +36,7 @@ def pareto(
     max_seconds: float | None = None,
     has_aux: bool = False,
     record: bool = False,
-    initial: Any = None,
+    initial: PyTree = None,
     history: bool | int = False,
     shared_key: bool | None = None,
     reevaluate: int | None = None,
@@ -112,7 +113,7 @@ def pareto(
         algorithm,
         maximize=False,
         tol=0,
-        front=checks.whole("size", size, 2, LARGEST_FRONT),
+        front=checks.integer("size", size, 2, LARGEST_FRONT),
         runs=runs,
         seed=seed,
         x0=x0,

@@ -1,25 +1,29 @@
 """Refine each run's best point by gradients, inside the bounds and the budget."""
 
 import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.masking import only_where
+from .._backend.reductions import choose
+from .._backend.tracing import Traced
 from .._base.numeric import full_precision_products
-from .._base.struct import of_run
+from .._base.struct import PyTree, of_run
 from .._constraints import summed
-from .._core.archive import feasible_value
+from .._core.best import feasible_value
 from .._core.convergence import Convergence
-from .._objective.tracing import Traced
+from .._core.state import has_started
+from .._core.tracker import Record
+from .._domain.domain import Domain
 from .._result import History, Status
 from ..kernels.feasibility import feasible_first
-from ..kernels.masking import only_where
-from ..kernels.reductions import choose
 from ..kernels.selection import arg_least
 from .job import Job
-from .run_queue import Record, RunQueue
+from .run_queue import RunQueue
 
 _PATIENCE = 30  # Steps without a new best; an optimizer with momentum overshoots for a while.
 
@@ -39,10 +43,10 @@ def _lbfgs() -> Any:
     return optax.lbfgs()
 
 
-def checked_optimizer(polish: Any, statement: Any, on_host: bool) -> Any:
+def checked_optimizer(polish: Any, problem: Any, on_host: bool) -> Any:
     if polish is None or polish is False:
         return None
-    if on_host or statement.noisy:
+    if on_host or problem.noisy:
         raise ValueError(
             "polish needs gradients, so the objective must be in JAX and free of noise"
         )
@@ -53,14 +57,28 @@ def checked_optimizer(polish: Any, statement: Any, on_host: bool) -> Any:
     return _lbfgs() if polish is True else polish
 
 
+def version_of(optimizer: Any, domain: Domain) -> Hashable:
+    """Trace a user's optimizer, as `own_code` does their algorithm."""
+    if optimizer is None or optimizer is _lbfgs():
+        return None
+    import optax
+
+    def step(_: None, point: Array, value: Array) -> Any:
+        own, extras = optax.with_extra_args_support(optimizer), {"value_fn": jnp.sum}
+        return own.update(point, own.init(point), point, value=value, grad=point, **extras)
+
+    shapes = [jax.ShapeDtypeStruct(shape, domain.dtype) for shape in [(domain.dim,), ()]]
+    return Traced.of(step, None, shapes, reusable=True).key()
+
+
 def polish(job: Job, queue: RunQueue) -> RunQueue:
     runs = job.run_at(jnp.arange(job.tiling.rows, dtype=jnp.int32), queue.device[0])
 
     def one(item: tuple[Array, Record]) -> Record:
-        if not job.guarded:
+        if not job.spares_calls:
             return _polish_run(job, *item)
         # A run that never met the guards has no point at which its objective may be called.
-        allowed = item[1].fun < jnp.inf
+        allowed = has_started(item[1]) & (item[1].fun < jnp.inf)
         return choose(allowed, only_where(allowed, _polish_run, job, *item), item[1])
 
     with full_precision_products():
@@ -88,7 +106,7 @@ def _differentiable(value_and_gradient: Traced, x: list[Array]) -> Array:
 
 
 @_differentiable.defjvp
-def _along_gradient(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _along_gradient(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     value, slopes = primals[0](primals[1])
     terms = [
         jnp.sum(slope.astype(value.dtype) * tangent.astype(value.dtype))
@@ -137,6 +155,7 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
             & (descent.stalled < _PATIENCE)
             & ~reached(record)
             & (record.fun < jnp.inf)
+            & has_started(record)
         )
 
     def step(descent: _Descent) -> _Descent:

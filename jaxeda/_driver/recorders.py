@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.algorithm import Algorithm
-from .._core.archive import Offer
 from .._core.front import least_values
-from .._core.state import State, is_noisy
+from .._core.limits import Limits
+from .._core.state import Candidates, State, is_noisy
 from .._domain.domain import Domain
 from .._objective.objective import Evaluated
 from .._result import Evaluations, FrontHistory, History
 from ..kernels.pareto import hypervolume
-from .limits import Limits
 
 
 class Note(NamedTuple):
@@ -53,12 +52,12 @@ class HistoryRecorder(NamedTuple):
 class LogRecorder(NamedTuple):
     length: int
 
-    def note(self, domain: Domain, spent: Array, offer: Offer, evaluated: Evaluated) -> Note:
+    def note(self, domain: Domain, spent: Array, batch: Candidates, evaluated: Evaluated) -> Note:
         """`spent` counts the run's evaluations before these."""
-        counts, values, violations = evaluated.counted(offer.mask), *evaluated[:2]
+        counts, values, violations = evaluated.counted(batch.mask), *evaluated[:2]
         places = jnp.where(counts, spent + jnp.cumsum(counts, dtype=jnp.int32) - 1, self.length)
         entries = Evaluations(
-            domain.decode(offer.points),
+            domain.decode(batch.points),
             values if evaluated.objectives is None else evaluated.objectives.T,
             jnp.zeros_like(values) if violations is None else violations,
             jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), evaluated.aux),

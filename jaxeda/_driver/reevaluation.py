@@ -7,37 +7,54 @@ A round goes in batches of one width, so that another number of repeats compiles
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.masking import any_in_batch
+from .._backend.reductions import choose, count
 from .._base import streams
 from .._base.numeric import arrays_for
-from .._base.struct import of_run
-from .._core.archive import Offer
+from .._base.struct import PyTree, of_run
 from .._core.front import Front
 from .._core.phase import width_by_values
-from .._core.state import has_started
+from .._core.protocol import AlgorithmProtocol
+from .._core.state import Candidates, State, has_started
+from .._core.tracker import Record, Tracker
 from .._domain.domain import Domain
 from .._objective.objective import Evaluated
 from .._result import Status
 from ..kernels import random
 from ..kernels.feasibility import feasible_first
-from ..kernels.masking import any_in_batch
 from ..kernels.pareto import pareto_ranks
-from ..kernels.reductions import choose, count
 from ..kernels.selection import best_index, best_indices
 from .job import Job
 from .recorders import written
-from .run_queue import Record, RunQueue
+from .run_queue import RunQueue
 
 _FINALISTS = 3
 _SHARE_OF_BUDGET, _FEWEST_REPEATS, _MOST_REPEATS = 20, 2, 256  # One part in so many.
 _EQUAL_BY_CHANCE = 16  # Fewer values may all be equal, though the objective is noisy.
 _HOST_WIDTH = 256
+
+
+class Finalists(Tracker):
+    """The points to evaluate again, as a (dim, k) array, and how many of them count."""
+
+    name: ClassVar[str] = "finalists"
+
+    def result(self, algorithm: AlgorithmProtocol, state: State, record: Record) -> Record:
+        if (front := state.front) is not None:
+            finalists, like = (front.points, count(front.ranks < jnp.inf)), front.objectives.T
+        else:
+            assert state.recent is not None
+            third = jnp.where(state.recent.feasible > 0, state.recent.inside, state.recent.point)
+            points = jnp.stack([record.model["mean"], state.best_point, third], axis=1)
+            finalists, like = (points, jnp.int32(_FINALISTS)), state.best_fun
+        return record._replace(error=jnp.full_like(like, jnp.nan)).with_entry(self.name, finalists)
 
 
 class Round(NamedTuple):
@@ -58,7 +75,7 @@ class Round(NamedTuple):
     shift: Array
     sums: Array
     squares: Array
-    aux: Any  # That of an evaluation which worked.
+    aux: PyTree  # That of an evaluation which worked.
 
     def batch(self, width: int) -> tuple[Array, Array, Array]:
         """The next points, their mask, and their (width, 2) keys."""
@@ -155,7 +172,7 @@ def reevaluated(job: Job, queue: RunQueue, measure: Measure | None = None) -> Ru
         found = (measure or functools.partial(_in_jax, job))(runs, carry[0])
         return _told(job, runs, *carry, found)
 
-    def one_round(number: Any, carry: tuple[Record, Any]) -> tuple[Record, Any]:
+    def one_round(number: object, carry: tuple[Record, Any]) -> tuple[Record, Any]:
         state = _begun(job, number, runs, carry[0], repeats), carry[1]
         if measure is None:
             state = lax.while_loop(lambda s: any_in_batch(jnp.any(s[0].left > 0)), one_batch, state)
@@ -189,7 +206,7 @@ def _repeats(job: Job, runs: Array, records: Record) -> Array:
 @jax.jit
 def _begun(job: Job, number: Array, runs: Array, records: Record, repeats: Array) -> Round:
     def one(run: Array, record: Record, repeats: Array) -> Round:
-        domain, (points, wanted) = of_run(measured_domain(job), run), record.finalists
+        domain, (points, wanted) = of_run(measured_domain(job), run), record.tracked["finalists"]
         points = jnp.where(number > 0, record.point[:, None], points)
         key = random.fold_in(random.substream(job.key_of(run), streams.REEVALUATION), record.nfev)
         size, zero = points.shape[1], jnp.int32(0)
@@ -215,8 +232,8 @@ def _in_jax(job: Job, runs: Array, rounds: Round) -> Evaluated:
 @jax.jit
 def _told(job: Job, runs: Array, rounds: Round, log: Any, found: Evaluated) -> tuple[Round, Any]:
     def one(run: Array, own: Round, found: Evaluated) -> Any:
-        offer, recorder = Offer(*own.batch(len(found.values))[:2]), job.recorders.log
-        note = recorder and recorder.note(of_run(job.domain, run), own.nfev, offer, found)
+        batch, recorder = Candidates(*own.batch(len(found.values))[:2]), job.recorders.log
+        note = recorder and recorder.note(of_run(job.domain, run), own.nfev, batch, found)
         return own.told(found), note
 
     rounds, notes = jax.vmap(one)(runs, rounds, found)
@@ -276,6 +293,7 @@ def _drawn_inside(record: Record, own: Round) -> Record:
 def _with_verdict(job: Job, run: Array, record: Record, own: Round) -> Record:
     """Fresh values overrule what earlier ones said of feasibility and of the targets."""
     fun = jnp.where(record.violation == 0, record.fun, jnp.inf)
+    assert record.error is not None
     # Three standard errors, and more where few values have measured them.
     bound = fun + record.error * (3 + 12 / (own.worked[0] - 1).astype(fun.dtype))
     bound = jnp.where((record.error > 0) | (own.worked[0] >= _EQUAL_BY_CHANCE), bound, jnp.inf)
@@ -289,11 +307,11 @@ def _with_verdict(job: Job, run: Array, record: Record, own: Round) -> Record:
         (record.violation != 0, Status.INFEASIBLE),
     ):
         status = jnp.where(holds, int(code), status)
-    if (hits := record.hits) is not None:
+    if (hits := record.tracked.get("hits")) is not None:
         targets = of_run(job.targets, run)
         hits = jnp.where((hits < 0) & (bound <= targets), record.nfev, hits)
-        hits = jnp.where(fun <= targets, hits, -1)
-    return record._replace(status=status, hits=hits)
+        record = record.with_entry("hits", jnp.where(fun <= targets, hits, -1))
+    return record._replace(status=status)
 
 
 def _with_front(job: Job, record: Record, own: Round) -> Record:
@@ -306,5 +324,5 @@ def _with_front(job: Job, record: Record, own: Round) -> Record:
     order = best_indices(ranks, job.front)
     parts = Front(None, values, violations, ranks, own.aux), errors  # type: ignore[arg-type]
     front, errors = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[order], parts)
-    points = jax.tree.map(lambda leaf: leaf[order], record.front.points)
-    return record._replace(front=front._replace(points=points), error=errors)
+    points = jax.tree.map(lambda leaf: leaf[order], record.tracked["front"].points)
+    return record._replace(error=errors).with_entry("front", front._replace(points=points))

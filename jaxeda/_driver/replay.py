@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._core.archive import Offer
-from .._core.state import State
-from .._objective.answers import SEEN, Answers, Asked, as_evaluated
+from .._core import generation
+from .._core.state import Candidates, State
+from .._objective.answers import SEEN, Answers, Asked
 from .._objective.host_batches import HostObjective
 from .._objective.ledger import Entry, Ledger
 from .._objective.objective import Evaluated
@@ -25,7 +26,7 @@ def with_paid_evaluations(
     job: Job, ledger: Ledger, states: State, log: Evaluations | None
 ) -> tuple[State, Evaluations | None]:
     """The states and the log have a row for each run."""
-    runs, statement = np.arange(len(states.nfev), dtype=np.int32), job.origin.statement
+    runs, problem = np.arange(len(states.nfev), dtype=np.int32), job.context.problem
     room = np.asarray(jax.tree.leaves(job.limits.max_evals)[0]) - states.nfev
     paid = [ledger.renumbered(run, int(states.nfev[run]))[: room[run]] for run in runs.tolist()]
     if not any(paid):
@@ -34,20 +35,17 @@ def with_paid_evaluations(
     mask = np.arange(width)[None, :] < np.array(list(map(len, paid)))[:, None]
     x, keys = points_of(job, [own + [filler] * (width - len(own)) for own in paid])
     answers = Answers(Asked(x, keys, mask, runs, states.nfev, best=states.best_aux), job.domain)
-    with contextlib.closing(HostObjective(statement, job.users_domain, ledger)) as objective:
+    with contextlib.closing(HostObjective(problem, job.users_domain, ledger)) as objective:
         objective.begin(answers, runs.tolist())  # The ledger answers them all.
-    table, numbers = answers.told(job.domain.dtype, statement.has_aux)
-    evaluated = as_evaluated(table, job.domain, bool(statement.constraints), job.guarded, numbers)
+    evaluated = answers.evaluated(problem, job.spares_calls)
 
-    def keep(state: State, x: list[jax.Array], mask: jax.Array, evaluated: Evaluated) -> Any:
-        offer, recorder = (
-            Offer(state.domain.encode(state.domain.columns(x))[0], mask),
-            job.recorders.log,
-        )
-        note = recorder and recorder.note(state.domain, state.nfev, offer, evaluated)
-        return job.archive.add(state, offer, evaluated)[0], note
+    def keep(run: Array, state: State, x: list[Array], mask: Array, evaluated: Evaluated) -> Any:
+        batch = Candidates(state.domain.encode(state.domain.columns(x))[0], mask)
+        recorder = job.recorders.log
+        note = recorder and recorder.note(state.domain, state.nfev, batch, evaluated)
+        return generation.track(job.plan(run), state, batch, evaluated).after, note
 
-    states, notes = jax.jit(jax.vmap(keep))(states, x, table[SEEN] > 0, evaluated)
+    states, notes = jax.jit(jax.vmap(keep))(runs, states, x, answers.by_slot[SEEN] > 0, evaluated)
     return jax.device_get((states, written(jax.tree.map(jnp.asarray, log), runs, notes)))
 
 
@@ -56,10 +54,10 @@ def points_of(job: Job, entries: list[list[Entry]]) -> tuple[list[np.ndarray], n
     domain, shapes = job.users_domain, job.domain.leaf_shapes()
     like = domain.as_numbers([np.zeros(leaf.shape, leaf.dtype) for leaf in shapes])
     parts: list[Any] = [("", np.add(leaf, 0).dtype, np.shape(leaf)) for leaf in like]
-    parts += [("", np.uint32, (2,))] * job.origin.statement.noisy
+    parts += [("", np.uint32, (2,))] * job.context.problem.noisy
     rows = np.frombuffer(b"".join(entry.point for own in entries for entry in own), parts)
     found = [rows.reshape(len(entries), -1)[name].copy() for name in rows.dtype.names or ()]
     pairs = zip(domain.from_numbers(found[: len(shapes)]), shapes, strict=True)
     return [x.astype(leaf.dtype) for x, leaf in pairs], found[
         -1
-    ] if job.origin.statement.noisy else None
+    ] if job.context.problem.noisy else None

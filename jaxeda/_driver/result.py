@@ -1,6 +1,7 @@
 """From the devices' queues to a `Result`."""
 
 from contextlib import nullcontext
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 
 from .._base import exact
 from .._base.numeric import arrays_for
-from .._core.archive import blank
+from .._base.struct import PyTree
+from .._core.best import blank
 from .._core.front import Front
 from .._core.state import has_started
 from .._domain.codes import stacked
@@ -22,17 +24,17 @@ from .job import Job
 from .run_queue import RunQueue
 from .verdict import converged_before_limit, held_by_bounds, is_empty, judged
 
-_FEW_COORDINATES = 256
+_SHOWN_AS_FIELDS = "hits", "front", "minima", "finalists"
 
 
-def in_run_order(job: Job, tree: Any) -> Any:
+def in_run_order(job: Job, tree: PyTree) -> Any:
     """Leaves with the devices' rows one after another, as leaves with one row per run."""
     xp = arrays_for(tree)
 
     def reorder(leaf: Any) -> Any:
         # A copy, since the next call donates the queue's buffers.
         by_device = xp.array(leaf).reshape(job.tiling.queues, job.tiling.rows, *leaf.shape[1:])
-        return by_device.swapaxes(0, 1).reshape(leaf.shape)[: job.tiling.runs]
+        return by_device.swapaxes(0, 1).reshape(leaf.shape)[: job.runs]
 
     return jax.tree.map(reorder, tree)
 
@@ -41,27 +43,33 @@ def result_of(
     job: Job, queue: RunQueue, ended: Status = Status.MAX_SECONDS, ledger: Ledger | None = None
 ) -> Result:
     """Runs that have not finished get the status `ended`. With RUNNING, the log is left out."""
-    xp, maximize = arrays_for(queue), job.origin.statement.maximize
+    xp, maximize = arrays_for(queue), job.context.problem.maximize
     log = None if ended == Status.RUNNING else queue.log
-    record, history, log = in_run_order(job, (queue.records, queue.history, log))
+    record, history = in_run_order(job, queue.records), queue.history
+    if job.recorders.every_generation and xp is np:
+        history = jax.tree.map(lambda a: np.asarray(a)[:, : max(1, record.nit.max())], history)
+    history, log = in_run_order(job, (history, log))
     status = xp.where(record.status == int(Status.RUNNING), np.int32(ended), record.status)
     status = xp.where(is_empty(job.domain, xp), np.int32(Status.INVALID_BOUNDS), status)
     # A run that never started has a record of zeros.
     value, sign = xp.where(has_started(record), record.fun, np.inf), 1 - 2 * maximize
-    whole = (
-        job.objective.whole if job.objective is not None else () if ledger is None else ledger.whole
+    is_integer = (
+        job.objective.is_integer
+        if job.objective is not None
+        else ()
+        if ledger is None
+        else ledger.is_integer
     )
-    success, improved, caveat = judged(job, record, status, value, any(whole), xp)
+    success, improved, caveat = judged(job, record, status, value, any(is_integer), xp)
     if history is not None:
-        if job.recorders.every_generation and xp is np:
-            history = history._make(column[:, : max(1, record.nit.max())] for column in history)
         history = _fill_gaps(history, xp, sign)
     fields = record.nfev, record.nit, status, success, record.violation, record.mean, record.model
-    none = xp.zeros_like(record.nfev)
+    none, tracked = xp.zeros_like(record.nfev), dict(record.tracked)
+    hits, front, minima, _ = (tracked.pop(name, None) for name in _SHOWN_AS_FIELDS)
     noisy = job.domain.noisy or (xp is np and bool(record.is_noisy.any()))
     result = Result(record.x, sign * value, *fields, history, maximize).replace(
         improved=improved,
-        njev=none if record.njev is None else record.njev,
+        njev=tracked.pop("njev", none),
         caveat=caveat,
         worst_constraint=none - 1,
         worst_entry=none - 1,
@@ -71,7 +79,8 @@ def result_of(
         fun_error=record.error if noisy else None,
         noisy=noisy,
         at_bound=None if job.front else held_by_bounds(job.users_domain, record, xp),
-        hits=None if record.hits is None else xp.where(record.hits > 0, record.hits, -1),
+        hits=None if hits is None else xp.where(hits > 0, hits, -1),
+        tracked=tracked,
     )
     if ledger is not None:
         failures = [ledger.failures(*run) for run in enumerate(record.nfev.tolist())]
@@ -81,15 +90,17 @@ def result_of(
         )
     if job.front:
         result = result.replace(success=converged_before_limit(record, status))
-        result = _with_front(job, result, record.front, whole, xp)
-    if record.minima is not None:
-        result = _with_minima(result, record.minima, xp)
-    result = result if job.origin.batched else jax.tree.map(lambda leaf: leaf[0], result)
-    has_aux = job.origin.statement.has_aux
+        result = _with_front(job, result, front, is_integer, xp)
+    if minima is not None:
+        result = _with_minima(result, minima, xp)
+    result = result if job.context.batched else jax.tree.map(lambda leaf: leaf[0], result)
+    has_aux = job.context.problem.has_aux
     return _with_host_aux(result, ledger) if ledger is not None and has_aux else result
 
 
-def _with_front(job: Job, result: Result, front: Front, whole: Any, xp: Any) -> ParetoResult:
+def _with_front(
+    job: Job, result: Result, front: Front, is_integer: Any, xp: ModuleType
+) -> ParetoResult:
     # A run that never started has a record of zeros.
     has_point = (front.ranks < np.inf) & has_started(result)[:, None]
     fun, log = xp.where(has_point[..., None], front.objectives, np.inf), result.evaluations
@@ -105,8 +116,8 @@ def _with_front(job: Job, result: Result, front: Front, whole: Any, xp: Any) -> 
         error = None if error is None else error[..., :count]
     violation = xp.where(has_point, front.violations, np.inf)
     mask = (front.ranks < 1) & (violation == 0)
-    is_whole = np.array([*whole, *[False] * fun.shape[-1]])[None, None, : fun.shape[-1]]
-    is_rounded = exact.may_be_rounded(fun, job.domain.dtype) & is_whole & mask[..., None]
+    columns = np.array([*is_integer, *[False] * fun.shape[-1]])[None, None, : fun.shape[-1]]
+    is_rounded = exact.may_be_rounded(fun, job.domain.dtype) & columns & mask[..., None]
     is_rounded = xp.any(is_rounded, axis=(1, 2))
     success = result.success & xp.any(mask, axis=1) & ~is_rounded
     own = {"x": front.points, "fun": fun, "violation": violation, "mask": mask, "aux": front.aux}
@@ -115,7 +126,7 @@ def _with_front(job: Job, result: Result, front: Front, whole: Any, xp: Any) -> 
     return ParetoResult(**vars(result) | own | {"improved": xp.ones_like(result.improved)})
 
 
-def _with_minima(result: Result, minima: Any, xp: Any) -> OptimaResult:
+def _with_minima(result: Result, minima: Any, xp: ModuleType) -> OptimaResult:
     x, values = minima
     mask = (values < np.inf) & has_started(result)[:, None]
     own = {"x": x, "fun": xp.where(mask, values, np.inf), "mask": mask, "at_bound": None}
@@ -161,8 +172,8 @@ def _joined(auxes: list[Any], shape: tuple[int, ...]) -> Any:
         array = stacked(list(leaves))
         if len(present) < len(auxes):
             filler = blank(array.dtype) if array.dtype != object else None
-            whole = np.full((len(auxes), *array.shape[1:]), filler, array.dtype)
-            whole[[aux is not None for aux in auxes]], array = array, whole
+            filled = np.full((len(auxes), *array.shape[1:]), filler, array.dtype)
+            filled[[aux is not None for aux in auxes]], array = array, filled
         return array.reshape(*shape, *array.shape[1:])
 
     present = [aux for aux in auxes if aux is not None]
@@ -180,42 +191,30 @@ def on_device(job: Job, result: Result) -> Result:
     kept = {"evaluations": result.evaluations, "first_failure": result.first_failure}
     kept |= {"aux": result.aux} if job.objective is None else {}
     result = result.replace(**dict.fromkeys(kept))
-    # The length of a history varies, and each new shape would compile.
-    small = (
-        result.history is None
-        and not job.front
-        and job.tiling.runs * job.domain.dim <= _FEW_COORDINATES
-    )
-    with jax.default_device(job.origin.devices[0]) if job.objective is None else nullcontext():
-        return (_copy_in(result) if small else jax.device_put(result)).replace(**kept)
-
-
-@jax.jit
-def _copy_in(result: Result) -> Result:
-    """A program takes in small arrays five times as fast as `device_put` does."""
-    return result
+    with jax.default_device(job.context.devices[0]) if job.objective is None else nullcontext():
+        return jax.device_put(result).replace(**kept)
 
 
 def as_shown(job: Job, result: Result) -> Result:
     """The result with its points as the user wrote them: with constants, choices and the like."""
-    if job.origin.held is None:
+    if job.context.held is None:
         return result
 
     def shown(point: Any, values: Any) -> Any:
         return job.users_domain.point_of(jax.tree.leaves(point), values.shape)
 
-    log, held, marks = result.evaluations, job.origin.held, jax.tree.leaves(result.at_bound)
+    log, held, marks = result.evaluations, job.context.held, jax.tree.leaves(result.at_bound)
     if marks:
         result = result.replace(at_bound=held.marks(marks))
     return result.replace(
         x=shown(result.x, result.violation),
         mean=shown(result.mean, result.nfev),
         evaluations=log and log._replace(x=shown(log.x, log.violation)),
-        plain=isinstance(job.origin.held, Labels) and job.origin.held.is_plain,
+        plain=isinstance(job.context.held, Labels) and job.context.held.is_plain,
     )
 
 
-def _fill_gaps(history: Any, xp: Any, sign: int) -> Any:
+def _fill_gaps(history: Any, xp: ModuleType, sign: int) -> Any:
     """Each entry that no generation wrote repeats the one before it."""
     index = xp.where(history.nfev > 0, xp.arange(history.nfev.shape[1], dtype=np.int32)[None, :], 0)
     index = np.maximum.accumulate(index, axis=1) if xp is np else jax.lax.cummax(index, axis=1)

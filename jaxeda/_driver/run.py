@@ -23,6 +23,8 @@ from .polish import polish
 from .reevaluation import reevaluated
 from .result import as_shown, result_of
 from .run_queue import RunQueue, queue_shapes
+from .runner import Runner
+from .short import ShortRunner
 from .sizing import check_results_fit
 
 _SHARE_FOR_FRESH_EVALUATIONS = 1 / 16  # Of `max_seconds`.
@@ -41,15 +43,13 @@ def run_job(
         clock.set_aside(_SHARE_FOR_FRESH_EVALUATIONS)
     with contextlib.ExitStack() as stack:
         stack.enter_context(own_code.scope(job.code))
-        with precision(job.domain.dtype), jax.default_device(job.origin.devices[0]):
+        with precision(job.domain.dtype), jax.default_device(job.context.devices[0]):
             queue, checkpoint = empty_queue(job), None
             if path is not None:
                 checkpoint = stack.enter_context(contextlib.closing(Checkpoint(path, job, ledger)))
                 queue = checkpoint.restore(queue)
-        runner = CompiledRunner(job, queue) if ledger is None else HostRunner(job, queue, ledger)
+        runner = stack.enter_context(contextlib.closing(_runner(job, queue, ledger)))
         del queue
-        if isinstance(runner, HostRunner):
-            stack.callback(runner.close)
 
         def so_far(ended: Status = Status.RUNNING) -> Result:
             return result_of(job, runner.current_queue(), ended, ledger)
@@ -60,8 +60,7 @@ def run_job(
                 if checkpoint is not None:
                     checkpoint.save(runner.current_queue())
             finally:
-                if isinstance(runner, HostRunner):
-                    runner.salvage()
+                runner.salvage()
 
         try:
             stopped = False
@@ -73,13 +72,10 @@ def run_job(
                 if stopped or clock.left <= 0:
                     break
             wind_up()
-            polishes = job.polish is not None and not stopped and clock.left > 0
-            if polishes and isinstance(runner, CompiledRunner):
+            if job.polish is not None and not stopped and clock.left > 0:
                 runner.finish(polish)
-            if job.noise.reevaluates and isinstance(runner, CompiledRunner):
+            if job.noise.reevaluates:
                 runner.finish(reevaluated)
-            elif job.noise.reevaluates and isinstance(runner, HostRunner):
-                runner.reevaluate()
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             # The device may have failed and taken the queue along, or the disk may be the trouble.
             with contextlib.suppress(RuntimeError, OSError):
@@ -95,14 +91,20 @@ def run_job(
     return result
 
 
+def _runner(job: Job, queue: RunQueue, ledger: Ledger | None) -> Runner:
+    if ledger is not None:
+        return HostRunner(job, queue, ledger)
+    return (ShortRunner if job.tiling.is_split else CompiledRunner)(job, queue)
+
+
 def _ledger(job: Job) -> Ledger | None:
-    fun, statement = job.origin.statement.fun, job.origin.statement
+    fun, problem = job.context.problem.fun, job.context.problem
     if not isinstance(fun, Host):
         return None
     return Ledger(
         fun.cache,
-        bool(job.recorders.log or job.front) and statement.has_aux,
-        bool(statement.per_run),
+        bool(job.recorders.log or job.front) and problem.has_aux,
+        bool(problem.per_run),
     )
 
 

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.bits import float_bits
+from .._backend.reductions import when
+from .._base.struct import PyTree
 from .._objective.objective import Evaluated
-from ..kernels.bits import float_bits
-from ..kernels.reductions import when
 from .job import Job
 from .run_queue import RunQueue
 
 RUNS_AXIS, POINTS_AXIS = "runs", "points"  # Along the second, devices share one run's batch.
 
 
-def in_pieces(tree: Any, width: int, count: int = 0) -> Any:
+def in_pieces(tree: PyTree, width: int, count: int = 0) -> Any:
     """The last axis, padded and cut along a new first axis into at least `count` pieces."""
 
     def cut(array: Array) -> Array:
@@ -31,7 +32,7 @@ def in_pieces(tree: Any, width: int, count: int = 0) -> Any:
     return jax.tree.map(cut, tree)
 
 
-def joined(tree: Any, n: int) -> Any:
+def joined(tree: PyTree, n: int) -> Any:
     """The inverse of `in_pieces`, for n points."""
 
     def join(array: Array) -> Array:
@@ -41,7 +42,7 @@ def joined(tree: Any, n: int) -> Any:
 
 
 def among_devices(
-    evaluator: Callable[..., Evaluated], sharers: int, may_lag: bool
+    evaluator: Callable[..., Evaluated], devices_per_run: int, may_lag: bool
 ) -> Callable[..., Evaluated]:
     """Each device gets all the values."""
 
@@ -49,23 +50,23 @@ def among_devices(
         index = lax.axis_index(POINTS_AXIS)
         own = jax.tree.map(
             lambda parts: parts[index],
-            in_pieces((points, keys), -(-points.shape[1] // sharers), sharers),
+            in_pieces((points, keys), -(-points.shape[1] // devices_per_run), devices_per_run),
         )
         found = evaluator(*own)
         if may_lag:
-            waiting = functools.partial(_once_all_have_theirs, sharers)
+            waiting = functools.partial(_once_all_have_theirs, devices_per_run)
             found = lax.platform_dependent(found, cpu=waiting, default=lambda found: found)
         return joined(lax.all_gather(found, POINTS_AXIS), points.shape[1])
 
     return shared
 
 
-def _once_all_have_theirs(sharers: int, found: Evaluated) -> Evaluated:
+def _once_all_have_theirs(devices_per_run: int, found: Evaluated) -> Evaluated:
     """XLA ends the process if a CPU device waits 40 s in a collective, so they wait in Python."""
     barriers: dict[int, threading.Barrier] = {}
 
-    def wait(group: Any, _: Any) -> np.ndarray:
-        barriers.setdefault(int(np.ravel(group)[0]), threading.Barrier(sharers)).wait()
+    def wait(group: Any, _: object) -> np.ndarray:
+        barriers.setdefault(int(np.ravel(group)[0]), threading.Barrier(devices_per_run)).wait()
         return np.ones(np.shape(group), bool)
 
     flag, group = jax.ShapeDtypeStruct((), bool), lax.axis_index(RUNS_AXIS)
@@ -78,7 +79,7 @@ def kept_alike(job: Job, queue: RunQueue) -> RunQueue:
 
     Only if those differ does the first send its copy to the others.
     """
-    if job.tiling.sharers == 1:
+    if job.tiling.devices_per_run == 1:
         return queue
 
     def from_first(leaf: Array) -> Array:

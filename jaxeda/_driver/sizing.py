@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import statistics
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from .._base import checks
 from .._base.numeric import host_devices, precision
-from .._core import memory
+from .._base.struct import per_run_parts
+from .._core import memory, own_code
+from .._core.limits import idle_generations
 from .._core.phase import possible, widest, width_by_values
 from .._objective.host import Host
 from ..algorithms import CMAES
 from .call import Keeping, Runs
 from .job import Job, Tiling
-from .limits import idle_generations
 from .recorders import HistoryRecorder, LogRecorder, Recorders
 from .reevaluation import most_evaluations
 from .run_queue import queue_shapes
@@ -37,7 +39,11 @@ _SHARE_OF_MEMORY = 0.4  # For a tile's arrays and its objective's, since both ar
 _COSTLY_ON_CPU, _COSTLY_ON_ACCELERATOR = 4_000_000, 200_000_000
 _OPERATIONS_PER_COORDINATE = 100  # The optimizer's, for each point.
 _TURNS_ON_ACCELERATOR = 8
+# A short job has at most so many runs in its tile, turns, and entries in its largest array.
+_SHORT_TILE, _SHORT_TURNS, _SHORT_ENTRIES = 16, 4096, 2**15
+_MOST_PADDED_BYTES = 2**24
 _SHORTEST_HISTORY, _MOST_SLICES = 64, 4_000_000
+_USUAL_HISTORY, _SPARE_ENTRIES = 2**16, 2**21  # For each run, and for all runs together.
 _BYTES_PER_ENTRY = 500  # Of a cache, beside its point.
 _MOST_BATCHES = 10  # Of one phase in a generation.
 _COPIES_OF_RESULTS = 3  # The queue, and two copies while the results are gathered.
@@ -71,12 +77,16 @@ def sized(job: Job, wishes: Runs) -> Job:
     Runs that go together, as those of a host objective do, fill the memory. Unless the devices were
     given, a job too small to gain from a second one keeps to the first.
     """
-    devices, runs, tile_size = job.origin.devices, job.tiling.runs, wishes.tile_size
+    devices, runs, tile_size = job.context.devices, _room(job, wishes), wishes.tile_size
     together = wishes.together or job.objective is None
     memory.check_run(job.algorithm, job.domain, devices[0])
     job = job.replace(tiling=Tiling(runs, width=widest(list(possible(job.phases).values()))))
+    if _is_short_call(job, wishes) if wishes.is_split is None else wishes.is_split:
+        tile, devices = tile_size or runs, devices[:1]
+        tiling = job.tiling._replace(tile=tile, chunk=_chunk(job, tile, devices), is_split=True)
+        return job.replace(tiling=tiling, context=job.context._replace(devices=devices))
     count, on_cpu = min(len(devices), runs), devices[0].platform == "cpu"
-    sharers = _sharers(job) if runs < len(devices) else 1
+    devices_per_run = _devices_per_run(job) if runs < len(devices) else 1
     if tile_size is None:
         tile = largest_tile(job, devices[:count], together) if runs > 1 else 1
         if on_cpu and runs > 1 and not together:
@@ -85,26 +95,64 @@ def sized(job: Job, wishes: Runs) -> Job:
             is_tiny = runs <= small and runs * _work(job) <= _SMALL_TILE_OPERATIONS
             count = 1 if is_tiny and wishes.devices is None else count
         tile_size = Tiling(runs, count).evenly(tile)
-    tile, devices = checks.whole("tile_size", tile_size), devices[: count * sharers]
+    tile, devices = checks.integer("tile_size", tile_size), devices[: count * devices_per_run]
     # An accelerator waits for the host at each test of a loop, which a cheap batch is not worth.
-    hurries = not (on_cpu or together) and tile * _work(job) < _COSTLY_ON_ACCELERATOR
-    hurries = hurries and job.objective is not None and not job.objective.has_effects()
-    turns, chunk = _TURNS_ON_ACCELERATOR if hurries else 1, _chunk(job, tile, devices)
-    tiling = Tiling(runs, count, tile, job.tiling.width, sharers, chunk, turns)
-    if on_cpu and _suits_lanes(job) and not chunk and sharers == 1:
+    skips_tests = not (on_cpu or together) and tile * _work(job) < _COSTLY_ON_ACCELERATOR
+    skips_tests = skips_tests and job.objective is not None and not job.objective.has_effects()
+    turns, chunk = _TURNS_ON_ACCELERATOR if skips_tests else 1, _chunk(job, tile, devices)
+    tiling = Tiling(runs, count, tile, job.tiling.width, devices_per_run, chunk, turns)
+    if on_cpu and _suits_lanes(job) and not chunk and devices_per_run == 1:
         fewest = _FEWEST_LANES if job.domain.has_gradients else _FEWEST_LANES_BY_VALUES
         tiling = tiling._replace(in_lanes=tile >= fewest)
-    return job.replace(tiling=tiling, origin=job.origin._replace(devices=devices))
+    return job.replace(tiling=tiling, context=job.context._replace(devices=devices))
+
+
+def _room(job: Job, wishes: Runs) -> int:
+    """Round the number of runs up, by a quarter at most, so that near ones share a program."""
+    runs = job.tiling.runs
+    is_exact = wishes.traced or job.context.mesh is not None or runs < len(job.context.devices)
+    is_exact |= job.objective is not None and job.domain.is_costly  # An idle slot costs too much.
+    if wishes.room or is_exact or _bytes(per_run_parts(job)) > _MOST_PADDED_BYTES:
+        return wishes.room or runs
+    step = 2 ** max(0, runs.bit_length() - 3)
+    return -(-runs // step) * step
+
+
+def _is_short_call(job: Job, wishes: Runs) -> bool:
+    """Whether to split the job of `minimize`. One that is asked to use a tile or devices is not."""
+    runs = job.tiling.runs
+    is_placed = wishes.tile_size is not None or len(wishes.devices or ()) > 1
+    return not (wishes.traced or is_placed) and runs <= _SHORT_TILE and _is_short(job, runs, 1)
+
+
+def _is_short(job: Job, tile: int, tiles: int) -> bool:
+    """Whether a call from Python for each batch costs less than compiling the search would."""
+    devices = job.context.devices
+    if job.objective is None or job.context.mesh is not None or devices[0].platform != "cpu":
+        return False
+    if own_code.calls_back(job.code):  # It would log the empty turns of a split job too.
+        return False
+    evals, generations = job.limits.largest("the budget of a call from Python cannot be traced")
+    width = statistics.geometric_mean(phase.width for phase in possible(job.phases).values())
+    turns = min(int(evals / width), generations * len(job.phases))
+    return (
+        turns * tiles <= _SHORT_TURNS
+        and tile * job.algorithm.footprint(job.domain) <= _SHORT_ENTRIES
+        and (tile == 1 or not job.domain.is_costly)  # Runs that wait are evaluated too.
+        and (len(devices) == 1 or tile * _work(job) <= _TILE_OPERATIONS)
+    )
 
 
 def _suits_lanes(job: Job) -> bool:
     """Whether a run's own arrays are too short to fill a CPU's vectors."""
     objective, domain = job.objective, job.domain
-    if objective is None or not objective.lanes or job.origin.mesh is not None:
+    if objective is None or not objective.uses_lanes or job.context.mesh is not None:
         return False
     if domain.has_gradients:
         return domain.dim <= _LARGEST_IN_LANES
-    is_plain = not (job.guarded or job.front or job.code or domain.noisy or domain.discrete.any())
+    is_plain = not (
+        job.spares_calls or job.front or job.code or domain.noisy or domain.discrete.any()
+    )
     is_plain &= (
         isinstance(job.algorithm, CMAES) and objective.constraints is None and not domain.is_costly
     )
@@ -147,15 +195,15 @@ def _chunk(job: Job, tile: int, devices: Sequence[Any]) -> int:
     return 0 if fitting >= job.tiling.width else max(1, fitting)
 
 
-def _sharers(job: Job) -> int:
+def _devices_per_run(job: Job) -> int:
     """The devices for each run, when there are more devices than runs."""
-    on_cpu = job.origin.devices[0].platform == "cpu"
+    on_cpu = job.context.devices[0].platform == "cpu"
     costly = _COSTLY_ON_CPU if on_cpu else _COSTLY_ON_ACCELERATOR
-    # Every sharer does the optimizer's work, so the objective's must be much the larger part.
+    # Every device does the optimizer's work, so the objective's must be much the larger part.
     optimizer = _OPERATIONS_PER_COORDINATE * job.domain.dim * width_by_values(job.phases)
     if job.objective is None or job.objective.has_effects() or _work(job) < max(costly, optimizer):
         return 1
-    return min(len(job.origin.devices) // job.tiling.runs, width_by_values(job.phases))
+    return min(len(job.context.devices) // job.tiling.runs, width_by_values(job.phases))
 
 
 def cpu_tile_size(job: Job, rows: int) -> int:
@@ -193,24 +241,25 @@ def _array_bytes(job: Job) -> int:
     return max(job.algorithm.footprint(job.domain) * job.domain.dtype.itemsize, _front_bytes(job))
 
 
-def _most_generations(job: Job) -> int:
-    """Room for every generation, rounded up so that similar budgets share a program."""
+def _most_generations(job: Job, wishes: Runs) -> int:
+    """Make room for every generation, and for more if that is cheap, to serve other budgets too."""
     evals, generations = job.limits.largest(
         "history=True needs a budget that is not traced; give a length: history=100"
     )
     most = -(-evals // job.algorithm.fewest_evaluations(job.domain))
     most += job.phases[0].is_given
-    most = min(generations, evals + idle_generations(job.domain) if job.guarded else most)
-    return max(_SHORTEST_HISTORY, 2 ** math.ceil(math.log2(most)))
+    most = min(generations, evals + idle_generations(job.domain) if job.spares_calls else most)
+    spare = min(_USUAL_HISTORY, _SPARE_ENTRIES >> (_room(job, wishes) - 1).bit_length())
+    return max(_SHORTEST_HISTORY, 0 if wishes.traced else spare, 2 ** math.ceil(math.log2(most)))
 
 
-def with_recorders(job: Job, keeping: Keeping) -> Job:
+def with_recorders(job: Job, keeping: Keeping, wishes: Runs) -> Job:
     """It also checks that a host objective's cache will fit."""
-    history, record, states, _, reference = keeping
+    history, record, states, _, reference, _ = keeping
     if history is True:
-        length = _most_generations(job)
+        length = _most_generations(job, wishes)
     else:
-        length = 0 if history is False or history is None else checks.whole("history", history, 0)
+        length = 0 if history is False or history is None else checks.integer("history", history, 0)
     if length and reference and job.front ** (len(reference) - 1) > _MOST_SLICES:
         raise ValueError(
             f"the hypervolume of {job.front} points in {len(reference)} objectives is too costly "
@@ -224,7 +273,7 @@ def with_recorders(job: Job, keeping: Keeping) -> Job:
     recorders = Recorders(
         HistoryRecorder(length, history is True, reference) if length else None, None, states
     )
-    caches, widths = job.origin.statement.caches, [phase.width for phase in job.phases]
+    caches, widths = job.context.problem.caches, [phase.width for phase in job.phases]
     if not (record or caches):
         return job.replace(recorders=recorders)
     evals, generations = job.limits.largest("record=True needs a budget that is not traced")
@@ -272,8 +321,8 @@ def remedy_for_memory(job: Job) -> Iterator[None]:
 
 def check_results_fit(job: Job) -> None:
     shapes, available = queue_shapes(job), memory.host_bytes()
-    size, on_device = _bytes(shapes), memory.device_bytes(job.origin.devices[0])
-    runs, queues, *_ = job.tiling
+    size, on_device = _bytes(shapes), memory.device_bytes(job.context.devices[0])
+    runs, queues = job.runs, job.tiling.queues
     needed = _COPIES_OF_RESULTS * size * queues
     if needed < available and 2 * size < on_device:
         return
@@ -293,12 +342,18 @@ class PartSize(NamedTuple):
     most: int = 1  # The most runs in one call.
     fewest: int = 1  # The runs in one call that keep its devices or workers busy.
     bytes: int = 0
+    is_split: bool = False
 
 
 def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
     """For `runs` runs like the one run of `job`."""
-    fun, devices = job.origin.statement.fun, local_devices(None, job.objective is None)
-    if isinstance(fun, Host):
+    fun, devices = job.context.problem.fun, local_devices(None, job.objective is None)
+    # Rows must not depend on the devices, so the choice is made as for a machine with several.
+    shared = job.replace(context=job.context._replace(devices=devices[:1] * 2))
+    is_split = tile_size is None and _is_short(shared, _SHORT_TILE, -(-runs // _SHORT_TILE))
+    if is_split:
+        devices, limit = devices[:1], _SHORT_TILE
+    elif isinstance(fun, Host):
         devices, limit = devices[:1], _SWEEP_HOST_TILE
     elif devices[0].platform == "cpu":
         rows = 1 if _has_long_program(job) else _SWEEP_ROWS  # A sweep mostly compiles.
@@ -314,5 +369,8 @@ def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
             fewest = min(tile, -(-fun.worker_count // job.algorithm.fewest_evaluations(job.domain)))
     result_bytes = _bytes((shapes.records, shapes.history))
     most = max(min(_SWEEP_ROWS, _SWEEP_RESULT_BYTES // result_bytes), 2 * tile) * len(devices)
+    most = 4 * tile if is_split else most
     working = tile * len(devices) * _run_bytes(job)
-    return PartSize(tile, most, fewest, working + _COPIES_OF_RESULTS * most * result_bytes)
+    return PartSize(
+        tile, most, fewest, working + _COPIES_OF_RESULTS * most * result_bytes, is_split
+    )

@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 
-from .._base.checks import inside_transformation
+from .._backend.retracing import inside_transformation
+from .._base.struct import PyTree
 from .._core import own_code
 from .._core.algorithm import Algorithm
 from .._objective.host import Host
@@ -15,7 +16,6 @@ from .arguments import make_job
 from .call import Call
 from .checkpoint import stored_settings
 from .clock import Clock
-from .compiler import without_collecting
 from .derivatives import run_traced
 from .infeasibility import with_worst_constraints
 from .job import Job
@@ -27,7 +27,7 @@ from .tile_memory import fitted_to_memory
 
 def solve(
     fun: Callable[..., Any],
-    space: Any,
+    space: PyTree,
     algorithm: Algorithm | None,
     *,
     checkpoint: Any,
@@ -65,12 +65,12 @@ def solve(
     )
     if traced:
         job = make_job(call)
-        with own_code.scope(job.code, job.domain.dtype), without_collecting():
+        with own_code.scope(job.code, job.domain.dtype):
             return as_shown(job, run_traced(job))
     job = job_for_python(call)
     with (
-        jax.set_mesh(job.origin.mesh),
-        progress_bar(progress, type(job.origin.algorithm).__name__, job.tiling.runs) as show,
+        jax.set_mesh(job.context.mesh),
+        progress_bar(progress, type(job.context.algorithm).__name__, job.runs) as show,
     ):
         result = with_worst_constraints(job, run_job(job, show, callback, checkpoint, clock))
         return as_shown(job, on_device(job, result))
@@ -79,9 +79,9 @@ def solve(
 def job_for_python(call: Call) -> Job:
     """Under `jax.set_mesh`, the runs share that mesh's devices, unless the objective needs it."""
     mesh = jax.sharding.get_mesh()
-    if not mesh.empty and (job := make_job(call)).origin.mesh is not None:
+    if not mesh.empty and (job := make_job(call)).context.mesh is not None:
         return job
-    if not (mesh.empty or call.runs.devices or isinstance(call.problem.fun, Host)):
+    if not (mesh.empty or call.runs.devices or isinstance(call.inputs.fun, Host)):
         call = call._replace(runs=call.runs._replace(devices=mesh.local_devices))
     with jax.set_mesh(None):
         job = make_job(call)

@@ -47,7 +47,7 @@ class Finding(NamedTuple):
 
 def in_checkpoint(job: Job, states: State | None, ledger: Ledger) -> Iterator[Stored]:
     """Each run's best points, and the newest entries of the ledger, which know their keys."""
-    statement, by_run = job.origin.statement, collections.defaultdict(list)
+    problem, by_run = job.context.problem, collections.defaultdict(list)
     for run, _, entry in ledger:
         if entry.point and np.isfinite(entry.value).all():
             by_run[run].append(entry)
@@ -57,13 +57,13 @@ def in_checkpoint(job: Job, states: State | None, ledger: Ledger) -> Iterator[St
             return 0
         return float(np.nan_to_num(states.convergence.highest[run] - states.best_fun[run]).clip(0))
 
-    plain = [] if states is None or statement.noisy else _steady_runs(states)
+    plain = [] if states is None or problem.noisy else _steady_runs(states)
     for run in [run for run in list(by_run)[:-1] if run not in plain] + list(by_run)[-1:]:
         newest = by_run[run][-1]
         values = [np.ravel(entry.value) for entry in by_run[run] if entry.point == newest.point]
         x, keys = points_of(job, [[newest]])
         signed, key = (
-            np.array(values) * (1 - 2 * statement.maximize),
+            np.array(values) * (1 - 2 * problem.maximize),
             None if keys is None else keys[0, 0],
         )
         yield Stored(run, [leaf[0, 0] for leaf in x], signed, span(run), key=key)
@@ -90,7 +90,7 @@ def checked(job: Job, stored: Iterable[Stored], drawing: Iterable[int] = ()) -> 
 
     def note_noise(run: int) -> None:
         """Runs with data of their own may differ in this."""
-        noisy.update([run], () if job.origin.statement.per_run else range(job.tiling.runs))
+        noisy.update([run], () if job.context.problem.per_run else range(job.runs))
 
     for run in drawing:
         note_noise(run)
@@ -112,7 +112,7 @@ def checked(job: Job, stored: Iterable[Stored], drawing: Iterable[int] = ()) -> 
         else:  # Noise may hide in all of a few values.
             fits = bool(worked) and (item.run in noisy or _agree(job, item, worked[0]))
         if not fits:
-            sign, now = 1 - 2 * job.origin.statement.maximize, np.mean(worked or [values], axis=0)
+            sign, now = 1 - 2 * job.context.problem.maximize, np.mean(worked or [values], axis=0)
             old, new = (
                 ", ".join(f"{sign * v:.6g}" for v in own) for own in (item.values.mean(0), now)
             )
@@ -163,13 +163,13 @@ def steady(values_now: Callable[[], np.ndarray]) -> list[str] | None:
 
 def constraints_probe(job: Job) -> list[str] | None:
     """A loosened constraint changes no stored value, so it is measured at a fixed point."""
-    statement = job.origin.statement
-    places = [place for place, reads_aux in enumerate(statement.readers) if not reads_aux]
+    problem = job.context.problem
+    places = [place for place, reads_aux in enumerate(problem.readers) if not reads_aux]
 
     def values_now() -> np.ndarray:
-        own, x = of_run(statement.constraints, 0), job.users_domain.point_of(probe_point(job))
-        with jax.enable_x64(job.origin.is_x64):
-            each = [statement.measure(place, own, x, None, np, float) for place in places]
+        own, x = of_run(problem.constraints, 0), job.users_domain.point_of(probe_point(job))
+        with jax.enable_x64(job.context.is_x64):
+            each = [problem.measure(place, own, x, None, np, float) for place in places]
         return np.array([number for item in each for number in (item.violation, item.size)])
 
     return steady(values_now) if places else None
@@ -177,16 +177,16 @@ def constraints_probe(job: Job) -> list[str] | None:
 
 def evaluated(job: Job, run: int, x: list[np.ndarray], key: Any) -> tuple[np.ndarray, bool]:
     """One point's signed values, and whether it is feasible."""
-    statement, fun = job.origin.statement, job.origin.statement.fun
+    problem, fun = job.context.problem, job.context.problem.fun
     assert isinstance(fun, Host)
-    args, constraints = of_run((statement.args, statement.constraints), run)
+    args, constraints = of_run((problem.args, problem.constraints), run)
     workers = 1 if isinstance(fun.workers, int) else fun.workers
     fun = dataclasses.replace(fun, cache=False, workers=workers)
-    statement = statement._replace(fun=fun, args=args, constraints=constraints)
+    problem = problem._replace(fun=fun, args=args, constraints=constraints)
     domain = job.users_domain.replace(inequalities=0, equalities=0)
     rows, keys = [leaf[None] for leaf in x], None if key is None else key[None]
-    with jax.enable_x64(job.origin.is_x64):
-        found = one_batch(statement, domain, rows, np.ones(1, bool), keys)
+    with jax.enable_x64(job.context.is_x64):
+        found = one_batch(problem, domain, rows, np.ones(1, bool), keys)
     values = found.values
     if found.objectives is not None:
         values = found.objectives[: objectives_in(found.objectives.T) or 1, 0]

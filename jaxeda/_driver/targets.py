@@ -8,7 +8,7 @@ import numpy as np
 from .._base import checks
 from .._base.numeric import arrays_for
 from .._base.struct import PerRun
-from .._core.hits import WithHits
+from .._core.trackers import HitsTracker
 from .job import Job
 from .limits import reachable
 
@@ -20,7 +20,7 @@ def with_targets(job: Job, targets: Any) -> Job:
         return job
     if job.polish is not None:
         raise ValueError("targets cannot follow the evaluations of polish; leave out one of them")
-    runs = (job.tiling.runs,) if isinstance(targets, PerRun) else ()
+    runs = (job.runs,) if isinstance(targets, PerRun) else ()
     values = _numbers(targets.values if runs else targets)
     if values.ndim != len(runs) + 1 or values.shape[:-1] != runs or not values.size:
         each = f" for each of the {runs[0]} runs" if runs else ", such as [1, 0.1, 0.01]"
@@ -29,9 +29,9 @@ def with_targets(job: Job, targets: Any) -> Job:
         raise ValueError(f"there may be {_MOST_TARGETS:,} targets, got {values.shape[-1]:,}")
     if not checks.is_traced(values) and np.isnan(values).any():
         raise ValueError("a target is NaN, which no value can reach")
-    signed = -values if job.origin.statement.maximize else values
+    signed = -values if job.context.problem.maximize else values
     signed = reachable(signed, job.domain.dtype).astype(job.domain.dtype)
-    return job.replace(targets=PerRun(signed) if runs else signed, archive=WithHits(job.archive))
+    return job.with_trackers(HitsTracker(PerRun(signed) if runs else signed))
 
 
 def _numbers(targets: Any) -> Any:

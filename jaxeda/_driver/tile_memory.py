@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core import memory, own_code
 from .compiled import advance_and_report
-from .compiler import compiled, compiler_options, without_collecting
+from .compiler import compiled, compiler_options
 from .job import Job, abstract_job
 from .run_queue import queue_shapes
 from .sizing import is_out_of_memory
@@ -18,7 +18,7 @@ _LEEWAY = 8  # The first try has up to so many times the runs that our own estim
 
 def fitted_to_memory(job: Job) -> Job:
     """The program that fits is the one that runs, so a job that fits at once compiles once."""
-    device, tiling = job.origin.devices[0], job.tiling
+    device, tiling = job.context.devices[0], job.tiling
     if not _is_bound_by_memory(job):
         return job
     available = _SHARE * memory.free_bytes(device)
@@ -40,7 +40,7 @@ def fitted_to_memory(job: Job) -> Job:
 
 def _is_bound_by_memory(job: Job) -> bool:
     """A CPU's tile is bound by its cache."""
-    return job.origin.devices[0].platform != "cpu" and job.objective is not None
+    return job.context.devices[0].platform != "cpu" and job.objective is not None
 
 
 def needed_bytes(job: Job) -> int | None:
@@ -48,7 +48,7 @@ def needed_bytes(job: Job) -> int | None:
 
     A later stage is compiled for this only if its wider batches could come near the limit.
     """
-    needed, device = _program_bytes(job.in_stage(0)), job.origin.devices[0]
+    needed, device = _program_bytes(job.in_stage(0)), job.context.devices[0]
     if needed is None or not job.stages[1:]:
         return needed
     if needed * job.tiling.width <= _SHARE * memory.free_bytes(device):
@@ -63,8 +63,9 @@ def compiled_ahead(job: Job) -> Any:
     def joined(leaf: Any) -> Any:
         return jax.ShapeDtypeStruct((job.tiling.queues * len(leaf), *leaf.shape[1:]), leaf.dtype)
 
+    job = job.padded()
     program = compiled(advance_and_report, job, compiler_options(job), extras=1)
-    with own_code.scope(job.code, job.domain.dtype), without_collecting():
+    with own_code.scope(job.code, job.domain.dtype):
         inputs = abstract_job(job.signature()), jax.tree.map(joined, queue_shapes(job)), np.int32(1)
         return program.lower(*inputs).compile()
 

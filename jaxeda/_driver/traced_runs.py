@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.fusion import in_callers_program
 from .._base.checks import is_traced
 from .._base.struct import PerRun, is_per_run
 from .._core import own_code
-from .._objective.fusion import in_callers_program
 from . import loop
 from .call import Runs
-from .job import Job, Origin, Tiling
+from .job import Context, Job, Tiling
 from .result import in_run_order
 from .run_queue import RunQueue, queue_shapes
 from .sizing import sized
@@ -23,11 +23,11 @@ _MOST_REPEATED_BYTES = 2**27
 
 def searched(job: Job) -> RunQueue:
     """The queue once every run has stopped. Only its tables are of use."""
-    if not job.domain.has_gradients or job.origin.devices[0].platform != "cpu":
+    if not job.domain.has_gradients or job.context.devices[0].platform != "cpu":
         return _to_the_end(job)
     # The rule for `vmap` outlives this trace, so it may hold none of the call's tracers.
-    untraced: Any = dict.fromkeys(["statement", "algorithm", "held"])
-    records, history, log = _tables(job.origin._replace(**untraced), _end_together(job), job)
+    untraced: Any = dict.fromkeys(["problem", "algorithm", "held"])
+    records, history, log = _tables(job.context._replace(**untraced), _end_together(job), job)
     return _empty(job)._replace(records=records, history=history, log=log)
 
 
@@ -62,7 +62,7 @@ def _to_the_end(job: Job) -> RunQueue:
     return loop.advance(job, _batched_like(_empty(job), job), None)
 
 
-def _tables(origin: Origin, end_together: bool, job: Job) -> Any:
+def _tables(context: Context, end_together: bool, job: Job) -> Any:
     """Under `vmap`, the runs of all members make one job, which a CPU takes tile by tile."""
 
     def plain(job: Job) -> Any:
@@ -83,8 +83,8 @@ def _tables(origin: Origin, end_together: bool, job: Job) -> Any:
                 axes = jax.tree.map(lambda flag: 0 if flag else None, mapped[0])
                 found = jax.vmap(plain, [axes])(job)
             else:
-                whole = _merged(size, mapped[0], job).replace(origin=origin)
-                found = _tables(origin, end_together, sized(whole, Runs(traced=True)))
+                merged = _merged(size, mapped[0], job).replace(context=context)
+                found = _tables(context, end_together, sized(merged, Runs(traced=True)))
                 found = jax.tree.map(
                     lambda a: a.reshape(size, job.tiling.runs, *a.shape[1:]), found
                 )
@@ -118,7 +118,7 @@ def _merged(size: int, mapped: Any, job: Job) -> Job:
             return jax.tree.map(by_run, part, flags)
         return PerRun(jnp.repeat(part, runs, axis=0)) if flags else part
 
-    def keys(key: Any) -> Array:
+    def keys(key: Array) -> Array:
         return jax.vmap(job.replace(key=key).key_of)(jnp.arange(runs, dtype=jnp.int32))
 
     (is_seeded_apart,) = jax.tree.leaves(mapped.key)

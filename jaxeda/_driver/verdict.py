@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -9,11 +10,11 @@ import numpy as np
 
 from .._base import exact
 from .._base.struct import of_run
+from .._core.tracker import Record
 from .._domain.blocks import rows_of
 from .._domain.domain import Domain
 from .._result import Caveat, Status
 from .job import Job
-from .run_queue import Record
 
 _LIMITS = Status.MAX_EVALS, Status.MAX_GENERATIONS, Status.MAX_SECONDS
 _COLLAPSED = Status.CONVERGED, Status.FLAT
@@ -29,12 +30,12 @@ def _is_one_of(status: Any, codes: tuple[Status, ...]) -> Any:
     return functools.reduce(operator.or_, (status == int(code) for code in codes))
 
 
-def _by_run(part: Any, xp: Any) -> Any:
+def _by_run(part: object, xp: ModuleType) -> Any:
     """A domain's (dim,) array, with a row for each run or one for all."""
     return xp.atleast_2d(xp.asarray(jax.tree.leaves(part)[0]))
 
 
-def is_empty(domain: Domain, xp: Any) -> Any:
+def is_empty(domain: Domain, xp: ModuleType) -> Any:
     """For traced bounds, which cannot be refused."""
     lower, upper = _by_run(domain.lower, xp), _by_run(domain.upper, xp)
     has_points = (lower <= upper) & xp.isfinite(_by_run(domain.start, xp))
@@ -44,7 +45,7 @@ def is_empty(domain: Domain, xp: Any) -> Any:
     return ~xp.all(has_points & (edges[:, 0] <= edges[:, 1]), axis=1)
 
 
-def judged(job: Job, record: Record, status: Any, value: Any, whole: bool, xp: Any) -> Any:
+def judged(job: Job, record: Record, status: Any, value: Any, is_integer: bool, xp: Any) -> Any:
     """`success`, `improved` and `caveat`. `whole` says that the values were whole numbers."""
     domain = job.domain
     start, scale = _by_run(domain.start, xp), _by_run(domain.scale, xp)
@@ -60,7 +61,7 @@ def judged(job: Job, record: Record, status: Any, value: Any, whole: bool, xp: A
     is_sure = _is_one_of(status, (Status.TARGET, Status.EXHAUSTED))
     is_sure |= xp.all(scale == 0, axis=1) & _is_one_of(status, _LIMITS + _COLLAPSED)  # One point.
     doubts = {
-        Caveat.ROUNDED: whole & exact.may_be_rounded(value, domain.dtype),
+        Caveat.ROUNDED: is_integer & exact.may_be_rounded(value, domain.dtype),
         Caveat.DIVERGED: ~is_sure & (value < np.inf) & (has_fled | ~is_sound),
         Caveat.WITHIN_NOISE: ~is_sure & record.is_noisy & ~record.has_gained & (value < np.inf),
     }
@@ -81,7 +82,7 @@ def judged(job: Job, record: Record, status: Any, value: Any, whole: bool, xp: A
     return success & (caveat == int(Caveat.NONE)), improved, caveat
 
 
-def held_by_bounds(domain: Domain, record: Record, xp: Any) -> Any:
+def held_by_bounds(domain: Domain, record: Record, xp: ModuleType) -> Any:
     """Booleans like `record.x`. A search may end within its deviation of a bound."""
     point, eps = record.point, float(np.finfo(domain.dtype).eps)
     lower, upper, scale = (_by_run(part, xp) for part in (domain.lower, domain.upper, domain.scale))

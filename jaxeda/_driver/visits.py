@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.masking import any_in_batch, sum_in_batch
 from .._base.struct import is_per_run, of_run, per_run_parts
-from ..kernels.masking import any_in_batch, sum_in_batch
 from ..kernels.selection import arg_least
 from .job import Job
 from .recorders import written
@@ -59,7 +59,7 @@ def visit(
         index = _most_wanted(job, numbers, phases, queue.slots.waited) if len(numbers) > 1 else 0
         slots, report, phases = each(job, functools.partial(one_run, index))(own, queue.slots)
         queue = kept_alike(job, after_turn(queue, slots, as_rows(job, report)))
-        phases = phases if job.tiling.sharers == 1 else phases_in(job, queue.slots)
+        phases = phases if job.tiling.devices_per_run == 1 else phases_in(job, queue.slots)
         return queue, phases, done + any_in_batch(jnp.any(report.ends_generation)).astype(jnp.int32)
 
     def goes_on(carry: _Carry) -> Array:

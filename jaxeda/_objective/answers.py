@@ -8,7 +8,7 @@ import numpy as np
 
 from .._constraints import Measured
 from .._domain.domain import Domain
-from .objective import Evaluated, check_scalar, checked_objectives, may_be_array
+from .objective import Evaluated, UserProblem, check_scalar, checked_objectives, may_be_array
 
 # The rows of a table of answers. Those of `Feedback.constraints` and `.objectives` follow.
 SEEN, CALLED, VALUE, VIOLATION = FIELDS = range(4)
@@ -51,33 +51,25 @@ class Answers:
         before = np.cumsum(self.asked.mask, axis=1, dtype=np.int32) - 1
         return (self.asked.nfev[:, None] + before).ravel()
 
-    def told(self, dtype: np.dtype, has_aux: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        """The table by slots, and the numbers that stand in for the auxes."""
-        numbers = self.numbers.reshape(-1, self.width) if has_aux else None
-        if dtype == self.by_slot.dtype:
-            return self.by_slot, numbers
-        with np.errstate(over="ignore"):
-            return self.by_slot.astype(dtype), numbers
+    def evaluated(self, problem: UserProblem, spares_calls: bool) -> Evaluated:
+        """Give the answers with a leading axis of slots. Their numbers stand in for the auxes."""
+        domain, is_constrained = self.domain, bool(problem.constraints)
+        table, end = self.by_slot, len(FIELDS) + domain.constraint_rows
+        if table.dtype != domain.dtype:
+            with np.errstate(over="ignore"):
+                table = table.astype(domain.dtype)
+        has_rows = is_constrained and domain.constraint_rows
+        return Evaluated(
+            table[VALUE],
+            table[VIOLATION] if is_constrained else None,
+            table[CALLED] > 0 if spares_calls else None,
+            table[len(FIELDS) : end].swapaxes(0, 1) if has_rows else None,
+            self.numbers.reshape(-1, self.width) if problem.has_aux else None,
+            table[end:].swapaxes(0, 1) if domain.objectives else None,
+        )
 
     def run_of(self, row: Any) -> int:
         return int(self.asked.runs[row // self.width])
-
-
-def as_evaluated(
-    table: Any, domain: Domain, constrained: bool, guarded: bool, aux: Any = None
-) -> Evaluated:
-    """The table may have an axis of slots before that of the points."""
-    end = len(FIELDS) + domain.constraint_rows
-    return Evaluated(
-        table[VALUE],
-        table[VIOLATION] if constrained else None,
-        table[CALLED] > 0 if guarded else None,
-        table[len(FIELDS) : end].swapaxes(0, -2)
-        if constrained and domain.constraint_rows
-        else None,
-        aux,
-        table[end:].swapaxes(0, -2) if domain.objectives else None,
-    )
 
 
 def padded_objectives(values: list[float]) -> list[float]:
@@ -90,7 +82,7 @@ def objectives_in(*padded: Any) -> int:
     return int(counts[np.isfinite(counts)].max(initial=0))
 
 
-def own_copy(leaf: Any) -> Any:
+def own_copy(leaf: object) -> Any:
     """A simulator may fill the same array again."""
     return np.array(leaf) if isinstance(leaf, np.ndarray | jax.Array) else leaf
 

@@ -1,28 +1,27 @@
 """The gradient of a traced objective, if JAX can take it."""
 
 import functools
-import os
 from typing import Any
 
 import jax
 from jax import Array
 
-from .._base.struct import PerRun, is_per_run
-from .cost import operation_names
-from .jaxprs import body_of, nested, once_per_jaxpr
-from .tracing import Program, Traced
+from .._backend.cost import operation_names
+from .._backend.jaxprs import AnyJaxpr, body_of
+from .._backend.program_key import WITH_DERIVATIVE_RULES
+from .._backend.tracing import Program, Traced
+from .._base.struct import PerRun, PyTree, is_per_run
 
 _KEPT = 32
 _LARGEST_FORWARD = 32  # Variables. Forward mode costs an evaluation for each.
 _MOST_BYTES = 2**30  # For one gradient. It is fixed, so that a checkpoint suits any machine.
-_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 def with_gradient(value: Traced, x: list[jax.ShapeDtypeStruct]) -> Traced | None:
     """`x -> (value, aux), gradient`, without its `numbers`, which are the leaves of `value`.
 
     It derives from the program, and so is kept for later calls. But a program's key does not
-    cover a user's own rules for derivatives, or the arrays that those read.
+    cover custom rules for derivatives, or the arrays that those read.
     """
     parts = jax.tree.leaves(value, is_leaf=is_per_run)
     data = tuple(shape for part in parts for shape in _shapes_in_one_run(part))
@@ -30,7 +29,7 @@ def with_gradient(value: Traced, x: list[jax.ShapeDtypeStruct]) -> Traced | None
     return derive(value.program, len(value.constants), data, tuple(x), jax.enable_x64.value)
 
 
-def _shapes_in_one_run(part: Any) -> list[jax.ShapeDtypeStruct]:
+def _shapes_in_one_run(part: object) -> list[jax.ShapeDtypeStruct]:
     types, skipped = map(jax.typeof, jax.tree.leaves(part)), int(isinstance(part, PerRun))
     return [
         jax.ShapeDtypeStruct(own.shape[skipped:], own.dtype, weak_type=own.weak_type)
@@ -38,20 +37,12 @@ def _shapes_in_one_run(part: Any) -> list[jax.ShapeDtypeStruct]:
     ]
 
 
-@once_per_jaxpr
-def _has_own_rules(jaxpr: Any) -> bool:
-    """Other than JAX's, such as that of `relu`."""
-
-    def is_own(equation: Any, inner: Any) -> bool:
-        source = body_of(inner).debug_info.func_filename or ""
-        has_rule = equation.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-        return (has_rule and not source.startswith(_JAX)) or _has_own_rules(inner)
-
-    return any(is_own(item, inner) for item in body_of(jaxpr).eqns for inner in nested(item))
+def _has_own_rules(jaxpr: AnyJaxpr) -> bool:
+    return not operation_names(jaxpr).isdisjoint(WITH_DERIVATIVE_RULES)
 
 
 @functools.lru_cache(maxsize=_KEPT)
-def _derived(program: Program, constants: int, data: Any, x: Any, is_x64: bool) -> Traced | None:
+def _derived(program: Program, constants: int, data: Any, x: PyTree, is_x64: bool) -> Traced | None:
     """`is_x64` is only part of the cache's key."""
 
     def value(data: Any, x: list[Array]) -> tuple[Array, Any]:
@@ -76,7 +67,7 @@ def _derived(program: Program, constants: int, data: Any, x: Any, is_x64: bool) 
     return None
 
 
-def _can_run(jaxpr: Any) -> bool:
+def _can_run(jaxpr: AnyJaxpr) -> bool:
     """A rule may call back, and a search inside the objective refuses only once it is compiled."""
     names = operation_names(jaxpr)
     is_refused = any("callback" in name or name == "jaxeda_no_derivative" for name in names)

@@ -103,8 +103,8 @@ def _checked_workers(workers: Any) -> Any:
         import loky
 
         workers = min(loky.cpu_count(), most)
-    return checks.whole("workers", workers, 1, most)
+    return checks.integer("workers", workers, 1, most)
 
 
-def unwrapped(fun: Any) -> Any:
+def unwrapped(fun: Callable[..., Any]) -> Any:
     return fun.fun if isinstance(fun, Host) else fun

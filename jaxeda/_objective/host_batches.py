@@ -16,10 +16,10 @@ import numpy as np
 
 from .. import _constraints
 from .._base import checks, exact
-from .._base.struct import of_run
+from .._base.struct import PyTree, of_run
 from .._constraints import Measured
 from .._domain.domain import Domain
-from . import remote, sieves, workers
+from . import remote, row_filters, workers
 from .answers import (
     CALLED,
     FIELDS,
@@ -30,7 +30,6 @@ from .answers import (
     VIOLATION,
     Answers,
     Asked,
-    as_evaluated,
     as_objectives,
     as_scalar,
     as_vector,
@@ -39,7 +38,7 @@ from .answers import (
 )
 from .host import Host
 from .ledger import Entry, Ledger
-from .objective import UNMEASURED, Evaluated, Statement, checked_pair, whole_objectives
+from .objective import UNMEASURED, Evaluated, UserProblem, checked_pair, wide_integers
 from .workers import Call, Pool
 
 
@@ -48,19 +47,19 @@ class HostObjective:
 
     def __init__(
         self,
-        statement: Statement,
+        problem: UserProblem,
         domain: Domain,
         ledger: Ledger | None = None,
         objectives: int = 0,
     ) -> None:
         """`objectives` is their number in the runs of `pareto` that are being resumed."""
-        assert isinstance(statement.fun, Host)
-        self.host, self.statement, self._domain = statement.fun, statement, domain
+        assert isinstance(problem.fun, Host)
+        self.host, self.problem, self._domain = problem.fun, problem, domain
         self.ledger = Ledger() if ledger is None else ledger
-        self.pool = _pool(self.host, statement.args)
-        self._per_run, self._sign = bool(statement.per_run), -1.0 if statement.maximize else 1.0
+        self.pool = _pool(self.host, problem.args)
+        self._per_run, self._sign = bool(problem.per_run), -1.0 if problem.maximize else 1.0
         is_kept = self.ledger.journal is not None or any(self.ledger)
-        self._remembers = self.host.cache or statement.has_aux or is_kept
+        self._remembers = self.host.cache or problem.has_aux or is_kept
         counts = (len(entry.value) for *_, entry in self.ledger if isinstance(entry.value, list))
         self._objectives = objectives or next(counts, 0)  # 0 until a call has shown it.
         self._waiting: collections.deque[tuple[Answers, Any]] = collections.deque()
@@ -115,9 +114,9 @@ class HostObjective:
         self.ledger.last_batches[run] = first, set(numbers.tolist())
 
     def _evaluate_here(self, answers: Answers, rows: np.ndarray, deadline: float) -> bool:
-        (_, args, constraints, noisy, *_), host = self.statement, self.host
+        (_, args, constraints, noisy, *_), host = self.problem, self.host
         is_special = host.vectorized or noisy or self._per_run or constraints or self._remembers
-        is_special = is_special or self.statement.multi_objective
+        is_special = is_special or self.problem.multi_objective
         is_array = self._domain.held is None and answers.x[0] is self._domain.point_of(answers.x)
         if is_array and not is_special and host.on_error == "raise":  # At a third of the overhead.
             seen, called, values, fun = *answers.table[:VIOLATION], host.fun
@@ -149,11 +148,15 @@ class HostObjective:
         answer = functools.partial(self._answer, answers)
         is_barred = functools.partial(self._is_barred, answers)
         point_at = functools.partial(self._key, answers)
-        rows = sieves.wanted(answers, slot)
-        rows = sieves.guarded(rows, is_barred, answer, self._sign * math.inf)
-        rows = sieves.not_given(rows, asked.known, answer, self._sign)
-        for row, point, counts in sieves.within_budget(rows, answers, slot, ledger, point_at):
-            if entry := ledger.known(run, int(answers.numbers[row]), point):
+        rows = row_filters.wanted(answers, slot)
+        rows = row_filters.guarded(rows, is_barred, answer, self._sign * math.inf)
+        rows = row_filters.not_given(rows, asked.known, answer, self._sign)
+        for row, point, counts in row_filters.within_budget(rows, answers, slot, ledger, point_at):
+            number = int(answers.numbers[row])
+            paid = ledger.get(run, number)
+            if paid and paid.point != point and self._differs_by_rounding(answers, row, paid.point):
+                ledger.add(run, number, paid._replace(point=point))
+            if entry := ledger.known(run, number, point):
                 self._answer(answers, row, entry, counts)
             elif (twins := self._twins.get(ledger.cache_key(run, point))) is not None:
                 twins.append((answers, row, counts))
@@ -170,6 +173,21 @@ class HostObjective:
         noise = b"" if answers.keys is None else answers.keys[row].tobytes()
         return b"".join(np.add(leaf, 0).tobytes() for leaf in leaves) + noise  # -0.0 is 0.0.
 
+    def _differs_by_rounding(self, answers: Answers, row: int, stored: bytes) -> bool:
+        """Another processor or release may round the points of a resumed run otherwise."""
+        start, own = 0, self._key(answers, row)
+        if len(stored) != len(own):
+            return False
+        for rows in self._domain.as_numbers(answers.x):
+            new = np.add(rows[row], 0)
+            old = np.frombuffer(stored, new.dtype, new.size, start).reshape(new.shape)
+            share = np.finfo(new.dtype).eps ** (2 / 3) if new.dtype.kind == "f" else 0
+            size = np.abs(rows[row - row % answers.width :][: answers.width]).max(axis=0)
+            if not np.all((new == old) | (np.abs(new - old) <= share * size)):
+                return False
+            start += new.nbytes
+        return stored[start:] == own[start:]  # The key, under noise.
+
     def _grouped(self, answers: Answers, rows: np.ndarray) -> list[Any]:
         """The row of each call or, if it is vectorized, its rows. Runs with own data share none."""
         if not self.host.vectorized:
@@ -178,7 +196,7 @@ class HostObjective:
         groups = (np.array_split(group, self.host.worker_count) for group in np.split(rows, cuts))
         calls = [part for parts in groups for part in parts if len(part)]
         # As many points as objectives would hide an array that is the wrong way round.
-        is_unchecked = self.statement.multi_objective and not self._objectives
+        is_unchecked = self.problem.multi_objective and not self._objectives
         if is_unchecked and calls and 1 < len(calls[0]) < HOST_OBJECTIVE_ROWS:
             calls[:1] = np.split(calls[0], [1])
         return calls
@@ -202,10 +220,7 @@ class HostObjective:
         else:
             raise content
         if not (
-            self._remembers
-            or failure
-            or self.statement.constraints
-            or self.statement.multi_objective
+            self._remembers or failure or self.problem.constraints or self.problem.multi_objective
         ):
             answers.table[SEEN : CALLED + 1, index] = 1
             answers.table[VALUE, rows] = np.multiply(values, self._sign)
@@ -216,9 +231,9 @@ class HostObjective:
             np.subtract.at(answers.open, np.floor_divide(rows, answers.width), 1)
 
     def _unpacked(self, returned: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[Any]]:
-        given, aux = checked_pair(returned) if self.statement.has_aux else (returned, None)
-        if self.statement.multi_objective:
-            values = as_objectives(given, shape, self.statement.has_aux)
+        given, aux = checked_pair(returned) if self.problem.has_aux else (returned, None)
+        if self.problem.multi_objective:
+            values = as_objectives(given, shape, self.problem.has_aux)
         else:
             values = as_vector(given, *shape).tolist() if shape else [as_scalar(given)]
         if not isinstance(given, float) and np.any(np.abs(values) >= exact.LEAST_GAP):
@@ -233,7 +248,7 @@ class HostObjective:
         )
         return values, [None] * shape[0] if aux is None else list(rows)
 
-    def _note_whole_numbers(self, given: Any, shape: tuple[int, ...]) -> None:
+    def _note_whole_numbers(self, given: object, shape: tuple[int, ...]) -> None:
         if shape:  # One point shows the types.
             given = (
                 [np.asarray(p)[0] for p in given]
@@ -241,11 +256,11 @@ class HostObjective:
                 else np.asarray(given)[0]
             )
         pairs = itertools.zip_longest(
-            self.ledger.whole, whole_objectives(given, self._domain.dtype)
+            self.ledger.is_integer, wide_integers(given, self._domain.dtype)
         )
-        self.ledger.whole = [any(pair) for pair in pairs]
+        self.ledger.is_integer = [any(pair) for pair in pairs]
 
-    def _failure(self, error: BaseException, x: Any) -> str:
+    def _failure(self, error: BaseException, x: PyTree) -> str:
         text = f"{type(error).__name__}: {error}"
         if self.ledger.first_failure is not None:
             return text[:200]
@@ -265,12 +280,12 @@ class HostObjective:
     def _answer(self, answers: Answers, row: int, entry: Entry, counts: bool) -> None:
         value = (
             self._enter_objectives(answers, row, entry)
-            if self.statement.multi_objective
+            if self.problem.multi_objective
             else entry.value
         )
         if counts and (self._remembers or entry.failure):
             self.ledger.add(answers.run_of(row), int(answers.numbers[row]), entry)
-        if self.statement.constraints:
+        if self.problem.constraints:
             missed = np.inf if entry.failure else self._missed(answers, row, entry.aux)
             answers.table[VIOLATION : len(FIELDS) + answers.domain.constraint_rows, row] = missed
         answers.table[:VIOLATION, row] = 1, counts, self._sign * value
@@ -290,21 +305,21 @@ class HostObjective:
         return float(np.max(values))
 
     def _is_barred(self, answers: Answers, row: int) -> bool:
-        places = [place for place, guards in enumerate(self.statement.guards) if guards]
+        places = [place for place, guards in enumerate(self.problem.guards) if guards]
         each = answers.guards[row] = self._measure(answers, row, places, None)
         return bool(each) and _constraints.summed(list(each.values())) != 0
 
-    def _measure(self, answers: Answers, row: int, places: Any, aux: Any) -> dict[int, Measured]:
-        own = self.statement.constraints
+    def _measure(self, answers: Answers, row: int, places: Any, aux: PyTree) -> dict[int, Measured]:
+        own = self.problem.constraints
         own = of_run(own, answers.run_of(row)) if self._per_run and places else own
         return {
-            place: self.statement.measure(place, own, self._points(answers, row), aux, np, float)
+            place: self.problem.measure(place, own, self._points(answers, row), aux, np, float)
             for place in places
         }
 
-    def _missed(self, answers: Answers, row: int, aux: Any) -> np.ndarray:
+    def _missed(self, answers: Answers, row: int, aux: PyTree) -> np.ndarray:
         """The summed violation, followed by the point's column of `Feedback.constraints`."""
-        found, readers, domain = answers.guards.get(row, {}), self.statement.readers, answers.domain
+        found, readers, domain = answers.guards.get(row, {}), self.problem.readers, answers.domain
         was_evaluated = answers.numbers[row] != NO_NUMBER
         places = [i for i, reads in enumerate(readers) if i not in found and was_evaluated >= reads]
         found = found | self._measure(answers, row, places, aux)
@@ -323,26 +338,24 @@ class HostObjective:
 
 
 def one_batch(
-    statement: Statement, domain: Domain, x: Any, mask: Any, keys: Any, objectives: int = 0
+    problem: UserProblem, domain: Domain, x: PyTree, mask: Any, keys: Any, objectives: int = 0
 ) -> Evaluated:
     """Evaluate a batch outside a job, such as that of a `step`."""
     if checks.is_traced((x, mask)):
         raise TypeError("a host objective cannot run inside jit, vmap or scan; use ask and tell")
-    statement = statement._replace(fun=_for_steps(statement.fun))
+    problem = problem._replace(fun=_for_steps(problem.fun))
     x, mask, keys = jax.tree.map(lambda leaf: np.asarray(leaf)[None], (x, mask, keys))
-    zero, guarded = np.zeros(1, np.int32), any(statement.guards)
+    zero, guarded = np.zeros(1, np.int32), any(problem.guards)
     asked = Asked(x, keys, mask, zero, zero, zero + mask.size if guarded else None)
     answers = Answers(asked, domain)
-    with contextlib.closing(HostObjective(statement, domain, None, objectives)) as objective:
+    with contextlib.closing(HostObjective(problem, domain, None, objectives)) as objective:
         objective.begin(answers)
         while answers.open.any():
             objective.wait()
-    if any(objective.ledger.whole) and not statement.multi_objective:
+    if any(objective.ledger.is_integer) and not problem.multi_objective:
         least = np.min(answers.table[VALUE], where=answers.table[CALLED] > 0, initial=np.inf)
         exact.check_whole("the objective's best value", least, domain.dtype)
-    with np.errstate(over="ignore"):
-        table = answers.table.astype(domain.dtype)
-    return as_evaluated(table, domain, bool(statement.constraints), guarded)
+    return jax.tree.map(lambda part: part[0], answers.evaluated(problem, guarded))
 
 
 def _for_steps(host: Any) -> Host:

@@ -4,11 +4,13 @@ import collections
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
+from .._base.struct import PyTree
+
 
 class Entry(NamedTuple):
     point: bytes  # With its key, if the objective takes one.
     value: Any  # A float or, for `pareto`, a list of them.
-    aux: Any = None
+    aux: PyTree = None
     failure: str | None = None
 
 
@@ -29,7 +31,9 @@ class Ledger:
         """`by_run` says that the runs have arguments of their own, and so share no values."""
         self.caches, self.keeps_all, self._by_run = caches, keeps_all or caches, by_run
         self.journal: Journal | None = None
-        self.whole: list[bool] = []  # For each objective, whether it has given large whole numbers.
+        self.is_integer: list[
+            bool
+        ] = []  # For each objective, whether it has given large whole numbers.
         self.first_failure: str | None = None
         # For a run that was cut short: where its last batch began, and which numbers it counted.
         self.last_batches: dict[int, tuple[int, set[int]]] = {}
@@ -87,8 +91,8 @@ class Ledger:
             self._entries[run] = {n: entry for n, entry in own if n >= before or n == best}
 
     def failures(self, run: int, nfev: int) -> int:
-        whole, others = self.last_batches.get(run, (nfev, ()))
-        return sum(number < whole or number in others for number in self._failures.get(run, ()))
+        first, others = self.last_batches.get(run, (nfev, ()))
+        return sum(number < first or number in others for number in self._failures.get(run, ()))
 
     def __iter__(self) -> Iterator[tuple[int, int, Entry]]:
         for run in self._entries:

@@ -12,6 +12,7 @@ EACH, PAIRS, GENERATION = "point", "pair", "generation"
 
 
 class Noise(NamedTuple):
+    has_keys: bool = False  # Whether the objective takes a key.
     sharing: str = EACH  # What has one key to itself.
     reevaluates: bool = False  # Whether a noisy run ends with fresh evaluations.
     repeats: int = 0  # The evaluations of each finalist, or 0 if they follow from the budget.

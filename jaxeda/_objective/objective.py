@@ -4,28 +4,31 @@ import inspect
 import itertools
 import reprlib
 from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from .. import _constraints
-from .._base import exact, meshes, nesting
-from .._base.struct import Struct, is_numeric, per_run_parts, static
+from .._backend import meshes
+from .._backend.batching import by_platform, by_vmap, lanes_are_on
+from .._backend.cost import operation_names, operations
+from .._backend.jaxprs import body_of, used_inputs
+from .._backend.masking import only_where
+from .._backend.own_mesh import mesh_of
+from .._backend.reductions import choose, pinned
+from .._backend.tiles import by_tile
+from .._backend.tracing import Traced
+from .._base import exact, nesting
+from .._base.struct import PyTree, Struct, is_numeric, per_run_parts, static
 from .._constraints import Measured, leaves_unfilled, summed
 from .._domain.domain import Domain
-from ..kernels.masking import only_where
-from ..kernels.reductions import choose, pinned
-from .batching import by_platform, by_vmap, lanes_are_on
-from .cost import operation_names, operations
 from .gradients import with_gradient
 from .host import Host
-from .jaxprs import body_of, used_inputs
-from .own_mesh import mesh_of
-from .tiles import by_tile
-from .tracing import Traced
 
 # Where a guard bars a point, a constraint that reads aux counts as missed by this multiple of the
 # guard's violation. Counted as met, it would draw the search to just outside the guard.
@@ -37,7 +40,7 @@ class UntraceableError(TypeError):
     """Caught by the commands, which have their own way to say `host`."""
 
 
-def may_be_array(value: Any) -> bool:
+def may_be_array(value: object) -> bool:
     """False for what an objective returns by mistake, which must keep its type for the message."""
     return not isinstance(value, tuple | dict | str | None)
 
@@ -55,7 +58,7 @@ def check_scalar(value: Any) -> None:
         raise TypeError(f"the objective must return a real number, got {value.dtype}")
 
 
-def checked_objectives(values: Any, xp: Any, has_aux: bool) -> Any:
+def checked_objectives(values: Any, xp: ModuleType, has_aux: bool) -> Any:
     """What the objective of `pareto` returned, as a vector."""
     is_list = isinstance(values, tuple | list)
     parts = list(values) if is_list else [values]
@@ -80,7 +83,7 @@ def checked_objectives(values: Any, xp: Any, has_aux: bool) -> Any:
     return xp.concatenate([part.ravel().astype(float) for part in parts])
 
 
-def whole_objectives(values: Any, dtype: np.dtype) -> tuple[bool, ...]:
+def wide_integers(values: Any, dtype: np.dtype) -> tuple[bool, ...]:
     """For each value that was returned, whether it is a whole number that `dtype` may round."""
     parts = values if isinstance(values, tuple | list) else [values]
     arrays = (part if hasattr(part, "dtype") else np.asarray(part) for part in parts)
@@ -103,16 +106,16 @@ class Evaluated(NamedTuple):
     violations: Any  # None without constraints.
     called: Any = None  # With guards, where the objective was called; elsewhere the value is +inf.
     constraints: Any = None  # As in `Feedback`, if the domain has room for them.
-    aux: Any = None  # With the points on the last axis of each leaf.
+    aux: PyTree = None  # With the points on the last axis of each leaf.
     objectives: Any = None  # (m, n), for `pareto`. Then `values` holds the greatest of each point.
     gradients: Any = None  # (dim, n), in the domain's coordinates.
 
-    def counted(self, mask: Any) -> Any:
+    def counted(self, mask: Array) -> Any:
         """Those of these points at which the objective was called."""
         return mask if self.called is None else mask & self.called
 
 
-class Statement(NamedTuple):
+class UserProblem(NamedTuple):
     """The objective as the user gave it."""
 
     fun: Callable[..., Any]
@@ -126,7 +129,12 @@ class Statement(NamedTuple):
 
     @classmethod
     def of(
-        cls, fun: Any, args: Any, constraints: Any, maximize: bool = False, has_aux: bool = False
+        cls,
+        fun: Callable[..., Any],
+        args: Any,
+        constraints: Any,
+        maximize: bool = False,
+        has_aux: bool = False,
     ) -> Self:
         if not callable(fun):
             raise TypeError(f"fun must be a function of one point, got {fun!r}")
@@ -135,17 +143,19 @@ class Statement(NamedTuple):
         constraints, noisy = _constraints.normalize(constraints), leaves_unfilled(fun, args, "key")
         _check_parameters(fun.fun if isinstance(fun, Host) else fun, args, noisy)
         readers = tuple(leaves_unfilled(item.fun, item.args, "aux") for item in constraints)
-        statement = cls(fun, args, constraints, noisy, maximize, has_aux, readers)
+        problem = cls(fun, args, constraints, noisy, maximize, has_aux, readers)
         if any(readers) and not has_aux:
             raise TypeError("a constraint has a parameter aux, which needs has_aux=True")
-        if any(itertools.compress(statement.guards, readers)):
+        if any(itertools.compress(problem.guards, readers)):
             raise ValueError(
                 "a constraint with keep_feasible comes before the objective, so it cannot read aux"
             )
-        return statement
+        return problem
 
-    def measure(self, place: int, constraints: Any, x: Any, aux: Any, xp: Any, dtype: Any) -> Any:
-        """`constraints` are the statement's own, as one run sees them."""
+    def measure(
+        self, place: int, constraints: Any, x: PyTree, aux: PyTree, xp: ModuleType, dtype: DTypeLike
+    ) -> Any:
+        """`constraints` are the problem's own, as one run sees them."""
         extra = {"aux": aux} if self.readers[place] else {}
         return _constraints.measure(constraints[place], x, xp, dtype, **extra)
 
@@ -163,7 +173,7 @@ class Statement(NamedTuple):
         return tuple(getattr(item, "keep_feasible", False) for item in self.constraints)
 
 
-def _check_parameters(fun: Any, args: tuple[Any, ...], noisy: bool) -> None:
+def _check_parameters(fun: Callable[..., Any], args: tuple[Any, ...], noisy: bool) -> None:
     """Only a bare function's signature can be trusted, since a decorator may fill parameters."""
     if not inspect.isfunction(fun) or vars(fun):
         return
@@ -186,46 +196,46 @@ class Objective(Struct, eq=False):
     guards: tuple[bool, ...] = static()
     readers: tuple[bool, ...] = static()
     noisy: bool = static()
-    lanes: bool = static()  # Whether a CPU evaluates it by lanes.
-    whole: tuple[bool, ...] = static()  # As from `whole_objectives`.
+    uses_lanes: bool = static()  # Whether a CPU evaluates it by lanes.
+    is_integer: tuple[bool, ...] = static()  # As from `wide_integers`.
     varies: meshes.Axes = static()  # The axes of the user's `shard_map` along which it differs.
 
     @classmethod
     def of(
         cls,
-        statement: Statement,
+        problem: UserProblem,
         domain: Domain,
         *,
         reusable: bool,
         gradient: bool = False,
-        lanes: bool = True,
+        uses_lanes: bool = True,
     ) -> Self:
         """`reusable` says that a compiled program is to serve calls with other numbers."""
         dtype, shapes = domain.dtype, domain.leaf_shapes()
-        whole, varies = list[bool](), set[Hashable]()
+        is_integer, varies = list[bool](), set[Hashable]()
 
         def value(data: Any, leaves: list[Array], key: Array | None) -> tuple[Array, Any]:
             (fun, args), x = data, domain.point_of(leaves)
             noise = {} if key is None else {"key": _typed(key)}
             found = _trace("the objective", lambda: fun(x, *args, **noise), bool(args))
-            found, aux = checked_pair(found) if statement.has_aux else (found, None)
-            if statement.multi_objective:
-                values = checked_objectives(found, jnp, statement.has_aux)
-                whole[:] = whole_objectives(found, dtype)
+            found, aux = checked_pair(found) if problem.has_aux else (found, None)
+            if problem.multi_objective:
+                values = checked_objectives(found, jnp, problem.has_aux)
+                is_integer[:] = wide_integers(found, dtype)
                 return values.astype(dtype), jax.tree.map(_aux_array, aux)
             if may_be_array(found):
                 found = jnp.asarray(found)
             check_scalar(found)
-            whole[:] = whole_objectives(found, dtype)
+            is_integer[:] = wide_integers(found, dtype)
             found = found.reshape(()) if found.ndim else found
             found = found if found.dtype == dtype and not found.weak_type else found.astype(dtype)
-            return -found if statement.maximize else found, jax.tree.map(_aux_array, aux)
+            return -found if problem.maximize else found, jax.tree.map(_aux_array, aux)
 
-        def measure(constraints: Any, leaves: list[Array], aux: Any) -> Any:
+        def measure(constraints: Any, leaves: list[Array], aux: PyTree) -> Any:
             x, places = domain.point_of(leaves), range(len(constraints))
             return _trace(
                 "a constraint",
-                lambda: [statement.measure(i, constraints, x, aux, jnp, dtype) for i in places],
+                lambda: [problem.measure(i, constraints, x, aux, jnp, dtype) for i in places],
             )
 
         value, measure = meshes.sealed(value, varies), meshes.sealed(measure, varies)
@@ -235,8 +245,8 @@ class Objective(Struct, eq=False):
             (found, _), slopes = differentiated(data, leaves, None)
             return found, [None if s.dtype == jax.dtypes.float0 else s for s in slopes]
 
-        data, constraints = (statement.fun, statement.args), statement.constraints
-        key = jax.ShapeDtypeStruct((2,), np.uint32) if statement.noisy else None
+        data, constraints = (problem.fun, problem.args), problem.constraints
+        key = jax.ShapeDtypeStruct((2,), np.uint32) if problem.noisy else None
         traced = Traced.of(value, data, (shapes, key), reusable)
         inputs = shapes, traced.output_shapes()[1]
         return cls(
@@ -244,11 +254,11 @@ class Objective(Struct, eq=False):
             Traced.of(measure, constraints, inputs, reusable) if constraints else None,
             Traced.of(value_and_gradient, data, (shapes,), reusable) if gradient else None,
             None,
-            statement.guards,
-            statement.readers,
-            statement.noisy,
-            lanes and lanes_are_on(),
-            tuple(whole),
+            problem.guards,
+            problem.readers,
+            problem.noisy,
+            uses_lanes and lanes_are_on(),
+            tuple(is_integer),
             frozenset(varies),
         )
 
@@ -258,6 +268,11 @@ class Objective(Struct, eq=False):
         if not is_plain or domain.discrete.any() or self.value.program.is_serial:
             return self
         return self.replace(derivative=with_gradient(self.value, domain.leaf_shapes()))
+
+    def with_earlier_calls(self) -> Self:
+        """See `Traced.with_earlier_calls`."""
+        constraints = self.constraints and self.constraints.with_earlier_calls()
+        return self.replace(value=self.value.with_earlier_calls(), constraints=constraints)
 
     @property
     def _parts(self) -> list[Traced]:
@@ -318,14 +333,14 @@ class Objective(Struct, eq=False):
     def aux_shapes(self) -> Any:
         return self.value.output_shapes()[1]
 
-    def measure(self, x: Any, aux: Any = None) -> tuple[list[Measured], Array | None]:
+    def measure(self, x: PyTree, aux: PyTree = None) -> tuple[list[Measured], Array | None]:
         """The constraints at one point and, with guards, whether the objective may be called."""
         aux = jax.tree.map(jnp.zeros_like, self.aux_shapes) if aux is None else aux
         each = [] if self.constraints is None else self.constraints(x, aux)
         guarding = list(itertools.compress(each, self.guards))
         return each, jnp.equal(summed(guarding), 0) if guarding else None
 
-    def one(self, x: Any, key: Array | None) -> tuple[Array, list[Measured], Array | None, Any]:
+    def one(self, x: PyTree, key: Array | None) -> tuple[Array, list[Measured], Array | None, Any]:
         """One point's value and constraints, whether guards let it be evaluated, and its aux."""
 
         def call(traced: Traced, x: list[Array], key: Array | None) -> tuple[Array, Any]:
@@ -368,7 +383,7 @@ class Objective(Struct, eq=False):
             values, each, called, aux = jax.vmap(self.one, -1, -1)(x, keys)
         else:
             x = jax.tree.leaves(domain.decode(points, axis=-1))
-            evaluate = by_tile if in_tile else by_platform if self.lanes else by_vmap
+            evaluate = by_tile if in_tile else by_platform if self.uses_lanes else by_vmap
             called = None
             values, aux = evaluate(self.value, x, keys)
             each = [] if self.constraints is None else evaluate(self.constraints, x, aux)
@@ -381,7 +396,7 @@ class Objective(Struct, eq=False):
         return found._replace(values=jnp.max(found.values, axis=0), objectives=found.values)
 
 
-def _aux_array(leaf: Any) -> Array:
+def _aux_array(leaf: object) -> Array:
     if not (is_numeric(leaf) or isinstance(leaf, bool)):
         raise TypeError(f"a JAX objective's aux must hold numbers and arrays, got {leaf!r}")
     array = jnp.asarray(exact.for_jax("aux", leaf))

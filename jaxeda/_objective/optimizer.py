@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._base import reads
-from .._base.struct import Hashed, PerRun, Struct, is_array, static
-from .program_key import array_key
-from .tracing import Traced
+from .._backend.program_key import array_key
+from .._backend.retracing import Trace, trace_afresh
+from .._backend.tracing import Traced
+from .._base.struct import Hashed, PerRun, PyTree, Struct, is_array, static
+from .._domain.domain import Domain
 
 
 class _Slot(NamedTuple):
@@ -24,12 +25,11 @@ class _Slot(NamedTuple):
 
 
 class _Template:
-    """Two are equal if they have the same code and the same fixed numbers."""
+    """Two are equal if they are made of the very same functions, with equal fixed numbers."""
 
     def __init__(self, optimizer: Any) -> None:
         self.optimizer, parts = optimizer, list(_parts(optimizer, ()))
-        own_code = reads.digest_of(*filter(reads.has_users_code, parts))
-        self._key = *map(_key_of, parts), own_code
+        self._key = tuple(map(_key_of, parts))
         words = " ".join(map(_text_of, parts))
         numbers = [f"{part:g}" for part in parts if isinstance(part, float)][:8]
         digest = hashlib.sha256(words.encode()).hexdigest()[:8]
@@ -60,24 +60,30 @@ class Optimizer(Struct):
             given = given.gradient_transformation()
         return optax.with_extra_args_support(given)
 
-    def traced(self, params: Any) -> Traced:
+    def traced(self, params: Any, trace: Callable[..., Trace] = trace_afresh) -> Traced:
         """Its first state and one update, for parameters of these shapes."""
 
-        def step(own: Optimizer, params: Any, value: Any) -> Any:
+        def step(own: Optimizer, params: Any, value: object) -> Any:
             optimizer = own.built()
             with jax.numpy_dtype_promotion("standard"):
                 return optimizer.update(params, optimizer.init(params), params, value=value)
 
         value = jax.ShapeDtypeStruct((), jax.tree.leaves(params)[0].dtype)
-        return Traced.of(step, self, (params, value), reusable=False)
+        return Traced.of(step, self, (params, value), reusable=False, trace=trace)
 
 
-def optimizers_in(tree: Any) -> list[Optimizer]:
+def parameter_shapes(domain: Domain) -> Any:
+    """Give the shapes of what an optimizer gets."""
+    shapes = (jax.ShapeDtypeStruct(block.shape, domain.dtype) for block in domain.blocks)
+    return domain.structure.unflatten(shapes)
+
+
+def optimizers_in(tree: PyTree) -> list[Optimizer]:
     parts = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Optimizer))
     return [part for part in parts if isinstance(part, Optimizer)]
 
 
-def checked_optimizer(given: Any) -> Optimizer | None:
+def checked_optimizer(given: object) -> Optimizer | None:
     if given is None or isinstance(given, Optimizer):
         return given
     if not (callable(getattr(given, "init", None)) and callable(getattr(given, "update", None))):
@@ -88,7 +94,7 @@ def checked_optimizer(given: Any) -> Optimizer | None:
         )
     numbers: list[Any] = []
 
-    def taken(number: Any) -> _Slot:
+    def taken(number: object) -> _Slot:
         numbers.append(number)
         return _Slot(len(numbers) - 1)
 
@@ -103,7 +109,7 @@ def _contents(cell: types.CellType) -> Any:
         return None
 
 
-def _children(node: Any) -> list[Any]:
+def _children(node: object) -> list[Any]:
     if isinstance(node, types.FunctionType):
         return list(map(_contents, node.__closure__ or ()))
     if isinstance(node, functools.partial):
@@ -134,27 +140,27 @@ def _replaced(node: Any, kind: Any, change: Callable[[Any], Any], outer: tuple[i
     return node if all(a is b for a, b in zip(old, new, strict=True)) else _with_children(node, new)
 
 
-def _parts(node: Any, outer: tuple[int, ...]) -> Any:
+def _parts(node: object, outer: tuple[int, ...]) -> Any:
     yield tuple(node) if type(node) is dict else node
     for child in [] if id(node) in outer else _children(node):
         yield from _parts(child, (*outer, id(node)))
 
 
-def _key_of(part: Any) -> Any:
+def _key_of(part: object) -> Any:
     if isinstance(part, types.FunctionType):
-        return part.__code__, Hashed(part.__defaults__)
+        return Hashed(part.__code__, by_identity=True), Hashed(part.__defaults__)
     if is_array(part):
         return array_key(part)
     return (type(part), len(_children(part))) if _is_container(part) else Hashed(part)
 
 
-def _is_container(part: Any) -> bool:
+def _is_container(part: object) -> bool:
     """The keys of a dict count by themselves."""
     children = _children(part)
     return bool(children) and not (type(part) is tuple and all(type(c) is str for c in children))
 
 
-def _text_of(part: Any) -> str:
+def _text_of(part: object) -> str:
     if is_array(part):
         return np.asarray(part).tobytes().hex()
     if isinstance(part, int | float | str | _Slot | None):

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.tracing import Traced
 from .._base import checks
 from .._base.struct import Hashed, NumberOrSchedule
 from ..schedules import Linear
-from .program_key import array_key
-from .tracing import Traced
 
 
 def number_or_schedule(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> NumberOrSchedule:
     """Check a number, or a function of the generation such as an optax schedule."""
     if isinstance(value, Linear):
@@ -40,10 +39,8 @@ class Schedule:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         self._traces = {wide: _trace(function, wide) for wide in (False, True)}
-        self._key = tuple(
-            (trace.program, tuple(map(array_key, trace.constants))) if trace else Hashed(function)
-            for trace in self._traces.values()
-        )
+        traces = self._traces.values()
+        self._key = tuple(trace.key() if trace else Hashed(function) for trace in traces)
 
     def __call__(self, generation: Any) -> Any:
         trace = self._traces[jax.dtypes.canonicalize_dtype(float) == np.float64]

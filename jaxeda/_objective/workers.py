@@ -21,7 +21,7 @@ import cloudpickle
 import numpy as np
 
 from .._base import checks, reads
-from .._base.struct import of_run, per_run_parts
+from .._base.struct import PyTree, of_run, per_run_parts
 from . import remote
 from .remote import Outcome, Token
 
@@ -33,7 +33,7 @@ _GRACE = 0.5  # For an idle worker to end by itself, and so to flush its files.
 
 class Call(NamedTuple):
     run: int
-    x: Any
+    x: PyTree
     keywords: dict[str, Any]
     purpose: Any  # For the caller, who gets it back with the outcome.
 
@@ -103,14 +103,14 @@ def check_may_have_children() -> None:
         )
 
 
-def _holds_generator(fun: Any, args: Any) -> bool:
+def _holds_generator(fun: Callable[..., Any], args: Any) -> bool:
     """The global generators are left out, since each new process seeds its own."""
     kinds = np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random
     found = (item for item in reads.reached_from(fun, args) if isinstance(item, kinds))
     return any(not isinstance(item, random.SystemRandom) for item in found)
 
 
-def warn_of_shared_generator(workers: Any, fun: Any, args: Any) -> None:
+def warn_of_shared_generator(workers: Any, fun: Callable[..., Any], args: Any) -> None:
     """For the user's own workers, whose generators may also serve other tasks."""
     is_here = isinstance(workers, concurrent.futures.ThreadPoolExecutor) or workers is map
     if not is_here and _holds_generator(fun, args):

@@ -13,9 +13,11 @@ import numpy as np
 
 from .._base.nesting import check_depth
 from .._base.numeric import is_key
+from .._base.struct import PyTree
 from .._domain.domain import Domain
 from .files import atomic_write, remove_drafts
 from .migration import migrated, tags
+from .paths import name_of
 
 _T = TypeVar("_T")
 # `migration` brings the arrays of earlier versions up to date.
@@ -98,22 +100,22 @@ def load(path: str | os.PathLike[str], like: _T) -> _T:
         return jax.tree.map(as_like, like, fill(like, arrays, f"{path} does not match `like`"))
 
 
-def _spaces(tree: Any) -> list[str]:
+def _spaces(tree: PyTree) -> list[str]:
     return [domain.describe() for domain in _domains(tree)]
 
 
-def _is_domain(node: Any) -> bool:
+def _is_domain(node: object) -> bool:
     return isinstance(node, Domain)
 
 
-def _domains(tree: Any) -> list[Domain]:
+def _domains(tree: PyTree) -> list[Domain]:
     return list(filter(_is_domain, jax.tree.leaves(tree, is_leaf=_is_domain)))
 
 
-def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+def named_arrays(tree: PyTree) -> dict[str, np.ndarray]:
     arrays = {}
     for keys, leaf in jax.tree.leaves_with_path(tree):
-        name = jax.tree_util.keystr(keys) or "."
+        name = name_of(keys) or "."
         array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         if not (array.dtype == bool or jnp.issubdtype(array.dtype, jnp.number)):
             raise TypeError(f"only arrays of numbers can be saved; {name} is {leaf!r}")
@@ -129,7 +131,7 @@ def _is_storable(dtype: np.dtype) -> bool:
     return dtype.kind in "biuf" and dtype.type.__module__ == "numpy" and dtype.itemsize <= 8
 
 
-def fill(like: Any, arrays: dict[str, np.ndarray], complaint: str) -> Any:
+def fill(like: PyTree, arrays: dict[str, np.ndarray], complaint: str) -> Any:
     """The arrays in the structure of `like`, whose names, shapes and dtypes they must have."""
     expected = named_arrays(like)
 

@@ -50,8 +50,12 @@ def carried_over(arrays: Arrays, place: Place, kept: dict[int, Arrays]) -> Array
         new |= {f".searches[{index}]{path}": array for path, array in own.items()}
     if search.turns is not None:
         stored = under(arrays, name)
-        sharer = stored.get(".chosen.leader", stored.get(".turns.leader", new[".turns.leader"]))
-        leader = np.where(stored.get(".companion.leads", False), len(search.searches) - 1, sharer)
+        among_members = stored.get(
+            ".chosen.leader", stored.get(".turns.leader", new[".turns.leader"])
+        )
+        leader = np.where(
+            stored.get(".companion.leads", False), len(search.searches) - 1, among_members
+        )
         new |= {".turns.nfev": old[".nfev"], ".turns.leader": leader.astype(np.int32)}
     return new
 

@@ -5,7 +5,7 @@ import enum
 import functools
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -38,23 +38,23 @@ def changed_fields(part: Any) -> dict[str, Any]:
     }
 
 
-def _same(value: Any, default: Any) -> bool:
+def _same(value: object, default: Any) -> bool:
     if isinstance(default, Struct):
         return type(value) is type(default) and describe(value) == describe(default)
     return isinstance(value, str | int | float | tuple | None) and value == default
 
 
-def describe_setting(value: Any) -> str:
+def describe_setting(value: object) -> str:
     """As `describe`, for a field of an algorithm: there a wrapped function is a schedule."""
     return _describe(value, (), schedules=True)
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """Data by content. A function shows only its name, and an opaque object only its class."""
     return _describe(value, (), schedules=False)
 
 
-def _describe(value: Any, outer: tuple[int, ...], schedules: bool) -> str:
+def _describe(value: object, outer: tuple[int, ...], schedules: bool) -> str:
     if id(value) in outer:
         return "..."
     inner = functools.partial(
@@ -106,7 +106,7 @@ def _array(value: Any, inner: Any) -> str:
     return _digest(f"{array.dtype}{list(array.shape)}".encode() + array.tobytes())
 
 
-def _schedule(function: Any) -> str | None:
+def _schedule(function: Callable[..., Any]) -> str | None:
     """A few of its values, and a digest that tells apart those which differ in between."""
     try:
         with (

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._base.struct import PyTree
 from .._objective.ledger import Entry
 from .files import copy_access, naming
 
@@ -33,7 +34,7 @@ def entries_in(lines: bytes) -> Iterator[tuple[int, int, Entry]]:
             yield run, number, Entry(bytes.fromhex(point), value, _decoded(aux), failure)
 
 
-def _encoded(aux: Any) -> Any:
+def _encoded(aux: PyTree) -> Any:
     """Containers and arrays become dicts with one key, which names their kind."""
     if isinstance(aux, np.ndarray | np.generic) and aux.dtype.kind in "biufcU":
         kind = "array" if isinstance(aux, np.ndarray) else "scalar"

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from .._base import checks
+from .._base.struct import PyTree
 from .._core.convergence import Convergence
 from .._core.recent import Recent, Repeats
 from .._core.state import State, Waiting
@@ -39,12 +40,14 @@ _ADDED_FIELDS = (
 _ADDED_VALUES = ".repeats.value", ".batch_means", ".standing.top", ".standing.record"
 
 
-def tags(tree: Any) -> dict[str, str]:
+def tags(tree: PyTree) -> dict[str, str]:
     """Those of its searches, by their paths. A file keeps them in its notes, as `searches`."""
     return dict.fromkeys(nodes(AutoSearch, tree), AutoSearch.TAG)
 
 
-def migrated(arrays: Arrays, like: Any, source: Any, notes: dict[str, Any]) -> tuple[Arrays, bool]:
+def migrated(
+    arrays: Arrays, like: PyTree, source: Any, notes: dict[str, Any]
+) -> tuple[Arrays, bool]:
     """Also whether a run will now ask for other points than it would have.
 
     Arrays that fit no known form are left as they are, for the caller to refuse.
@@ -128,7 +131,7 @@ def _is_of_auto(old: Arrays, state: State, search: AutoSearch, version: int) -> 
     return has(".chosen") or (version <= 2 and (has(".scan.base") or has_stages))
 
 
-def _added_later(like: Any) -> Arrays:
+def _added_later(like: PyTree) -> Arrays:
     leaves = named(like).items()
     added = {name: np.zeros_like(leaf) for name, leaf in leaves if name.endswith(_ADDED_FIELDS)}
     for prefix, node in nodes(_ADDED_KINDS, like).items():

@@ -1,24 +1,32 @@
 """The parts of a pytree by their paths, which are the names of a file's arrays."""
 
+import re
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._base.struct import PyTree
+
 Arrays = dict[str, np.ndarray]
 
 
-def nodes(kind: Any, tree: Any, prefix: str = "") -> dict[str, Any]:
+def name_of(path: jax.tree_util.KeyPath) -> str:
+    """Name an array by its path. A tracker's state is stored as a field with the tracker's name."""
+    return re.sub(r"\.tracked\['(\w+)'\]", r".\1", jax.tree_util.keystr(path))
+
+
+def nodes(kind: Any, tree: PyTree, prefix: str = "") -> dict[str, Any]:
     """The outermost nodes of this kind."""
     found = jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, kind))
-    return {prefix + jax.tree_util.keystr(k): node for k, node in found if isinstance(node, kind)}
+    return {prefix + name_of(k): node for k, node in found if isinstance(node, kind)}
 
 
-def named(tree: Any, prefix: str = "") -> dict[str, Any]:
+def named(tree: PyTree, prefix: str = "") -> dict[str, Any]:
     return nodes(np.ndarray | np.generic | jax.Array, tree, prefix)
 
 
-def blank(tree: Any, prefix: str) -> Arrays:
+def blank(tree: PyTree, prefix: str) -> Arrays:
     return named(jax.tree.map(np.zeros_like, tree), prefix)
 
 
@@ -27,6 +35,6 @@ def under(arrays: Arrays, prefix: str) -> Arrays:
     return {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(f"{prefix}.")}
 
 
-def fits(array: Any, like: Any) -> bool:
+def fits(array: Any, like: PyTree) -> bool:
     both = array is not None and like is not None
     return both and (array.shape, array.dtype) == (like.shape, like.dtype)

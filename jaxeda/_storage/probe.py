@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.struct import of_run
+from .._base.struct import PyTree, of_run
 from .._constraints import summed
 from .._domain.domain import Domain
 from .._objective.objective import Objective
@@ -25,7 +25,7 @@ def _probe(objective: Objective, domain: Domain) -> jax.Array:
         key, domain.start[:, None] + domain.scale[:, None] * places.astype(domain.dtype), "clip"
     )
 
-    def values(x: Any) -> Any:
+    def values(x: PyTree) -> Any:
         # The violation is 0 wherever the constraints hold, so it alone would hide a change.
         value, each, *_ = objective.one(x, key)
         return value, summed(each), [item.size for item in each]

@@ -10,12 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend.program_digest import program_digest
+from .._backend.tracing import Traced
 from .._domain.domain import Domain
 from .._objective.objective import Objective
-from .._objective.optimizer import optimizers_in
-from .._objective.program_digest import program_digest
-from .._objective.tracing import Traced
-from ..algorithms.strategies._mirrored import parameter_shapes
+from .._objective.optimizer import optimizers_in, parameter_shapes
 
 _BLOCKS = 16  # Of a large array, each of which is summed.
 _ROUNDINGS = 16  # By which another machine's constants may differ.

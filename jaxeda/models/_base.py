@@ -1,3 +1,5 @@
+"""What a model is: it is fitted to weighted points, and sampled."""
+
 from typing import ClassVar
 
 from jax import Array

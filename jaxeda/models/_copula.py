@@ -1,3 +1,5 @@
+"""A model that keeps the variables' own distributions apart from their correlations."""
+
 import functools
 
 import jax.numpy as jnp

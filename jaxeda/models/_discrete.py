@@ -1,3 +1,5 @@
+"""Models of discrete variables: independent tables, and a Bayesian network."""
+
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -104,7 +106,7 @@ class BayesianNetwork(Model):
 
     def __post_init__(self) -> None:
         if self.max_parents is not None:
-            self._set(max_parents=checks.whole("max_parents", self.max_parents, 1, 16))
+            self._set(max_parents=checks.integer("max_parents", self.max_parents, 1, 16))
         if self.sample_size is not None:
             self._set(sample_size=checks.number("sample_size", self.sample_size, 1))
 

@@ -1,12 +1,14 @@
+"""Gaussian models, with independent variables or a full covariance."""
+
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.reductions import count
 from .._base import checks
 from .._base.struct import NumberOrSchedule, static
 from .._domain.domain import Domain
 from .._objective.schedule import at_generation
 from ..kernels import linalg, moments, repair, sampling
-from ..kernels.reductions import count
 from ._base import Model, Params
 
 _DIMENSIONS_PER_POINT = 4  # From this ratio on, the factor is cheaper to build from the points.

@@ -1,12 +1,14 @@
+"""A Gaussian with few dependencies, in a network that is learned."""
+
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.ranking import invert
 from .._base import checks
 from .._base.struct import static
 from .._domain.domain import Domain
 from ..kernels import moments, networks, sampling
 from ..kernels.linalg import matmul
-from ..kernels.selection import invert
 from ._base import Model, Params
 
 
@@ -47,7 +49,7 @@ class GaussianNetwork(Model):
     max_parents: int = static(default=4)
 
     def __post_init__(self) -> None:
-        self._set(max_parents=checks.whole("max_parents", self.max_parents, 1, 16))
+        self._set(max_parents=checks.integer("max_parents", self.max_parents, 1, 16))
 
     def start(self, domain: Domain) -> Params:
         return super().start(domain) | {

@@ -1,11 +1,14 @@
+"""A wrapper that fits a model to earlier generations too."""
+
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.gathers import take_columns
 from .._base import checks
 from .._base.struct import NumberOrSchedule, static
 from .._domain.domain import Domain
 from .._objective.schedule import at_generation, number_or_schedule
-from ..kernels.selection import best_mask, take_columns, true_indices
+from ..kernels.selection import best_mask, true_indices
 from ._base import Model, Params
 from ._gaussian import FullGaussian
 
@@ -49,7 +52,7 @@ class WithMemory(Model):
             raise ValueError("inner has a memory already; change its decay and size instead")
         self._set(
             decay=number_or_schedule("decay", self.decay, 0, 1),
-            size=checks.whole("size", self.size, 1, 10**7),
+            size=checks.integer("size", self.size, 1, 10**7),
         )
 
     @property

@@ -1,3 +1,5 @@
+"""Mixtures of Gaussians, for points in several basins."""
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -73,7 +75,7 @@ class GaussianMixture(Mixture):
     """
 
     def __post_init__(self) -> None:
-        self._set(components=checks.whole("components", self.components, 2, 64))
+        self._set(components=checks.integer("components", self.components, 2, 64))
 
     def fit(
         self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array

@@ -12,7 +12,7 @@ from jax import Array
 
 from .._base import checks
 from .._base.numeric import full_precision_products
-from .._base.struct import Struct, static
+from .._base.struct import PyTree, Struct, static
 from .._spaces import Binary, Box
 from . import _bbob, _bits, _circles, _fast_fractal
 from . import _functions as functions
@@ -52,7 +52,7 @@ class Problem(Struct, eq=False):
         """The arrays that define this instance, if the problem has any."""
         return self._data
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: PyTree) -> Array:
         x = jnp.asarray(x)
         if x.shape != (self.dim,):
             raise ValueError(f"{self.name} takes a point of shape ({self.dim},), got {x.shape}")
@@ -213,7 +213,7 @@ def get(
     """
     name = checks.one_of("problem", name, CATALOG)
     entry = CATALOG[name]
-    dim = checks.whole(f"dim of {name}", dim, entry.least_dim, MAX_DIM)
+    dim = checks.integer(f"dim of {name}", dim, entry.least_dim, MAX_DIM)
     if dim % entry.dim_step:
         raise ValueError(f"dim of {name} must be a multiple of {entry.dim_step}, got {dim}")
     if bounds is not None and entry.bounds is None:
@@ -224,7 +224,7 @@ def get(
             raise ValueError(f"bounds must be a pair (lower, upper), got {bounds!r}")
         box = Box(*chosen, shape=())
         chosen = float(box.lower), float(box.upper)
-    instance = checks.whole("instance", instance, 0)
+    instance = checks.integer("instance", instance, 0)
     if instance != 1 and not entry.has_instances:
         raise ValueError(f"{name} has only one form, so it takes no instance; got {instance}")
     data = entry.data(dim, instance)

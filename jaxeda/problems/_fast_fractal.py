@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels.reductions import sum_rows
+from .._backend.reductions import sum_rows
 
 _DOUBLES, _INTEGERS, _MOST_DIPS = 16_384, 256, 2
 _CELLS = [(span, q) for span in (1, 2, 4) for q in range(1, span + 1)]

@@ -1,13 +1,14 @@
 """A function with the bounds, start and direction that a command or a spec gives it."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._base import checks
+from .._base.struct import PyTree
 from .._objective.host import Host, host, unwrapped
 from .._spaces import Box
 from ._catalog import CATALOG, MAX_DIM, Problem
@@ -17,8 +18,8 @@ HOST_OPTIONS = {"workers": 1, "on_error": "raise", "timeout": None, "cache": Fal
 
 
 class Posed(NamedTuple):
-    space: Any
-    x0: Any
+    space: PyTree
+    x0: PyTree
     optimum: float | None  # The best value in this space and direction, if it is known.
     maximize: bool
 
@@ -40,7 +41,7 @@ def implied_dim(vectors: Iterable[Any]) -> int | None:
     return next((len(vector) for vector in vectors if np.ndim(vector) == 1), None)
 
 
-def hosted(fun: Any, on_host: bool, **options: Any) -> Any:
+def hosted(fun: Callable[..., Any], on_host: bool, **options: Any) -> Any:
     """The function as `minimize` takes it. One that is wrapped already keeps its other settings."""
     given = {name: value for name, value in options.items() if value != HOST_OPTIONS[name]}
     if isinstance(fun, Host):
@@ -60,7 +61,7 @@ def in_own_words(remedies: Mapping[str, str]) -> Iterator[None]:
         raise
 
 
-def reference_point(name: str, value: Any) -> list[float] | None:
+def reference_point(name: str, value: object) -> list[float] | None:
     if value is None:
         return None
     point = np.asarray(checks.number(name, value))
@@ -70,7 +71,7 @@ def reference_point(name: str, value: Any) -> list[float] | None:
 
 
 def pose(
-    fun: Any, usual: Any, dim: int | None, lower: Any, upper: Any, x0: Any, maximize: bool
+    fun: Any, usual: Any, dim: int | None, lower: Any, upper: Any, x0: PyTree, maximize: bool
 ) -> Posed:
     """`usual` is the function's own space, or None."""
     space = _space(usual, dim, lower, upper)
@@ -89,13 +90,13 @@ def _space(usual: Any, dim: int | None, lower: Any, upper: Any) -> Any:
     return Box(
         usual.lower if lower is None else lower,
         usual.upper if upper is None else upper,
-        shape=shape if dim is None else checks.whole("dim", dim, 1, MAX_DIM),
+        shape=shape if dim is None else checks.integer("dim", dim, 1, MAX_DIM),
         log=usual.log,
         periodic=usual.periodic,
     )
 
 
-def _optimum(fun: Any, usual: Any, space: Any, maximize: bool) -> float | None:
+def _optimum(fun: Callable[..., Any], usual: Any, space: PyTree, maximize: bool) -> float | None:
     optimum = getattr(fun, "optimum", None)
     if optimum is None or (maximize and isinstance(fun, Problem)):  # A Problem has only a minimum.
         return None

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base import checks, reads
 from .._base.numeric import host_devices, key_words, precision
-from .._base.struct import Hashed, PerRun
+from .._base.struct import Hashed, PerRun, PyTree
 from .._driver import Call, Job, PartSize, default_budget, make_job, part_size
 from .._objective.host import unwrapped
 from .._objective.objective import UntraceableError
@@ -35,11 +35,11 @@ _SHAPE_SETTINGS = "dtype", "history", "maximize"
 _BOX_SETTINGS = "lower", "upper", "x0", "scale", "reference"
 
 
-def _one_instance(x: Any, instances: Any, index: Any) -> Any:
+def _one_instance(x: PyTree, instances: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[index], instances)(x)
 
 
-def _in_precision(dtype: str, fun: Any, x: Any, *args: Any) -> Any:
+def _in_precision(dtype: str, fun: Callable[..., Any], x: PyTree, *args: Any) -> Any:
     """A named problem is JAX code, which on the host would round to the global precision."""
     with precision(np.dtype(dtype)), jax.default_device(host_devices()[0]):
         return np.asarray(fun(x, *args))
@@ -59,7 +59,6 @@ class CellBatch:
     def job(self, cell: np.ndarray, run: np.ndarray) -> Job:
         """The job of run `run[i]` of `cells[cell[i]]`, for each i."""
         count, first = len(run), self.cells[0].task
-        cell, run = (np.pad(index, (0, self.size.most - count), "edge") for index in (cell, run))
 
         def by_run(*values: Any) -> PerRun:
             return PerRun(np.array(values)[cell])
@@ -85,13 +84,15 @@ class CellBatch:
                 fun = functools.partial(_in_precision, first.settings["dtype"], fun)
             fun = dataclasses.replace(first.fun, fun=fun)
         seeds = key_words(setting("seed", lambda _: 0).values, batch=1)
-        settings = first.settings
+        settings, rows = first.settings, np.arange(self.size.most) % count  # One shape compiles.
         call = Call.of(
             fun,
             first.space,
             jax.tree.map(by_run, *(item.method.algorithm for item in self.cells)),
-            runs=self.size.most,
-            seed=PerRun(np.asarray(_run_keys(seeds, run.astype(np.uint32)))),
+            runs=count,
+            room=self.size.most,
+            is_split=self.size.is_split,
+            seed=PerRun(np.asarray(_run_keys(seeds[rows], run[rows].astype(np.uint32)))[:count]),
             args=args,
             max_evals=setting(
                 "max_evals",
@@ -104,7 +105,6 @@ class CellBatch:
             if len(first.targets)
             else None,
             tile_size=self.size.tile,
-            only_first=count,
             workers_per_run=1,  # Rows must not depend on the workers.
             gradients=self.cells[0].method.takes_gradients,
             **{name: settings[name] for name in (*_SHAPE_SETTINGS, "x0", "scale")},
@@ -117,7 +117,7 @@ def _job(call: Call, task: Task) -> Job:
     if reference := task.settings["reference"]:
         is_auto = isinstance(call.algorithm, Auto)
         call = call._replace(
-            problem=call.problem._replace(front=task.settings["size"]),
+            inputs=call.inputs._replace(front=task.settings["size"]),
             algorithm=ParetoEDA(call.algorithm.population_size) if is_auto else call.algorithm,
             ending=call.ending._replace(tol=0),
             keeping=call.keeping._replace(reference=tuple(reference)),
@@ -187,7 +187,7 @@ def fingerprint(cell: Cell) -> dict[str, Any]:
     if not task.own:
         return {"probe": None}
     if task.on_host:  # Paths may differ between the hosts of a sweep, and when it is moved.
-        return {"probe": None, "reads": reads.digest_of(unwrapped(task.fun), with_text=False)}
+        return {"probe": None, "reads": reads.digest_of(unwrapped(task.fun))}
     start = {name: task.settings[name] for name in ("x0", "scale", "dtype")}
     job = _job(Call.of(task.fun, task.space, cell.method.algorithm, **start), task)
     with precision(job.domain.dtype):

@@ -4,7 +4,7 @@ import dis
 import functools
 import inspect
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
@@ -20,7 +20,9 @@ def _names(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     return frozenset(reads), frozenset(writes)
 
 
-def captures(function: Any, kinds: tuple[type, ...], seen: set[int] | None = None) -> Iterator[Any]:
+def captures(
+    function: Callable[..., Any], kinds: tuple[type, ...], seen: set[int] | None = None
+) -> Iterator[Any]:
     """The functions, and values of these kinds, that `function` and its helpers read.
 
     A name that the function assigns, such as a counter of calls, is no input and is left out.

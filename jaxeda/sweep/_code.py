@@ -12,7 +12,7 @@ import os
 import sysconfig
 import textwrap
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ from ._captures import captures
 _DATA = int, float, complex, str, bytes, tuple, os.PathLike, np.generic, np.ndarray, jax.Array
 
 
-def function_code(fun: Any, with_data: bool) -> str:
+def function_code(fun: Callable[..., Any], with_data: bool) -> str:
     """A callable's source and, `with_data`, the values that it holds or reads.
 
     Data is for host functions. A JAX function shows its data in its values, up to rounding.
@@ -44,7 +44,7 @@ def algorithm_code(part: Any) -> str:
     return "\n".join(filter(None, [*map(_source, _methods(type(part))), *inner]))
 
 
-def _pieces(fun: Any, with_data: bool, seen: set[int]) -> Iterator[str]:
+def _pieces(fun: Callable[..., Any], with_data: bool, seen: set[int]) -> Iterator[str]:
     if id(fun) in seen:
         return
     seen.add(id(fun))

@@ -39,7 +39,7 @@ def at(source: Source, section: str = "", index: int = 0, word: Any = None) -> I
         ) from None
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: object) -> list[Any]:
     if isinstance(value, np.ndarray):
         return value.tolist()
     return list(value) if isinstance(value, list | tuple | range) else [value]
@@ -51,9 +51,9 @@ def whole_numbers(name: str, values: Any) -> list[int]:
     for value in listed(values):
         for piece in value.split(",") if isinstance(value, str) else [value]:
             if not (isinstance(piece, str) and (span := _SPAN.fullmatch(piece))):
-                numbers.append(checks.whole(name, scalar(name, piece), 0))
+                numbers.append(checks.integer(name, scalar(name, piece), 0))
             elif 0 <= int(span[2]) - int(span[1]) < _LONGEST_SPAN - len(numbers):
-                numbers += range(int(span[1]), checks.whole(name, int(span[2]), 0) + 1)
+                numbers += range(int(span[1]), checks.integer(name, int(span[2]), 0) + 1)
             else:
                 raise ValueError(
                     f"a range of {name} must rise, by under {_LONGEST_SPAN:,}; got {piece!r}"
@@ -61,14 +61,14 @@ def whole_numbers(name: str, values: Any) -> list[int]:
     return numbers
 
 
-def scalar(name: str, value: Any) -> Any:
+def scalar(name: str, value: object) -> Any:
     if isinstance(value, list | tuple | dict):
         hint = "; give the number of seeds" * (name == "runs")
         raise ValueError(f"{name} takes one value here, got {value}{hint}")
     return _names.parse_value(value) if isinstance(value, str) else value
 
 
-def checked_text(name: str, value: Any) -> str:
+def checked_text(name: str, value: object) -> str:
     if not isinstance(value, str) or not value.strip() or len(value) > 200:
         raise ValueError(f"{name} must be text of 1 to 200 characters, got {value!r}")
     if "\ufffd" in value:

@@ -29,7 +29,7 @@ def check_host_functions(
     table = read(store.folder, details=True) if due and store.has_rows() else None
     for batch, index, task in due.values():
         job = batch.job(np.array([index]), np.zeros(1, int))
-        if job.origin.statement.noisy:
+        if job.context.problem.noisy:
             values = _probe(job)
             for cell in (cell for *_, cell in cells if cell.task is task):
                 descriptions[cell.key]["probe"] = values
@@ -60,7 +60,7 @@ def _stored(job: Job, rows: pd.DataFrame) -> list[stored_values.Stored]:
     like = job.users_domain.as_numbers([np.zeros(leaf.shape, leaf.dtype) for leaf in shapes])
     numbers = [part.astype(np.asarray(own).dtype) for part, own in zip(parts, like, strict=True)]
     pairs = zip(job.users_domain.from_numbers(numbers), shapes, strict=True)
-    sign = -1 if job.origin.statement.maximize else 1
+    sign = -1 if job.context.problem.maximize else 1
     x = [np.asarray(leaf, shape.dtype) for leaf, shape in pairs]
     history = row["history_fun"][np.isfinite(row["history_fun"])]
     span = float(np.ptp(history)) if len(history) and not job.front else 0

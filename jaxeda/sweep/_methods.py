@@ -103,7 +103,7 @@ def read_methods(
             )
 
 
-def _base(given: Any) -> tuple[str, type, list[str]]:
+def _base(given: object) -> tuple[str, type, list[str]]:
     """For a name, a class or an object: the name, the class, and the options that it sets."""
     if not _names.is_algorithm(given):
         name = _names.algorithm_name(given)
@@ -113,7 +113,7 @@ def _base(given: Any) -> tuple[str, type, list[str]]:
     return names.get(kind, kind.__name__.lower()), kind, list(preset)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """An option as JSON can hold it; a part is written as a spec would write it."""
     if isinstance(value, Struct):
         # The first field shows even at its default: truncation(ratio=0.5) says more.

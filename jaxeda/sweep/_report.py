@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -183,7 +183,7 @@ def _figures(rows: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
         if len(varied) >= 2:
             ax = plots.heatmap(own, *varied[:2])
             ax.set_title(str(label), parse_math=False)
-            yield "Heat map", ax.figure
+            yield "Heat map", cast(Figure, ax.figure)
 
 
 def _with_legend_below(figure: Figure) -> Figure:

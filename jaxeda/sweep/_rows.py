@@ -1,6 +1,5 @@
 """From the result of a part's runs to the columns of their rows."""
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,14 +18,13 @@ from ._spec import Cell
 def columns_of(
     cells: list[Cell], cell: np.ndarray, run: np.ndarray, job: Job, result: Result
 ) -> dict[str, Any]:
-    """Row i is run `run[i]` of `cells[cell[i]]`. The job may have had room for more."""
+    """Row i is run `run[i]` of `cells[cell[i]]`."""
 
     def of_cell(value: Callable[[Cell], Any]) -> Any:
         return pa.array([value(item) for item in cells]).take(cell)
 
     numbers = job.users_domain.as_numbers(jax.tree.leaves(result.x))
     result = result.replace(x=numbers, at_bound=None)
-    result = jax.tree.map(operator.itemgetter(slice(len(run))), result)
     settings, none = cells[0].task.settings, np.zeros((len(run), 0))
     x = np.concatenate(
         [leaf.reshape(*result.violation.shape, -1) for leaf in result.x], axis=-1, dtype=float

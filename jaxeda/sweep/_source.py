@@ -1,6 +1,6 @@
 """A spec's text as people save it, and where in it a key stands."""
 
-import codecs
+import json
 import os
 import re
 import tomllib
@@ -9,12 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 MAX_BYTES = 1_000_000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # What word processors and web pages put in place of plain quotes and spaces.
 _PLAIN = str.maketrans(
     {
@@ -79,25 +73,18 @@ def read_source(spec: str | os.PathLike[str] | Mapping[str, Any]) -> Source:
 def _read_text(path: Path) -> str:
     """A byte that cannot be decoded becomes U+FFFD: harmless in a comment, refused elsewhere."""
     data = path.read_bytes()
-    encoding = _encoding(data)
-    text = re.sub(r"\r+\n|\r", "\n", data.decode(encoding, errors="replace").lstrip("\ufeff"))
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff"))
     # Before parsing, since the second byte of a character may read as a backslash or a bracket.
     # ISO-2022 is all ASCII, and shows by its escape sequence.
     found = re.search(r"\ufffd|\x1b\$", bare := _STRING_OR_COMMENT.sub(r"\1", text))
     if found:
         line = bare.count("\n", 0, found.start()) + 1
         raise ValueError(
-            f"{path}, line {line}: the text is not {encoding.upper()}; its encoding may be a "
-            "legacy one, such as cp932 (Shift JIS), GBK or cp1252; save the file as UTF-8"
+            f"{path}, line {line}: the text is not UTF-8; its encoding may be a legacy one, such "
+            "as cp932 (Shift JIS), GBK or cp1252; save the file as UTF-8"
         )
     return text
-
-
-def _encoding(data: bytes) -> str:
-    marked = [encoding for mark, encoding in _MARKS.items() if data.startswith(mark)]
-    if not marked and 0 in data[:2]:
-        marked = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    return marked[0] if marked else "utf-8"
 
 
 def _normalize_syntax(text: str) -> str:

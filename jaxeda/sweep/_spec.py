@@ -50,7 +50,7 @@ def read_cells(source: Source) -> list[Cell]:
     with at(source):
         top = checked_keys(source, "", 0, source.content, _TOP)
     with at(source, word="version"):
-        if checks.whole("version", top.get("version", VERSION)) > VERSION:
+        if checks.integer("version", top.get("version", VERSION)) > VERSION:
             raise ValueError(
                 f"version {top['version']} needs a newer jaxeda; this one reads {VERSION}"
             )

@@ -29,7 +29,7 @@ def expanded(source: Source, index: int, keys: dict[str, Any], top: dict[str, An
     names, keys = SUITES[suite], dict(keys)
     with at(source, "problems", index, "functions"):
         numbers = whole_numbers("functions", keys.pop("functions", range(1, len(names) + 1)))
-        numbers = [checks.whole(f"a function of {suite}", n, 1, len(names)) for n in numbers]
+        numbers = [checks.integer(f"a function of {suite}", n, 1, len(names)) for n in numbers]
     with at(source, "problems", index, "label"):
         label = checked_text("label", keys.get("label", suite))
     usual = {name: value for name, value in _USUAL.items() if name not in top}

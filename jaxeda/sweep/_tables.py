@@ -31,7 +31,7 @@ _LATEX |= {sign: "\\" + sign for sign in "&%$#_{}"}
 def cells(table: pd.DataFrame) -> tuple[list[str], list[list[str]], list[bool]]:
     """The headings, the rows as short text, and which columns are numbers."""
 
-    def show(column: str, value: Any) -> str:
+    def show(column: str, value: object) -> str:
         if not isinstance(value, float):
             return str(value)
         if math.isnan(value):
@@ -146,7 +146,7 @@ def to_csv(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         written.rename(columns=_as_cell).to_csv(file, index=False, encoding="utf-8-sig")
 
 
-def _as_cell(value: Any) -> Any:
+def _as_cell(value: object) -> Any:
     """An array is written whole and with every digit, as a list."""
     if isinstance(value, np.ndarray | jax.Array | list | tuple | dict):
         return str(_with_lists(value))
@@ -154,7 +154,7 @@ def _as_cell(value: Any) -> Any:
     return f"'{value}" if is_formula else value
 
 
-def _with_lists(value: Any) -> Any:
+def _with_lists(value: object) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _with_lists(item) for key, item in value.items()}

@@ -10,6 +10,7 @@ from .. import _names, problems
 from .._base import checks
 from .._base.extras import require
 from .._base.numeric import precision
+from .._base.struct import PyTree
 from .._core import memory
 from .._core.front import LARGEST_FRONT
 from .._domain.flatten import flatten
@@ -33,7 +34,7 @@ from ._suites import Entry
 MAX_RUNS = 50_000_000
 _MOST_TARGETS = 1000
 _OBJECTIVES_IN_A_HISTORY = 3  # With more, a hypervolume in each generation outweighs the search.
-_front_size = optional(checks.whole, 2, LARGEST_FRONT)
+_front_size = optional(checks.integer, 2, LARGEST_FRONT)
 _BUDGETS = {"max_evals", "max_evals_per_dim"}
 
 
@@ -50,11 +51,11 @@ def _targets(name: str, values: Any) -> list[float] | None:
 
 # Keys that may stand at the top or in a problem: each one's default and check.
 SETTINGS: dict[str, tuple[Any, Callable[[str, Any], Any]]] = {
-    "runs": (30, optional(checks.whole, 1, MAX_RUNS)),
-    "seed": (0, optional(checks.whole, 0)),
-    "max_evals": (None, optional(checks.whole)),
-    "max_evals_per_dim": (None, optional(checks.whole)),
-    "max_generations": (None, optional(checks.whole)),
+    "runs": (30, optional(checks.integer, 1, MAX_RUNS)),
+    "seed": (0, optional(checks.integer, 0)),
+    "max_evals": (None, optional(checks.integer)),
+    "max_evals_per_dim": (None, optional(checks.integer)),
+    "max_generations": (None, optional(checks.integer)),
     "target": (None, optional(checks.number)),
     "targets": (None, _targets),
     "precision": (
@@ -66,10 +67,10 @@ SETTINGS: dict[str, tuple[Any, Callable[[str, Any], Any]]] = {
     "history": (
         50,
         lambda name, value: (
-            50 * value if isinstance(value, bool) else checks.whole(name, value, 0, 10_000)
+            50 * value if isinstance(value, bool) else checks.integer(name, value, 0, 10_000)
         ),
     ),
-    "tile_size": (None, optional(checks.whole, 1, 2**20)),
+    "tile_size": (None, optional(checks.integer, 1, 2**20)),
 }
 PROBLEM_KEYS = (
     "name",
@@ -95,7 +96,7 @@ class Task(NamedTuple):
     name: str
     fun: Any  # A `Host`, if Python evaluates it.
     own: bool  # Whether the user gave the function, rather than a name from the catalog.
-    space: Any
+    space: PyTree
     dim: int
     instance: int
     runs: int
@@ -174,7 +175,7 @@ def read_tasks(source: Source, entry: Entry, top: dict[str, Any]) -> Iterator[Ta
             return check(name, keys.get(name, top.get(name, default)))
 
     def numbers(name: str, values: Any) -> list[Any]:
-        return [optional(checks.whole, 0)(name, value) for value in listed(values)]
+        return [optional(checks.integer, 0)(name, value) for value in listed(values)]
 
     def instances(key: str, values: Any) -> list[Any]:
         found = whole_numbers(key, values)
@@ -192,7 +193,7 @@ def read_tasks(source: Source, entry: Entry, top: dict[str, Any]) -> Iterator[Ta
     def has_instances() -> bool:
         return own is None and CATALOG[name].has_instances
 
-    def vector(name: str, value: Any) -> Any:
+    def vector(name: str, value: object) -> Any:
         return (
             None
             if value is None
@@ -259,7 +260,9 @@ def read_tasks(source: Source, entry: Entry, top: dict[str, Any]) -> Iterator[Ta
                 posed.space, posed.x0, settings["scale"], np.dtype(dtype), False
             ).dim
             if per_dim is not None:
-                aim["max_evals"] = checks.whole("max_evals_per_dim times dim", per_dim * variables)
+                aim["max_evals"] = checks.integer(
+                    "max_evals_per_dim times dim", per_dim * variables
+                )
             yield Task(
                 label=label or name,
                 name=name,

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 from matplotlib import colors, patches, ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._base.numeric import precision
@@ -28,7 +29,7 @@ _LETTERS_ACROSS = 36  # That fit under a heat map with long labels at its side.
 _ZERO = 1e-16  # Where a logarithmic axis draws 0, unless smaller values occur.
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return Figure(figsize=(6, 4), layout="constrained").subplots() if ax is None else ax
 
 
@@ -63,12 +64,12 @@ def _final(rows: pd.DataFrame, column: str) -> pd.Series:
     return rows[column].fillna(worst(rows, column))
 
 
-def _legend(ax: Any, lines: list[Any], names: Any) -> None:
+def _legend(ax: Axes, lines: list[Any], names: Any) -> None:
     ax.legend(lines, [textwrap.fill(name, 44) for name in names], fontsize="x-small")
     ax.grid(alpha=0.3)
 
 
-def _space_out_x(ax: Any) -> None:
+def _space_out_x(ax: Axes) -> None:
     """Matplotlib's own labels run into each other if they are long, or between two decades."""
     low, high = ax.get_xlim()
     if ax.get_xscale() == "linear":
@@ -83,7 +84,7 @@ def _space_out_x(ax: Any) -> None:
         ax.xaxis.set_major_locator(ticker.LogLocator(numticks=6))
 
 
-def convergence(rows: pd.DataFrame, ax: Any = None) -> Any:
+def convergence(rows: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Plot the median best value so far against evaluations, with a band between the quartiles.
 
     Args:
@@ -131,7 +132,7 @@ def convergence(rows: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def violins(rows: pd.DataFrame, ax: Any = None) -> Any:
+def violins(rows: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Plot the density of the final values, with a dot at the median.
 
     Args:
@@ -156,10 +157,10 @@ def violins(rows: pd.DataFrame, ax: Any = None) -> Any:
             every = np.where(finite, np.log10(np.maximum(every, floor)), every)
         values = every[finite]
         if values.size and values.std() > 1e-9 * np.abs(values).max():
-            (body,) = ax.violinplot(
+            parts: dict[str, Any] = ax.violinplot(
                 values, [place], orientation="horizontal", showextrema=False, widths=0.8
-            )["bodies"]
-            body.set(facecolor=f"C{place}", alpha=0.5)
+            )
+            parts["bodies"][0].set(facecolor=f"C{place}", alpha=0.5)
         if values.size:
             ax.plot(np.median(every), place, "o", color=f"C{place}", markeredgecolor="black")
     ax.set_yticks(
@@ -174,7 +175,7 @@ def violins(rows: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def ecdf(rows: pd.DataFrame, ax: Any = None) -> Any:
+def ecdf(rows: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Plot the fraction of runs that have reached the target against evaluations.
 
     If no run reached it, this plots the cumulative distribution of the final values.
@@ -222,7 +223,7 @@ def ecdf(rows: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def fronts(rows: pd.DataFrame, ax: Any = None) -> Any:
+def fronts(rows: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Plot each setting's front, from its run with the median hypervolume.
 
     Two objectives give a scatter plot. More give a line for each point, across the objectives
@@ -264,7 +265,7 @@ def fronts(rows: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def runtimes(table: pd.DataFrame, ax: Any = None) -> Any:
+def runtimes(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Plot the fraction of runs that have reached their goal, over all problems together.
 
     A problem's goal is its target or, if no run reached one, the best setting's median final value.
@@ -309,7 +310,7 @@ def runtimes(table: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def heatmap(rows: pd.DataFrame, x: str, y: str, ax: Any = None) -> Any:
+def heatmap(rows: pd.DataFrame, x: str, y: str, ax: Axes | None = None) -> Axes:
     """Plot the median final value over a grid of two options.
 
     If more than three quarters of the runs reached the target, it shows their median evaluations.
@@ -363,7 +364,7 @@ def heatmap(rows: pd.DataFrame, x: str, y: str, ax: Any = None) -> Any:
     if len(labels) * max(len(label.get_text()) + 1 for label in labels) > _LETTERS_ACROSS:
         ax.tick_params(axis="x", labelrotation=90)
     for (i, j), value in np.ndenumerate(grid.to_numpy(float)) if max(grid.shape) <= 8 else ():
-        dark = np.isfinite(value) and image.norm(shown[i, j]) > 0.5
+        dark = np.isfinite(value) and np.greater(image.norm(shown[i, j]), 0.5)
         ax.text(
             j,
             i,
@@ -386,7 +387,7 @@ def population(
     algorithm: Algorithm,
     state: Any,
     fun: Callable[..., Any],
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     view: Box | None = None,
 ) -> Any:

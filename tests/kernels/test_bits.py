@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxeda
-from jaxeda.kernels import bits, differences
+from jaxeda._backend import bits
+from jaxeda.kernels import differences
 
 
 @pytest.fixture

@@ -2,7 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxeda.kernels import feasibility, reductions, selection
+from jaxeda._backend import ranking, reductions
+from jaxeda.kernels import feasibility, selection
 
 
 def awkward_values(n, dtype, cases=12):
@@ -27,13 +28,13 @@ def test_against_a_stable_sort(n, dtype):
         keys = selection.order_keys(values)
         return (
             selection.ranks(values),
-            selection._ranks_by_sorting(keys),  # The path of accelerators.
+            ranking._ranks_by_sorting(keys),  # The path of accelerators.
             selection.best_mask(values, size),
-            selection._mask_by_sorting(keys, size),
+            ranking._mask_by_sorting(keys, size),
             selection.best_index(values),
             selection.best_indices(values, few),
             selection.count_worse(values),
-            selection._fewer_by_sorting(-keys),
+            ranking._fewer_by_sorting(-keys),
         )
 
     chosen = ranks < sizes[:, None]

@@ -90,7 +90,7 @@ def host_values(batch, points):
     call = batch.job(rows, 0 * rows)
     asked = Asked([points[:, None]], None, np.ones((len(rows), 1), bool), rows, rows)
     answers = Answers(asked, call.users_domain)
-    objective = HostObjective(call.origin.statement, call.users_domain)
+    objective = HostObjective(call.context.problem, call.users_domain)
     objective.begin(answers)
     objective.wait()
     return answers.table[VALUE].tolist()

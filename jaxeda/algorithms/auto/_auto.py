@@ -1,3 +1,5 @@
+"""The default. `_members` chooses its methods by the space, and `_turns` schedules them."""
+
 import functools
 import operator
 from collections.abc import Sequence
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base import checks
-from ..._base.struct import Number, Struct, static
+from ..._base.struct import Number, PyTree, Struct, static
 from ..._core.algorithm import Algorithm
 from ..._core.combinator import Wrapper
 from ..._core.protocol import Summary
@@ -131,7 +133,7 @@ class Auto(Wrapper, kw_only=True):
         follows = 0 < member < len(_turns.sharing(self._members(domain)))
         return domain.replace(warm=False) if follows else domain
 
-    def member_view(self, domain: Domain, search: Any, member: int = 0) -> tuple[Domain, Any]:
+    def member_view(self, domain: Domain, search: PyTree, member: int = 0) -> tuple[Domain, Any]:
         return self._as_seen(domain, member), search.searches[member]
 
     def start(self, key: Array, domain: Domain) -> Any:
@@ -144,17 +146,17 @@ class Auto(Wrapper, kw_only=True):
         turns = _turns.first(members) if len(members) > 1 else None
         return AutoSearch(searches, turns, self.population_size, bool(self.noisy))
 
-    def active_member(self, search: Any) -> Any:
+    def active_member(self, search: PyTree) -> Any:
         return 0 if search.turns is None else search.turns.holder
 
-    def phase(self, domain: Domain, search: Any) -> Array:
+    def phase(self, domain: Domain, search: PyTree) -> Array:
         """Claims depend on the budget, which may grow when a run is resumed."""
         if (turns := search.turns) is not None:
             active = _turns.active(self._members(domain), turns, search.searches)
             search = search.replace(turns=turns._replace(holder=active))
         return super().phase(domain, search)
 
-    def update(self, key: Array, domain: Domain, search: Any, feedback: Feedback) -> Any:
+    def update(self, key: Array, domain: Domain, search: PyTree, feedback: Feedback) -> Any:
         members, searches = self._members(domain), list(search.searches)
         index, phase = self.member_phase(domain, feedback.phase)
         searches[index] = members[index].algorithm.update(
@@ -163,7 +165,7 @@ class Auto(Wrapper, kw_only=True):
         turns = search.turns and _turns.after(members, search.turns, index, feedback)
         return search.replace(searches=tuple(searches), turns=turns)
 
-    def summary(self, domain: Domain, search: Any) -> Summary:
+    def summary(self, domain: Domain, search: PyTree) -> Summary:
         """The mean and the deviations are those of the member that found the best point."""
         model = super().summary(domain, search)
         for index, member in list(enumerate(self.member_algorithms(domain)))[1:]:
@@ -176,12 +178,12 @@ class Auto(Wrapper, kw_only=True):
             }
         return model
 
-    def has_settled(self, domain: Domain, search: Any) -> Array | bool:
+    def has_settled(self, domain: Domain, search: PyTree) -> Array | bool:
         members = enumerate(self.member_algorithms(domain))
         each = (one.has_settled(*self.member_view(domain, search, i)) for i, one in members)
         return functools.reduce(operator.or_, each)
 
-    def spread(self, domain: Domain, search: Any) -> Array:
+    def spread(self, domain: Domain, search: PyTree) -> Array:
         if len(_turns.sharing(self._members(domain))) == 1:
             return super().spread(domain, search)
         return Algorithm.spread(self, domain, search)

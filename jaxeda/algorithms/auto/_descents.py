@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import choose
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import bounds, random
-from ...kernels.reductions import choose
 from ..local import _bfgs
 from ._starts import anywhere, next_chances, unit_for
 

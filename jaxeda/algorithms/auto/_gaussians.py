@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from ..._backend.reductions import choose
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import random
-from ...kernels.reductions import choose
 from ...kernels.selection import arg_least, ranks
 from ..local._bfgs import shortest_step
 from ..strategies import _matrix_adaptation as strategy
@@ -80,7 +81,7 @@ def _begun(gaussians: Gaussians, kind: Array, mean: Array, size: Array) -> Gauss
     )
 
 
-def _of_kind(column: Any, kind: Array, dtype: Any) -> Array:
+def _of_kind(column: Any, kind: Array, dtype: DTypeLike) -> Array:
     return jnp.asarray(column, dtype)[kind]
 
 

@@ -101,7 +101,7 @@ def members_for(domain: Domain, wishes: Wishes) -> list[Member]:
 
 
 def _without_part(budget: Any, parts: int) -> Any:
-    return jax.tree.map(lambda whole: whole - whole // parts, budget)
+    return jax.tree.map(lambda total: total - total // parts, budget)
 
 
 def _with_size(algorithm: Algorithm, domain: Domain, size: int | None) -> Algorithm:
@@ -162,5 +162,5 @@ def _annealing(domain: Domain, size: int | None, budget: Any, index: int) -> Mem
             return is_due & ((turns.leader == index) | ~is_between_attempts(searches[index]))
         return is_due
 
-    annealing = Annealing(budget=jax.tree.map(lambda whole: whole // 2, budget))
+    annealing = Annealing(budget=jax.tree.map(lambda total: total // 2, budget))
     return Member(_with_size(annealing, domain, size), claim=claim)

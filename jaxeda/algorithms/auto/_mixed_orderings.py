@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import choose
 from ..._base.struct import Number
 from ..._core.algorithm import Algorithm
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import random
-from ...kernels.reductions import choose
 from ...kernels.selection import best_index
 from ..compose._attempt import Attempt, fresh_attempt, is_over, observe
 from ..strategies._cmaes import CMAES

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.reductions import choose, when_cheap
 from ..._base import streams
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -12,7 +13,6 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import random
-from ...kernels.reductions import choose, when_cheap
 from ..offspring import _histograms, _offspring
 from ..offspring._histograms import Population
 from ..offspring._reordering import EDGES, WAYS

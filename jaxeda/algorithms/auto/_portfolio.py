@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.reductions import choose, when_cheap
 from ..._base.struct import Number
 from ..._core.algorithm import Algorithm
 from ..._core.convergence import is_same_place
@@ -15,7 +16,6 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback, first_columns
 from ..._domain.domain import Domain
 from ...kernels import feasibility, random
-from ...kernels.reductions import choose, when_cheap
 from ...kernels.selection import arg_least
 from ...models._base import Params
 from ..compose import _lagrangian
@@ -24,7 +24,7 @@ from ..local import _quasi_newton
 from ..strategies import _cmaes
 from ..strategies._cmaes import CMAES
 from ..strategies._low_rank import LowRankES
-from . import _attempt_kinds, _excursion, _scan
+from . import _attempt_kinds, _descent_attempt, _scan
 from ._attempt_kinds import (
     DESCENT,
     DIFFERENCES,
@@ -37,7 +37,7 @@ from ._attempt_kinds import (
     SCAN,
     SECOND,
 )
-from ._excursion import Excursion
+from ._descent_attempt import DescentAttempt
 from ._standing import Standing
 
 # A scan's trials per coordinate: before its first change of basin, between later ones, and in all.
@@ -65,7 +65,7 @@ class Search(NamedTuple):
     leader: Params
     standing: Standing
     anchor: Array  # The best point when the last attempt ended.
-    excursion: Excursion | None = None  # None where there are no descents.
+    excursion: DescentAttempt | None = None  # None where there are no descents.
     prices: _lagrangian.Prices | None = None
 
 
@@ -113,7 +113,7 @@ class Portfolio(Algorithm[Search], kw_only=True):
         return search._replace(
             phase=jnp.where(is_first, DIFFERENCES, zero),
             kind=jnp.where(is_first, DESCENT, zero),
-            excursion=_excursion.first(key, domain),
+            excursion=_descent_attempt.first(key, domain),
         )
 
     def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Array:
@@ -140,8 +140,8 @@ class Portfolio(Algorithm[Search], kw_only=True):
             return self._continue_gaussian(key, domain, search, feedback)
         if feedback.phase > SCAN:
             refines = (search.kind == POLISH) | ((search.restarts == 0) & domain.warm)
-            hurries = (self.budget < _SMALL_BUDGET * domain.dim) & ~refines
-            return _continue_descent(domain, search, feedback, hurries)
+            may_stop_early = (self.budget < _SMALL_BUDGET * domain.dim) & ~refines
+            return _continue_descent(domain, search, feedback, may_stop_early)
         # Every attempt ends in at least one batch of the scan, so only this phase has to restart.
         search = _continue_scan(_in_own_scale(domain, search), search, feedback)
         left = self.budget - search.nfev
@@ -280,7 +280,7 @@ class Portfolio(Algorithm[Search], kw_only=True):
         sigma, best = jnp.exp(low + (high - low) * chances[0, 0]), search.scan.base
         if search.excursion is not None:
             start = jnp.where(search.attempt.leads | (kind != POLISH), best, search.excursion.mean)
-            excursion = _excursion.again(key, domain, search.excursion, kind, start, sigma)
+            excursion = _descent_attempt.again(key, domain, search.excursion, kind, start, sigma)
             search = search._replace(excursion=excursion)
         own, zero = _in_own_scale(domain, search), jnp.int32(0)
         anywhere = _cmaes.random_start(random.substream(key, _POINT_STREAM), own)
@@ -329,20 +329,22 @@ def _after_batch(
     )
 
 
-def _continue_descent(domain: Domain, search: Search, feedback: Feedback, hurries: Array) -> Search:
+def _continue_descent(
+    domain: Domain, search: Search, feedback: Feedback, may_stop_early: Array
+) -> Search:
     assert search.excursion is not None
     own = feedback.replace(phase=feedback.phase - LINE)
     if feedback.phase == DIFFERENCES and len(feedback.cost) > domain.dim + 1:
         own = first_columns(own, domain.dim + 1)
-    excursion, ended = _excursion.update(
-        domain, search.excursion, own, search.attempt.leads, search.restarts == 0, hurries
+    excursion, ended = _descent_attempt.update(
+        domain, search.excursion, own, search.attempt.leads, search.restarts == 0, may_stop_early
     )
     attempt = search.attempt._replace(
         best=jnp.minimum(search.attempt.best, jnp.min(feedback.cost)),
         leads=search.attempt.leads | feedback.improved,
     )
     phase = LINE + _quasi_newton.phase_of(excursion.descent)
-    model = {"mean": feedback.best_point, "std": _excursion.deviations(excursion)}
+    model = {"mean": feedback.best_point, "std": _descent_attempt.deviations(excursion)}
     search = search._replace(excursion=excursion, phase=phase)
     return _after_batch(search, attempt, feedback, model, ended)
 

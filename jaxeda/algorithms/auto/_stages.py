@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import choose
 from ..._base.struct import Number
 from ..._core.algorithm import Algorithm
 from ..._core.phase import Phase
@@ -18,7 +19,6 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import bounds, random
-from ...kernels.reductions import choose
 from ..local._descent import first_unit
 from ..strategies import _matrix_adaptation as strategy
 from . import _descents, _gaussians

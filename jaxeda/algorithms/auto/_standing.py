@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import choose
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
-from ...kernels.reductions import choose
 
 _SAME = 1e-4  # A share of the best value.
 _FEWEST_MATCHES, _MOST_MATCHES = 5, 16

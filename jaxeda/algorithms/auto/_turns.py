@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.reductions import count
 from ..._core.algorithm import Algorithm
 from ..._core.state import Feedback
-from ...kernels.reductions import count
 from ...kernels.selection import arg_least
 
 _OVERSHOOT = 1.5  # A turn ends once its member is this far ahead of its share.

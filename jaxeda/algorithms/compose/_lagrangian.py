@@ -1,3 +1,5 @@
+"""An augmented Lagrangian around any algorithm, which puts a price on each constraint."""
+
 import math
 from typing import Any, ClassVar, NamedTuple
 

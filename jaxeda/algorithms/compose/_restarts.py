@@ -1,3 +1,5 @@
+"""Algorithms that begin again, with a larger population, once they converge or stall."""
+
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -5,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import choose, count, when, when_cheap
 from ..._base import checks, streams
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -15,7 +18,6 @@ from ..._core.state import Feedback, first_columns
 from ..._domain.domain import Domain
 from ...kernels import random
 from ...kernels.feasibility import frontier
-from ...kernels.reductions import choose, count, when, when_cheap
 from ...kernels.selection import best_index
 from ...models._base import Params
 from ..strategies._cmaes import CMAES
@@ -113,7 +115,7 @@ class Staged(Combinator[Search], kw_only=True):
         spread = stage.spread(domain, searches[index])
         over = ends & is_over(attempt, spread, domain, stage.population(domain.dim), self.patience)
 
-        def restart(_: Any) -> Any:
+        def restart(_: object) -> Any:
             return stages[following].start(random.substream(key, streams.RESTART), domain)
 
         # An algorithm with uneven steps also has a costly `start`.
@@ -190,7 +192,7 @@ class Restarts(Staged, kw_only=True):
             algorithm=algorithm,
             population_size=population_size,
             growth=checks.fixed("growth", growth, 1, 100),
-            stages=checks.whole("stages", stages, 1, 12),
+            stages=checks.integer("stages", stages, 1, 12),
             patience=None if patience is None else checks.counter("patience", patience),
         )
         self.__post_init__()

@@ -1,9 +1,12 @@
+"""A Gaussian EDA that scales its variance and shifts its mean, so as not to stall on slopes."""
+
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import count
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -11,7 +14,6 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import BOUND_RULES, Domain
 from ...kernels import linalg, moments, random
-from ...kernels.reductions import count
 from ...kernels.selection import best_index, best_mask
 from ..strategies._cmaes import prior_correlation
 from ._eda import usable_weights

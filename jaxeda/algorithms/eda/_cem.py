@@ -1,3 +1,5 @@
+"""The cross-entropy method, and the smoothed Gaussian that it shares with `MPPI`."""
+
 import math
 
 import jax.numpy as jnp

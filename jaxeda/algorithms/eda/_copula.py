@@ -1,3 +1,5 @@
+"""An EDA whose model is a Gaussian copula."""
+
 from ..._base.struct import Number
 from ...models import GaussianCopula, Model
 from ...selection import Selection

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.gathers import take_columns
+from ..._backend.reductions import choose, count
 from ..._base import checks, streams
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
@@ -18,8 +20,7 @@ from ..._core.state import Feedback
 from ..._domain.domain import BOUND_RULES, Domain
 from ...kernels import random
 from ...kernels.feasibility import as_penalties
-from ...kernels.reductions import choose, count
-from ...kernels.selection import best_indices, take_columns
+from ...kernels.selection import best_indices
 from ...models import DiagonalGaussian, Model
 from ...models._base import Params
 from ...selection import Selection, Truncation
@@ -86,7 +87,7 @@ class ModelBased(Algorithm[Population], kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            elites=None if self.elites is None else checks.whole("elites", self.elites, 0),
+            elites=None if self.elites is None else checks.integer("elites", self.elites, 0),
             bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
         )
         if self.population_size is not None:

@@ -1,3 +1,5 @@
+"""The eigenspace EDA, which keeps a Gaussian from collapsing along its shortest axis."""
+
 import jax.numpy as jnp
 from jax import Array
 

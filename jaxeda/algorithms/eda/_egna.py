@@ -1,3 +1,5 @@
+"""The estimation of Gaussian networks algorithm, with a sparse Gaussian."""
+
 from ..._base.struct import static
 from ...models import GaussianNetwork, Model
 from ...selection import Selection

@@ -1,3 +1,5 @@
+"""The estimation of multivariate normal algorithm, with a full covariance."""
+
 from ..._base.struct import static
 from ...models import FullGaussian, Model
 from ...selection import Selection

@@ -1,3 +1,5 @@
+"""The Bayesian optimization algorithm, with a network learned by K2."""
+
 from ..._base.struct import Number, static
 from ...models import BayesianNetwork, Model
 from ...selection import Selection

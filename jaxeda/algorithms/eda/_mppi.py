@@ -1,3 +1,5 @@
+"""Model predictive path integral control, which averages its samples by their costs."""
+
 from typing import Any, Self
 
 import jax.numpy as jnp

@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.gathers import take_columns
+from ..._backend.reductions import column_sums
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import discrete, random
-from ...kernels.reductions import column_sums
-from ...kernels.selection import arg_least, best_indices, take_columns
+from ...kernels.selection import arg_least, best_indices
 
 MOST_POINTS = 200
 _FIRST_POINTS, _CANDIDATES, _EXPLORE_EVERY = 8, 32, 2

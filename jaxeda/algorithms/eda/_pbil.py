@@ -1,3 +1,5 @@
+"""Population-based incremental learning, for discrete variables."""
+
 from ..._base.struct import NumberOrSchedule
 from ...models import Marginals, Model
 from ...selection import Selection, Truncation

@@ -1,3 +1,5 @@
+"""Random search, the baseline that learns nothing."""
+
 import jax.numpy as jnp
 from jax import Array
 

@@ -1,3 +1,5 @@
+"""The univariate marginal distribution algorithm, for discrete variables."""
+
 from ..._base.struct import NumberOrSchedule
 from ...models import Marginals, Model
 from ...selection import Selection

@@ -1,3 +1,5 @@
+"""The univariate marginal distribution algorithm, for continuous variables."""
+
 from ...models import DiagonalGaussian, Model
 from ...selection import Selection
 from ._eda import Selecting

@@ -1,3 +1,5 @@
+"""A search that learns which discrete variables belong together, and mixes them in groups."""
+
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -5,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.reductions import choose, count, when
 from ..._core.algorithm import Algorithm
 from ..._core.phase import Phase
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import coordinates, feasibility, random
-from ...kernels.reductions import choose, count, when
 from ...kernels.selection import best_index
 from . import _loosening, _pyramid
 from ._loosening import Loosening

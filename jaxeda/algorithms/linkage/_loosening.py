@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import count
 from ..._domain.domain import Domain
 from ...kernels import random
 from ...kernels.discrete import whole_below
-from ...kernels.reductions import count
 from ...kernels.selection import count_worse
 
 _MOST_COSTLY = 8  # Variables that a move redraws beside those that lose nothing.

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.reductions import count
 from ..._domain.domain import Domain
 from ...kernels import linkage, random
 from ...kernels.linalg import matmul
-from ...kernels.reductions import count
 from ...kernels.selection import arg_least, best_index, best_indices, true_indices
 
 NO_LEVEL = 2**20

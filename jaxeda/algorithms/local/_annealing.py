@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.reductions import choose, count, first_true
 from ..._base.struct import Number
 from ..._core.algorithm import Algorithm
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import coordinates, discrete, random
-from ...kernels.reductions import choose, count, first_true
 from ...kernels.selection import best_index
 from ._neighbours import KINDS, SINGLE, cursor_after, neighbour_count, neighbours
 

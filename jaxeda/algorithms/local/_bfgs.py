@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.reductions import choose, first_true
 from ..._domain.domain import Domain
 from ...kernels import bounds
-from ...kernels.reductions import choose, first_true
 
 _FIRST_STEP = 0.3
 _LEAST = 0.2  # The share of a step that is left after a failure.

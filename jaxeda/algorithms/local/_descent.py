@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import choose, fusion_barrier
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import bounds, differences, feasibility
 from ...kernels.linalg import matmul
 from ...kernels.quadratic import constrained_step
-from ...kernels.reductions import choose, fusion_barrier
 from . import _line_search
 from ._line_search import Line
 

@@ -1,9 +1,12 @@
+"""A quasi-Newton descent as an algorithm, with gradients from JAX or from differences."""
+
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import choose
 from ..._base import checks
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
@@ -12,7 +15,6 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import feasibility, random
-from ...kernels.reductions import choose
 from ..strategies._cmaes import random_start
 from . import _bfgs, _descent
 from ._descent import Descent

@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.gathers import take_columns
+from ..._backend.reductions import column_sums
 from ...kernels import discrete, random
 from ...kernels.linalg import matmul
-from ...kernels.reductions import column_sums
-from ...kernels.selection import arg_least, take_columns
+from ...kernels.selection import arg_least
 
 _EXCHANGES, _GROUPS = 0.3, 0.35  # Shares of the offspring.
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.gathers import take_columns
 from ..._base import checks
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
@@ -16,7 +17,7 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import moments, orderings
-from ...kernels.selection import arg_least, best_indices, take_columns
+from ...kernels.selection import arg_least, best_indices
 from . import _offspring, _reordering
 from ._mixture import Blend
 from ._offspring import Offspring, Parents, WayCounts

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.gathers import take_columns
+from ..._backend.reductions import column_sums, fold_axis
 from ..._domain.domain import Domain
 from ...kernels import random
 from ...kernels.discrete import whole_below
 from ...kernels.linalg import matmul
-from ...kernels.reductions import column_sums, fold_axis
-from ...kernels.selection import take_columns
 
 _NARROWEST, _WIDEST = 0.2, 1.8  # A Gaussian sample's scale, as a factor on that of the kin.
 _LONGEST_STEP, _SHORT_STEP = 0.6, 0.03  # In initial standard deviations.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.gathers import take_columns
 from ..._domain.domain import Domain
 from ...kernels import discrete, orderings, random
-from ...kernels.selection import take_columns
 from . import _mixture, _reordering, _swapping
 from ._reordering import WAYS
 

@@ -1,8 +1,12 @@
+"""The default for several objectives, which samples around the points of the front."""
+
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.gathers import take_columns
+from ..._backend.reductions import column_sums, sum_rows
 from ..._base import checks
 from ..._core.algorithm import Algorithm
 from ..._core.front import Front, empty_front, with_batch
@@ -11,8 +15,6 @@ from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import discrete, moments, random
 from ...kernels.pareto import normalized
-from ...kernels.reductions import column_sums, sum_rows
-from ...kernels.selection import take_columns
 from ...selection import Selection, Tournament
 from ..eda._eda import usable_weights
 from . import _choices, _equalities, _offspring

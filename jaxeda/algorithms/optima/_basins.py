@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.gathers import take_columns
+from ..._backend.reductions import choose, sum_rows
 from ..._domain.domain import Domain
-from ...kernels.reductions import choose, sum_rows
-from ...kernels.selection import arg_least, best_indices, take_columns
+from ...kernels.selection import arg_least, best_indices
 
 _MOST_STEPS = 6
 RIVALS, STEPS = 3, 5  # A local search's result is tested against so many minima, at so many points.

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.gathers import take_column
+from ..._backend.reductions import choose, count, first_true, running_count, when_cheap
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
 from ..._core.phase import Phase
@@ -15,8 +17,7 @@ from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import feasibility, random
 from ...kernels.discrete import whole_below
-from ...kernels.reductions import choose, count, first_true, running_count, when_cheap
-from ...kernels.selection import best_index, take_column
+from ...kernels.selection import best_index
 from ..compose import _lagrangian
 from ..strategies._cmaes import CMAES
 from . import _basins

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._base.struct import static
+from ..._backend.reductions import when_cheap
+from ..._base.struct import PyTree, static
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
-from ...kernels.reductions import when_cheap
 from ..strategies._cmaes import CMAES
 from ..strategies._cmaes_rates import Rates, default_rates
 
@@ -33,11 +33,11 @@ class PooledCMAES(CMAES, kw_only=True):
     def batches(self) -> Array:
         return jnp.asarray(self.sizes, jnp.int32)[self.level]
 
-    def empty_pool(self, domain: Domain, search: Any) -> Pool:
+    def empty_pool(self, domain: Domain, search: PyTree) -> Pool:
         return Pool(jnp.int32(0), self._no_evidence(domain, search))
 
     def pooled(
-        self, key: Array, domain: Domain, search: Any, pool: Pool, feedback: Feedback
+        self, key: Array, domain: Domain, search: PyTree, pool: Pool, feedback: Feedback
     ) -> tuple[Any, Pool]:
         """The pool comes back empty if the batch has completed a generation."""
         search, evidence = self._evidence(domain, search, feedback)

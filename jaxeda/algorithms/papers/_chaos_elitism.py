@@ -1,3 +1,5 @@
+"""An EDA for many variables, with elites and chaotic mutation."""
+
 import math
 
 import jax.numpy as jnp

@@ -1,14 +1,17 @@
+"""EDAs that fit a Gaussian to each cluster of the selected points."""
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.gathers import take_columns
 from ..._base import checks
 from ..._base.struct import static
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import clustering, linalg
 from ...kernels.feasibility import as_penalties
-from ...kernels.selection import best_mask, take_columns, true_indices
+from ...kernels.selection import best_mask, true_indices
 from ...models import FullGaussian, GaussianNetwork
 from ...models._base import Model, Params
 from ...models._mixture import Mixture, mixed
@@ -74,8 +77,8 @@ class ClusteringEDA(ModelBased, kw_only=True):
         self._set(
             selection_ratio=checks.fixed("selection_ratio", self.selection_ratio, 0, 1, above=True),
             form=checks.one_of("form", self.form, ["cegda", "cegna"]),
-            max_clusters=checks.whole("max_clusters", self.max_clusters, 2, 32),
-            max_parents=checks.whole("max_parents", self.max_parents, 1, 16),
+            max_clusters=checks.integer("max_clusters", self.max_clusters, 2, 32),
+            max_parents=checks.integer("max_parents", self.max_parents, 1, 16),
         )
         super().__post_init__()
 

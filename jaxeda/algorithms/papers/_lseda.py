@@ -1,3 +1,5 @@
+"""An EDA for many variables, which mixes Gaussian and Cauchy noise."""
+
 import math
 from typing import Any, ClassVar
 

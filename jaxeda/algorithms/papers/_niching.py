@@ -1,3 +1,5 @@
+"""A population of small EDAs, which share their findings as a genetic algorithm does."""
+
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -5,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.reductions import choose, count, when_cheap
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -13,7 +16,6 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import BOUND_RULES, Domain
 from ...kernels import discrete, random
-from ...kernels.reductions import choose, count, when_cheap
 from ...kernels.selection import best_index, best_indices, ranks
 from ...models._gaussian import DiagonalGaussian
 from ...selection import Truncation
@@ -90,7 +92,7 @@ class NichingEDA(Algorithm[Search], kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            niches=checks.whole("niches", self.niches, 2, 1024),
+            niches=checks.integer("niches", self.niches, 2, 1024),
             period=checks.counter("period", self.period),
             radius=checks.number("radius", self.radius, 0),
             selection_ratio=checks.number(

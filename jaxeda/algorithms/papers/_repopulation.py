@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.gathers import take_columns
 from ..._domain.domain import Domain
 from ...kernels import discrete, maximin, meta_model
-from ...kernels.selection import best_indices, ranks, take_columns
+from ...kernels.selection import best_indices, ranks
 from ...models._base import Params
 
 MOST_FITTED = 512  # Points in a meta-model, whose cost is their cube.

@@ -1,9 +1,12 @@
+"""The screening EDA, which models covariances only among the variables that matter most."""
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.gathers import take_columns
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -12,7 +15,7 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import BOUND_RULES, Domain
 from ...kernels import linalg, moments, random, screening
-from ...kernels.selection import best_indices, best_mask, take_columns
+from ...kernels.selection import best_indices, best_mask
 from ...models._base import Params
 from ...models._gaussian import FullGaussian, estimate, parameters
 from ..eda._eda import usable_weights

@@ -1,9 +1,14 @@
+"""The EDA with selective repopulation, which evaluates only diverse and promising samples."""
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.gathers import take_columns
+from ..._backend.ranking import invert
+from ..._backend.reductions import count
 from ..._base import checks
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
@@ -13,8 +18,7 @@ from ..._core.state import Feedback
 from ..._domain.domain import BOUND_RULES, Domain
 from ...kernels import maximin, random
 from ...kernels.feasibility import as_penalties
-from ...kernels.reductions import count
-from ...kernels.selection import arg_least, best_indices, invert, take_columns, true_indices
+from ...kernels.selection import arg_least, best_indices, true_indices
 from ...models._base import Model, Params, sample_inside, shown
 from ...models._by_kind import model_by_kind
 from ..eda._eda import round_population
@@ -102,7 +106,7 @@ class SRP(Algorithm[Search], kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            resampling_rate=checks.whole("resampling_rate", self.resampling_rate, 1, 1000),
+            resampling_rate=checks.integer("resampling_rate", self.resampling_rate, 1, 1000),
             bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
             **{name: checks.switch(name, getattr(self, name)) for name in _SWITCHES},
         )

@@ -1,3 +1,5 @@
+"""A univariate EDA whose scales are enlarged, so that it does not stall on slopes."""
+
 import functools
 from typing import Any
 
@@ -7,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ..._backend.reductions import sum_rows
 from ..._base import checks, streams
 from ..._base.numeric import float_dtype, key_words
 from ..._base.struct import Number, NumberOrSchedule, static
@@ -15,7 +18,6 @@ from ..._domain.domain import Domain
 from ..._objective.schedule import at_generation, number_or_schedule
 from ..._spaces import Box
 from ...kernels import isotropic, random
-from ...kernels.reductions import sum_rows
 from ...models._base import Model, Params
 from ...models._gaussian import DiagonalGaussian
 from ...selection import Selection, Truncation
@@ -174,8 +176,8 @@ def step_size_bounds(
         population_size, selection_ratio=ratio, distribution=distribution, selection=selection
     )
     dtype = float_dtype(None)
-    domain = domain_for(algorithm, Box(), np.zeros(checks.whole("dim", dim)), 1, dtype)
-    sizes = checks.whole("runs", runs), checks.whole("generations", generations, 2)
+    domain = domain_for(algorithm, Box(), np.zeros(checks.integer("dim", dim)), 1, dtype)
+    sizes = checks.integer("runs", runs), checks.integer("generations", generations, 2)
     ratios = jnp.asarray(algorithm.selection_ratio, dtype)
     bounds = _bisect(algorithm, domain, ratios.ravel(), key_words(seed), *sizes)
     return bounds[:, 0].reshape(ratios.shape), bounds[:, 1].reshape(ratios.shape)

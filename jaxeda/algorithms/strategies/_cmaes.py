@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from ..._backend.platforms import serial_or_parallel
+from ..._backend.reductions import column_sums, fusion_barrier, pinned_on_cpu, sum_rows, when_cheap
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -14,7 +16,6 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import bounds, discrete, feasibility, linalg, moments, random
-from ...kernels.reductions import column_sums, fusion_barrier, pinned_on_cpu, sum_rows, when_cheap
 from ...kernels.selection import arg_least, ranks
 from ...models._discrete import uniform_table
 from ._cmaes_rates import Rates, default_rates, weights_at
@@ -411,7 +412,7 @@ def _moments(factor: Array, steps: Steps, z_mean: Array) -> tuple[Array, Array]:
 
     if len(weights) <= 2 * len(z):
         return of_steps()
-    return lax.platform_dependent(cpu=of_steps, default=of_deviates)
+    return serial_or_parallel(serial=of_steps, parallel=of_deviates)
 
 
 def _adapt_covariance(

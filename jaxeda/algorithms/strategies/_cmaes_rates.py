@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import DTypeLike
+
+from ..._backend.platforms import serial_or_parallel
 
 
 class Rates(NamedTuple):
@@ -52,7 +55,7 @@ def default_rates(
     )
 
 
-def weights_at(rates: Rates, ranks: Array, dtype: Any) -> Array:
+def weights_at(rates: Rates, ranks: Array, dtype: DTypeLike) -> Array:
     """Those of these ranks. An accelerator computes a logarithm sooner than it looks one up."""
     table = jnp.asarray(rates.weights, dtype)
 
@@ -63,6 +66,6 @@ def weights_at(rates: Rates, ranks: Array, dtype: Any) -> Array:
             raw > 0, table[0] / math.log(middle), table[-1] / math.log(middle / n)
         )
 
-    return lax.platform_dependent(
-        cpu=lambda: table.at[ranks].get(mode="promise_in_bounds"), default=by_formula
+    return serial_or_parallel(
+        serial=lambda: table.at[ranks].get(mode="promise_in_bounds"), parallel=by_formula
     )

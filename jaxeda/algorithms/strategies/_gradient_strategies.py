@@ -1,3 +1,5 @@
+"""`OpenES`, `PGPE` and `SNES`, which follow a gradient that they estimate from samples."""
+
 import math
 from typing import Any
 

@@ -1,3 +1,5 @@
+"""An evolution strategy for many variables, which learns a few directions of the covariance."""
+
 import math
 from typing import NamedTuple
 
@@ -5,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.reductions import choose, pinned
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -12,7 +15,6 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import bounds, linalg, low_rank, random
-from ...kernels.reductions import choose, pinned
 from ...kernels.selection import arg_least, ranks
 from ._cmaes import (
     FARTHEST,
@@ -100,7 +102,7 @@ class LowRankES(Algorithm[Search], kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(
-            rank=None if self.rank is None else checks.whole("rank", self.rank, 1, 200),
+            rank=None if self.rank is None else checks.integer("rank", self.rank, 1, 200),
             step_size=checks.number("step_size", self.step_size, 0, above=True),
         )
 

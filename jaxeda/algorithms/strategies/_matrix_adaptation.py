@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.reductions import pinned_on_cpu
 from ..._domain.domain import Domain
 from ...kernels import bounds, linalg, random
-from ...kernels.reductions import pinned_on_cpu
 from ._cmaes import expected_length
 from ._cmaes_rates import default_rates
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.reductions import fusion_barrier
 from ..._base import checks
 from ..._base.struct import Number, NumberOrSchedule, static
 from ..._core.algorithm import Algorithm
@@ -20,11 +21,10 @@ from ..._core.phase import Phase
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
-from ..._objective.optimizer import checked_optimizer
+from ..._objective.optimizer import checked_optimizer, parameter_shapes
 from ..._objective.schedule import at_generation, number_or_schedule
 from ...kernels import linalg, random
 from ...kernels.feasibility import frontier
-from ...kernels.reductions import fusion_barrier
 from ...kernels.selection import count_worse
 from ._cmaes import first_point_and_step, longest_step
 
@@ -64,7 +64,7 @@ class Mirrored(Algorithm[Search], kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        size = None if self.batch_size is None else checks.whole("batch_size", self.batch_size, 2)
+        size = None if self.batch_size is None else checks.integer("batch_size", self.batch_size, 2)
         if size and size % 2:
             raise ValueError(f"batch_size must be even, since points come in pairs; got {size}")
         self._set(
@@ -266,12 +266,6 @@ class Mirrored(Algorithm[Search], kw_only=True):
         share = self.population(domain.dim) / jnp.asarray(self.budget).astype(domain.dtype)
         now, before = (jnp.minimum(share * a.astype(domain.dtype), 1) for a in (age, age - 1))
         return _LAST_SIZE[domain.noisy] ** (now**2 - before**2)
-
-
-def parameter_shapes(domain: Domain) -> Any:
-    """What an optimizer gets."""
-    shapes = (jax.ShapeDtypeStruct(block.shape, domain.dtype) for block in domain.blocks)
-    return domain.structure.unflatten(shapes)
 
 
 def _mean_of_finite(cost: Array) -> Array:

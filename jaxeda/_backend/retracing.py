@@ -1,0 +1,55 @@
+"""The one rule for changed code: trace it again, and key programs on the trace.
+
+JAX keeps the traces of loop bodies, branches and functions under `jit`, and would miss a global or
+an array that has changed since. Its caches are separate for each value of a user context, so a new
+value makes it run all of the user's code.
+"""
+
+import itertools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from .._base.numeric import full_precision_products
+from . import conversions
+from .program_key import callback_key, callbacks_in
+
+Trace = tuple[Any, Any, Hashable]  # A jaxpr, its output shapes, and the key of its callbacks.
+
+_epoch = jax.make_user_context(0)
+_epochs = itertools.count(1)
+
+
+def inside_transformation() -> bool:
+    """Whether a `jit`, `vmap` or `scan` is open. Its tracers may hide in a closure."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
+
+
+def trace_once(function: Callable[..., Any], args: Any) -> Trace:
+    """Trace with JAX's caches in use. Its key says nothing of its callbacks."""
+    conversions.forget()
+    try:
+        with full_precision_products():
+            jaxpr, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+        conversions.refuse_wrapped_integers()
+    finally:
+        conversions.forget()  # So that the user's own code does not get our precision.
+    return jaxpr, shapes, None
+
+
+def trace_afresh(function: Callable[..., Any], args: Any) -> Trace:
+    """Trace the function as it is now. One with callbacks is traced three times."""
+
+    def past_the_caches() -> Trace:
+        with _epoch(next(_epochs)):
+            return trace_once(function, args)
+
+    jaxpr, shapes, _ = past_the_caches()
+    if not (callbacks := callbacks_in(jaxpr)):
+        return jaxpr, shapes, ()
+    again, cached = callbacks_in(past_the_caches()[0]), callbacks_in(trace_once(function, args)[0])
+    return jaxpr, shapes, callback_key(callbacks, again, cached)
