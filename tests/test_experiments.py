@@ -28,7 +28,7 @@ from jaxeda import sweep
         ("value", "1e-40", 0, [1e-9, 1e-9], 0, "agrees"),
         ("value", "0", 0, [1e-7, 1e-7], 0, "worse"),
         ("success rate", "0.30", np.nan, [1, 1], None, "better"),
-        # Wide standard deviations, ours or theirs, excuse a factor of three and no more.
+        # Wide standard deviations, ours or theirs, alias_digest a factor of three and no more.
         ("value", "0.3187", 0.36, [0.1, 4.8], 0, "inconclusive"),
         ("value", "1.00", 10, [3, 3], 0, "agrees"),
         ("value", "1.00", 10, [3.1, 3.1], 0, "inconclusive"),

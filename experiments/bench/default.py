@@ -1,4 +1,4 @@
-"""The default's first answer."""
+"""The default's first answer, and its answer after an edit to the objective."""
 
 import os
 import statistics
@@ -28,7 +28,15 @@ def first_answers(beside: Path | None) -> str:
         for key, times in seconds.items()
     )
     header = "seconds to a first answer", "median", "least", "most"
-    return f"{machine('cma')}\n\n{markdown_table(header, lines)}"
+    return f"{machine('cma')}\n\n{markdown_table(header, lines)}\n\n{_after_edits(beside)}"
+
+
+def _after_edits(beside: Path | None) -> str:
+    lines = (
+        [name, *(f"{float(_output('edits.py', runs, checkout)):.2f}" for runs in ("1", "15"))]
+        for name, checkout in _checkouts(beside).items()
+    )
+    return markdown_table(("seconds after an edit", "one run", "15 runs"), lines)
 
 
 def _checkouts(beside: Path | None) -> dict[str, Path]:

@@ -57,13 +57,13 @@ def _parameters_key(equation: JaxprEqn) -> Hashable:
 
 
 def _is_callback(value: object) -> bool:
-    return callable(value) and not isinstance(value, type)
+    return callable(value) and not isinstance(value, type | jax.sharding.Mesh)
 
 
 def _callbacks_of(equation: JaxprEqn) -> list[object]:
     match equation.primitive.name:
-        case "custom_vmap_call":  # JAX wraps the rule in an object that cannot be compared.
-            return [equation.params["rule"].rule]
+        case "custom_vmap_call" if equation.params["rule"].__module__.startswith("jaxeda."):
+            return []  # Our own rules follow from the jaxpr, where a user's may read other data.
         case "reduce":  # It holds its function as a jaxpr too.
             return []
         case name if name in WITH_DERIVATIVE_RULES:

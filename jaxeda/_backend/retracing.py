@@ -29,7 +29,7 @@ def inside_transformation() -> bool:
     return get_opaque_trace_state() != outside
 
 
-def trace_once(function: Callable[..., Any], args: Any) -> Trace:
+def trace_cached(function: Callable[..., Any], args: Any) -> Trace:
     """Trace with JAX's caches in use. Its key says nothing of its callbacks."""
     conversions.forget()
     try:
@@ -46,10 +46,13 @@ def trace_afresh(function: Callable[..., Any], args: Any) -> Trace:
 
     def past_the_caches() -> Trace:
         with _epoch(next(_epochs)):
-            return trace_once(function, args)
+            return trace_cached(function, args)
 
     jaxpr, shapes, _ = past_the_caches()
     if not (callbacks := callbacks_in(jaxpr)):
         return jaxpr, shapes, ()
-    again, cached = callbacks_in(past_the_caches()[0]), callbacks_in(trace_once(function, args)[0])
+    again, cached = (
+        callbacks_in(past_the_caches()[0]),
+        callbacks_in(trace_cached(function, args)[0]),
+    )
     return jaxpr, shapes, callback_key(callbacks, again, cached)

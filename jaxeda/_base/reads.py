@@ -216,7 +216,7 @@ def digest_of(*roots: Any) -> str:
     return _as_begun.get(digest, digest)
 
 
-def excuse(before: str, after: str) -> None:
+def alias_digest(before: str, after: str) -> None:
     """A function has changed its own data as it ran, say a cache, and so it is still the same."""
     if after != before:
         _as_begun[after] = before

@@ -164,9 +164,11 @@ class Algorithm(AlgorithmProtocol[Search]):
         domain, problem = state.domain, UserProblem.of(fun, args, constraints)
         problem = problem._replace(multi_objective=state.front is not None)
         noise = Noise(problem.noisy, PAIRS if come_in_pairs(self.batch_plan(domain)) else EACH)
-        news = own_code.News(is_constrained=bool(problem.constraints))
+        learns_from = own_code.FeedbackKind(is_constrained=bool(problem.constraints))
         seen = domain.replace(noisy=problem.noisy)
-        version = own_code.version_of(self, seen, state.search, proposes=True, news=news)
+        version = own_code.version_of(
+            self, seen, state.search, proposes=True, learns_from=learns_from
+        )
         with own_code.scope(version, domain.dtype):
             if isinstance(fun, Host):
                 evaluate = functools.partial(_on_host, problem)

@@ -5,7 +5,7 @@ replaced, or a change in a global that one reads. So each call traces the method
 those traces are a version, which is part of the key of JAX's caches.
 
 A trace past JAX's caches is too slow for every `ask` and `tell`. So a run takes one as it begins,
-and another whenever a usual trace, which is what a direct call would compute, shows a change.
+and another whenever a trace with the caches, which is what a direct call computes, shows a change.
 """
 
 import contextlib
@@ -20,7 +20,7 @@ from jax.tree_util import PyTreeDef
 
 from .._backend import conversions
 from .._backend.cost import operation_names
-from .._backend.retracing import Trace, trace_afresh, trace_once
+from .._backend.retracing import Trace, trace_afresh, trace_cached
 from .._backend.tracing import Program, Traced
 from .._base.numeric import cast, precision
 from .._base.struct import PyTree, of_run
@@ -32,11 +32,11 @@ from .protocol import AlgorithmProtocol, checked_proposal
 from .state import Feedback
 
 _version = jax.make_user_context(None)  # JAX's caches are separate for each value.
-_versions: dict[Hashable, Hashable] = {}  # By the usual trace, since the last run began.
+_versions: dict[Hashable, Hashable] = {}  # By the cached trace, since the last run began.
 _FIXED = "jaxeda", "builtins", "numpy"  # Packages whose code and data do not change.
 
 
-class News(NamedTuple):
+class FeedbackKind(NamedTuple):
     """What kind of feedback `update` gets. Its code may take another branch for each."""
 
     is_constrained: bool = False
@@ -49,18 +49,18 @@ def version_of(
     search: PyTree = None,
     *,
     proposes: bool = False,
-    news: News | None = None,
+    learns_from: FeedbackKind | None = None,
 ) -> Hashable:
     """Trace the user's code in an algorithm, and give None if it has none.
 
-    Without a `search` that covers `start`, with `proposes` it covers `propose`, and with `news` it
-    covers `update`.
+    It covers `start` if there is no `search`, `propose` if `proposes` is set, and `update` for the
+    feedback that it `learns_from`.
     """
     if _has_users_code(jax.tree.structure(algorithm, is_leaf=_is_optimizer)):
         inputs = algorithm, domain.replace(held=None), search, jax.ShapeDtypeStruct((2,), "uint32")
-        methods = functools.partial(_methods, proposes, news)
+        methods = functools.partial(_methods, proposes, learns_from)
         parts = [functools.partial(Traced.of, methods, None, inputs, True)]
-    elif news is not None:
+    elif learns_from is not None:
         shapes = parameter_shapes(domain)
         parts = [functools.partial(own.traced, shapes) for own in optimizers_in(algorithm)]
     else:
@@ -77,9 +77,9 @@ def version_of(
         with precision(domain.dtype):
             if search is None:
                 return key(trace_afresh)
-            if (usual := (type(algorithm), key(trace_once))) not in _versions:
-                _versions[usual] = key(trace_afresh)
-            return _versions[usual]
+            if (cached := (type(algorithm), key(trace_cached))) not in _versions:
+                _versions[cached] = key(trace_afresh)
+            return _versions[cached]
     except Exception:  # It may need what only the real call has, which reports any fault.
         return object()
 
@@ -105,7 +105,7 @@ def scope(version: Hashable, dtype: Any = None) -> Iterator[None]:
 
 def _methods(
     proposes: bool,
-    news: News | None,
+    learns_from: FeedbackKind | None,
     _: None,
     algorithm: AlgorithmProtocol,
     domain: Domain,
@@ -118,22 +118,24 @@ def _methods(
         results += [number, *phase]
         if proposes:
             results += checked_proposal(algorithm, key, domain, search, number)
-        if news is not None:
-            feedback = _blank_feedback(domain, number, phase, news)
+        if learns_from is not None:
+            feedback = _blank_feedback(domain, number, phase, learns_from)
             results.append(algorithm.update(key, domain, search, feedback))
     methods = [algorithm.phase]
-    if news is not None or not proposes:
+    if learns_from is not None or not proposes:
         methods += [algorithm.summary, algorithm.spread, algorithm.has_settled]
     return [*results, *(method(domain, search) for method in methods)]
 
 
-def _blank_feedback(domain: Domain, number: int, phase: Phase, news: News) -> Feedback:
+def _blank_feedback(
+    domain: Domain, number: int, phase: Phase, learns_from: FeedbackKind
+) -> Feedback:
     def rows(*sizes: int) -> Array:
         return jnp.zeros((*sizes, phase.width), domain.dtype)
 
     points, values, zero = rows(domain.dim), rows(), jnp.int32(0)
-    has_violations = news.is_constrained and not domain.objectives
-    has_rows = domain.constraint_rows and (news.is_constrained or news.is_told)
+    has_violations = learns_from.is_constrained and not domain.objectives
+    has_rows = domain.constraint_rows and (learns_from.is_constrained or learns_from.is_told)
     return Feedback(
         points=points,
         mask=values == 0,
@@ -145,8 +147,8 @@ def _blank_feedback(domain: Domain, number: int, phase: Phase, news: News) -> Fe
         best_cost=values[0],
         improved=zero == 0,
         phase=number,
-        original=values.astype(jnp.int32) if news.is_told else None,
-        foreign=values == 0 if news.is_told else None,
+        original=values.astype(jnp.int32) if learns_from.is_told else None,
+        foreign=values == 0 if learns_from.is_told else None,
         constraints=rows(domain.constraint_rows) if has_rows else None,
         objectives=rows(domain.objectives) if domain.objectives else None,
         front=empty_front(domain, domain.objectives, phase.width) if domain.objectives else None,

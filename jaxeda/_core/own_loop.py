@@ -157,8 +157,10 @@ def tell(
     # The same program gives the same bits. Inside the caller's programs, ask may round otherwise.
     asked = _asked(algorithm, state)[1]
     learn = functools.partial(_tell, inexact=checks.is_traced(asked))
-    news = own_code.News(is_constrained=violations is not None, is_told=True)
-    with own_code.scope(own_code.version_of(algorithm, state.domain, state.search, news=news)):
+    learns_from = own_code.FeedbackKind(is_constrained=violations is not None, is_told=True)
+    with own_code.scope(
+        own_code.version_of(algorithm, state.domain, state.search, learns_from=learns_from)
+    ):
         told, faults = meshes.unmarked_call(learn, algorithm, state, asked, leaves, mask, evaluated)
     if not checks.is_traced(faults):
         outside, missing = np.asarray(faults).tolist()

@@ -1,5 +1,12 @@
 """The driver. A call goes from `make_job` through `run_job` to its result.
 
+- A run is one independent search, and a job is all the runs of a call.
+- Each device has a queue of runs, and a tile of slots that it steps together under `vmap`.
+- A turn is one batch for each slot: ask, evaluate and tell. It serves one phase, which is one of
+  the algorithm's kinds of batch. A stage is a group of phases that share a compiled loop.
+- A `Runner` takes the turns: `CompiledRunner` for a long job, `ShortRunner` for a short one, and
+  `HostRunner` for an objective that Python evaluates.
+
 Sweeps use the names below, and nothing else of it.
 """
 

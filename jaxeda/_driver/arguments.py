@@ -92,9 +92,9 @@ def make_job(call: Call) -> Job:
             ),
         )
         job = with_noise(job, call, _constraint_entries(domain, problem, objective))
-        news = own_code.News(is_constrained=bool(problem.constraints))
+        learns_from = own_code.FeedbackKind(is_constrained=bool(problem.constraints))
         versions = (
-            own_code.version_of(job.algorithm, job.domain, proposes=True, news=news),
+            own_code.version_of(job.algorithm, job.domain, proposes=True, learns_from=learns_from),
             polish.version_of(optimizer, job.domain),
         )
         job = job.replace(code=versions if any(versions) else None)

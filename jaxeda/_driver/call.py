@@ -46,8 +46,8 @@ class Runs(NamedTuple):
     tile_size: int | None = None
     together: bool = False  # Whether they should all advance at once, as for a callback.
     traced: bool = False  # Whether they are part of the caller's program.
-    room: int | None = None  # For so many, which lets the parts of a sweep share a program.
-    is_split: bool | None = None  # As in `Tiling`. By default it follows from the job.
+    capacity: int | None = None  # As in `Tiling`. It lets the parts of a sweep share a program.
+    is_short: bool | None = None  # As in `Tiling`. By default it follows from the job.
     workers_per_run: int | None = None  # For stored runs; a default population is fitted to it.
     gradients: bool = True  # Whether the search may take them.
 

@@ -90,16 +90,17 @@ class Checkpoint:
         complaint = f"{self._path} is the checkpoint of another call"
         contents, has_changed = None, False
         # Overwrite a checkpoint that has no evaluations, so that a failed call can be corrected.
-        if not _is_unused(arrays):
-            if not difference:
-                contents, has_changed = self._read(queue, arrays, notes, complaint)
-            if contents is not None and self._ledger is None:
+        if not (_is_unused(arrays) or difference):
+            contents, has_changed = self._read(queue, arrays, notes, complaint)
+            if self._ledger is None:
                 difference = self._identity.contradiction(notes, contents["runs"].state)
-            if difference:
-                raise ValueError(f"{complaint}: {difference}; use a new path")
         journal = self._journal.read()
+        entries = list(entries_in(lines.tobytes() + journal))
+        has_values = self._path.exists() and any(np.isfinite(e.value).all() for *_, e in entries)
+        if difference and (has_values or not _is_unused(arrays)):
+            raise ValueError(f"{complaint}: {difference}; use a new path")
         if self._ledger is not None:
-            for entry in () if difference else entries_in(lines.tobytes() + journal):
+            for entry in () if difference else entries:
                 self._ledger.add(*entry)
             contents = self._confirmed(contents, complaint)
             if has_changed:

@@ -42,7 +42,7 @@ def _is_bound_by_compiling(job: Job) -> bool:
     assert job.objective is not None
     is_cheap = job.objective.operations() <= _QUICK_OPERATIONS
     is_brief = np.max(jax.tree.leaves(job.limits.max_evals)) <= _QUICK_BUDGET
-    return is_cheap and bool(is_brief) and job.tiling.runs == 1 and len(job.phases) > 1
+    return is_cheap and bool(is_brief) and job.tiling.capacity == 1 and len(job.phases) > 1
 
 
 @functools.cache

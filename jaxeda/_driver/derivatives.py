@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 
 from .._backend import meshes
 from .._backend.refusal import refused
-from .._backend.retracing import trace_once
+from .._backend.retracing import trace_cached
 from .._backend.tracing import Traced
 from .._base.numeric import precision
 from .._base.struct import PyTree, of_run
@@ -73,7 +73,7 @@ def _differentiable(job: Job) -> Result:
 
     # Tracing the search brings out every tracer that it reads, even one in a schedule's closure.
     value = job.objective.value
-    settings = Traced.of(search, None, (value,), reusable=False, trace=trace_once)
+    settings = Traced.of(search, None, (value,), reusable=False, trace=trace_cached)
 
     @jax.custom_jvp
     def solve(settings: Traced, value: Traced, domain: Any) -> tuple[Result, Array]:

@@ -78,7 +78,7 @@ class HostRunner(SplitRunner):
                 while answers.open.any():
                     self._wait(answers.open.any)
                 progress = self._answer(phase, answers, list(self._under_way))
-                if kind.ends_generation:
+                if kind.ends_generation or max(progress.phases) < 0:
                     yield progress.done
         return progress
 

@@ -13,7 +13,7 @@ from .._core.state import State
 from .._domain.domain import Domain
 from .._objective.host import unwrapped
 from .._objective.objective import Objective
-from .._storage import program_print
+from .._storage import program_fingerprint
 from .._storage.fingerprints import describe
 from .._storage.probe import probe, values_agree
 from ..algorithms.compose._seeded import Seeded
@@ -42,10 +42,10 @@ class Identity:
         self._job, self._settings = job, _settings(job)
         self.notes = dict(self._settings)
         if job.objective is not None:
-            self.notes["program"] = program_print.program_print(job.objective)
+            self.notes["program"] = program_fingerprint.program_fingerprint(job.objective)
         else:
             self.notes["constraints"] = stored_values.constraints_probe(job)
-        if own := program_print.optimizers_print(job.context.algorithm, job.domain):
+        if own := program_fingerprint.optimizers_fingerprint(job.context.algorithm, job.domain):
             self.notes["optimizers"] = own
 
     def difference(self, stored: dict[str, Any]) -> str | None:
@@ -58,11 +58,11 @@ class Identity:
         if old and now and not values_agree(old, now):
             return "a constraint has changed, since it gives another value at a fixed point"
         own = self.notes.get("optimizers")
-        if change := own and program_print.difference(stored.get("optimizers"), own):
+        if change := own and program_fingerprint.difference(stored.get("optimizers"), own):
             return f"its optimizer differs, since {change}"
         if "program" not in self.notes:
             return None
-        change = program_print.difference(stored.get("program"), self.notes["program"])
+        change = program_fingerprint.difference(stored.get("program"), self.notes["program"])
         return change and f"its objective or a constraint differs, since {change}"
 
     def contradiction(self, stored: dict[str, Any], states: State) -> str | None:
@@ -74,7 +74,7 @@ class Identity:
         if job.context.problem.noisy or job.domain.noisy or was_given or not len(runs):
             return None
         assert job.objective is not None
-        is_known = program_print.are_comparable(stored.get("program"), self.notes["program"])
+        is_known = program_fingerprint.are_comparable(stored.get("program"), self.notes["program"])
         if is_known and not job.objective.has_effects():
             return None
         runs = runs[:_MOST_CONFIRMED].astype(np.int32)

@@ -35,7 +35,7 @@ _T = TypeVar("_T", bound=Tracker)
 class Tiling(NamedTuple):
     """How the runs and their points lie on the devices."""
 
-    runs: int  # Those that there is room for.
+    capacity: int  # The runs that there is room for.
     queues: int = 1  # Row r of queue q is run r * queues + q.
     tile: int = 1  # The runs that a queue steps together.
     width: int = 0  # The most points of each run that a turn evaluates.
@@ -44,12 +44,12 @@ class Tiling(NamedTuple):
     turns: int = 1  # Between two tests of whether any run goes on.
     in_lanes: bool = False  # Whether the slots keep the runs on the last axis.
     stage: int | None = None  # The only one that the program holds, or None for all.
-    is_split: bool = False  # Whether the objective is compiled apart from the search.
+    is_short: bool = False  # Whether a JAX objective is compiled apart from the search.
 
     @property
     def rows(self) -> int:
         """The runs in each queue."""
-        return -(-self.runs // self.queues)
+        return -(-self.capacity // self.queues)
 
     def repeated(self, turn: Callable[[Any], Any]) -> Callable[[Any], Any]:
         """The turn, as often as it comes between two tests."""
@@ -119,7 +119,7 @@ class Job(generation.Plan, eq=False, kw_only=True):
     @property
     def runs(self) -> int:
         """The number of runs to do. In the caller's program, they fill all the room."""
-        return self.tiling.runs if is_traced(self.count) else int(self.count)
+        return self.tiling.capacity if is_traced(self.count) else int(self.count)
 
     def tracker(self, kind: type[_T]) -> _T | None:
         return next((tracker for tracker in self.trackers if isinstance(tracker, kind)), None)
@@ -131,9 +131,9 @@ class Job(generation.Plan, eq=False, kw_only=True):
         """Repeat the last run's numbers to fill the room, so that their shapes fix no program."""
 
         def filled(values: Any) -> Any:
-            if len(values) == self.tiling.runs:
+            if len(values) == self.tiling.capacity:
                 return values
-            rows = np.minimum(np.arange(self.tiling.runs), len(values) - 1)
+            rows = np.minimum(np.arange(self.tiling.capacity), len(values) - 1)
             return (values if is_key(values) else np.asarray(values))[rows]
 
         def padded(part: object) -> Any:

@@ -114,38 +114,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             >>> bool(result.best().fun >= 6)
             True
         """
-        return solve(
-            fun,
-            space,
-            algorithm,
-            maximize=maximize,
-            runs=runs,
-            seed=seed,
-            x0=x0,
-            scale=scale,
-            args=args,
-            dtype=dtype,
-            max_evals=max_evals,
-            max_generations=max_generations,
-            target=target,
-            tol=tol,
-            history=history,
-            constraints=constraints,
-            polish=polish,
-            checkpoint=checkpoint,
-            callback=callback,
-            progress=progress,
-            devices=devices,
-            tile_size=tile_size,
-            max_seconds=max_seconds,
-            has_aux=has_aux,
-            record=record,
-            shared_key=shared_key,
-            reevaluate=reevaluate,
-            targets=targets,
-            initial=initial,
-            initial_values=initial_values,
-        )
+        return solve(**dict[str, Any](locals(), maximize=maximize))
 
     optimize.__name__ = optimize.__qualname__ = "maximize" if maximize else "minimize"
     optimize.__module__ = "jaxeda"

@@ -94,7 +94,7 @@ def run_job(
 def _runner(job: Job, queue: RunQueue, ledger: Ledger | None) -> Runner:
     if ledger is not None:
         return HostRunner(job, queue, ledger)
-    return (ShortRunner if job.tiling.is_split else CompiledRunner)(job, queue)
+    return (ShortRunner if job.tiling.is_short else CompiledRunner)(job, queue)
 
 
 def _ledger(job: Job) -> Ledger | None:

@@ -24,7 +24,7 @@ from .compiler import KEPT_PROGRAMS, compiler_options
 from .evaluators import evaluate
 from .job import Job, Signature
 from .run_queue import RunQueue, each
-from .sizing import remedy_for_memory
+from .sizing import is_cheap_to_evaluate, remedy_for_memory
 from .split import Progress, SplitRunner
 
 _MOST_TURNS_AHEAD = 16
@@ -33,11 +33,16 @@ _MOST_TURNS_AHEAD = 16
 class ShortRunner(SplitRunner):
     def __init__(self, job: Job, queue: RunQueue) -> None:
         super().__init__(job, queue)
-        padded = job.padded()
+        padded, options = job.padded(), compiler_options(job)
+        if is_cheap_to_evaluate(job):  # Lanes and optimizing would cost more than they save.
+            assert padded.objective is not None
+            padded = padded.replace(objective=padded.objective.replace(uses_lanes=False))
+            options = compiler_options(job.replace(objective=None))
+        # A callback might edit a NumPy array that the objective reads.
+        leaves = [a.copy() if isinstance(a, np.ndarray) else a for a in jax.tree.leaves(padded)]
         with precision(self._dtype):
-            self._evaluator = _evaluator(padded.signature(), compiler_options(job))
-            # A copy, since a callback might edit an array that the objective reads.
-            self._inputs = jax.device_put(jax.tree.leaves(padded), self._device, may_alias=False)
+            self._evaluator = _evaluator(padded.signature(), options)
+            self._inputs = jax.device_put(leaves, self._device)
 
     def run(self, every_generation: bool, clock: Clock) -> Iterator[float]:
         with remedy_for_memory(self.job):
@@ -50,7 +55,7 @@ class ShortRunner(SplitRunner):
                 for phase in self._next_phases(progress, every_generation):
                     before, progress = progress, self._take_turns(phase, turns)
                     turns = min(2 * turns, most) if progress.phases == before.phases else 1
-                    if self.job.phases[phase].ends_generation:
+                    if self.job.phases[phase].ends_generation or max(progress.phases) < 0:
                         yield progress.done
 
     def finish(self, change: Callable[..., RunQueue]) -> None:

@@ -41,6 +41,8 @@ _OPERATIONS_PER_COORDINATE = 100  # The optimizer's, for each point.
 _TURNS_ON_ACCELERATOR = 8
 # A short job has at most so many runs in its tile, turns, and entries in its largest array.
 _SHORT_TILE, _SHORT_TURNS, _SHORT_ENTRIES = 16, 4096, 2**15
+_SHORT_OPERATIONS = 10**10  # Of the objective in all, if other devices could have shared them.
+_CHEAP_TURN = 500_000
 _MOST_PADDED_BYTES = 2**24
 _SHORTEST_HISTORY, _MOST_SLICES = 64, 4_000_000
 _USUAL_HISTORY, _SPARE_ENTRIES = 2**16, 2**21  # For each run, and for all runs together.
@@ -71,19 +73,19 @@ def local_devices(devices: Any, on_host: bool = False) -> tuple[Any, ...]:
     return tuple(devices)
 
 
-def sized(job: Job, wishes: Runs) -> Job:
+def sized(job: Job, requested: Runs) -> Job:
     """The job with its devices and its tiling chosen.
 
     Runs that go together, as those of a host objective do, fill the memory. Unless the devices were
     given, a job too small to gain from a second one keeps to the first.
     """
-    devices, runs, tile_size = job.context.devices, _room(job, wishes), wishes.tile_size
-    together = wishes.together or job.objective is None
+    devices, runs, tile_size = job.context.devices, _capacity(job, requested), requested.tile_size
+    together = requested.together or job.objective is None
     memory.check_run(job.algorithm, job.domain, devices[0])
     job = job.replace(tiling=Tiling(runs, width=widest(list(possible(job.phases).values()))))
-    if _is_short_call(job, wishes) if wishes.is_split is None else wishes.is_split:
+    if _is_short_call(job, requested) if requested.is_short is None else requested.is_short:
         tile, devices = tile_size or runs, devices[:1]
-        tiling = job.tiling._replace(tile=tile, chunk=_chunk(job, tile, devices), is_split=True)
+        tiling = job.tiling._replace(tile=tile, chunk=_chunk(job, tile, devices), is_short=True)
         return job.replace(tiling=tiling, context=job.context._replace(devices=devices))
     count, on_cpu = min(len(devices), runs), devices[0].platform == "cpu"
     devices_per_run = _devices_per_run(job) if runs < len(devices) else 1
@@ -93,7 +95,7 @@ def sized(job: Job, wishes: Runs) -> Job:
             tile = min(tile, cpu_tile_size(job, runs // count))
             small = min(tile, _SMALL_TILE_BYTES // _array_bytes(job))
             is_tiny = runs <= small and runs * _work(job) <= _SMALL_TILE_OPERATIONS
-            count = 1 if is_tiny and wishes.devices is None else count
+            count = 1 if is_tiny and requested.devices is None else count
         tile_size = Tiling(runs, count).evenly(tile)
     tile, devices = checks.integer("tile_size", tile_size), devices[: count * devices_per_run]
     # An accelerator waits for the host at each test of a loop, which a cheap batch is not worth.
@@ -107,22 +109,22 @@ def sized(job: Job, wishes: Runs) -> Job:
     return job.replace(tiling=tiling, context=job.context._replace(devices=devices))
 
 
-def _room(job: Job, wishes: Runs) -> int:
+def _capacity(job: Job, requested: Runs) -> int:
     """Round the number of runs up, by a quarter at most, so that near ones share a program."""
-    runs = job.tiling.runs
-    is_exact = wishes.traced or job.context.mesh is not None or runs < len(job.context.devices)
+    runs = job.tiling.capacity
+    is_exact = requested.traced or job.context.mesh is not None or runs < len(job.context.devices)
     is_exact |= job.objective is not None and job.domain.is_costly  # An idle slot costs too much.
-    if wishes.room or is_exact or _bytes(per_run_parts(job)) > _MOST_PADDED_BYTES:
-        return wishes.room or runs
+    if requested.capacity or is_exact or _bytes(per_run_parts(job)) > _MOST_PADDED_BYTES:
+        return requested.capacity or runs
     step = 2 ** max(0, runs.bit_length() - 3)
     return -(-runs // step) * step
 
 
-def _is_short_call(job: Job, wishes: Runs) -> bool:
+def _is_short_call(job: Job, requested: Runs) -> bool:
     """Whether to split the job of `minimize`. One that is asked to use a tile or devices is not."""
-    runs = job.tiling.runs
-    is_placed = wishes.tile_size is not None or len(wishes.devices or ()) > 1
-    return not (wishes.traced or is_placed) and runs <= _SHORT_TILE and _is_short(job, runs, 1)
+    runs = job.tiling.capacity
+    is_placed = requested.tile_size is not None or len(requested.devices or ()) > 1
+    return not (requested.traced or is_placed) and runs <= _SHORT_TILE and _is_short(job, runs, 1)
 
 
 def _is_short(job: Job, tile: int, tiles: int) -> bool:
@@ -139,8 +141,13 @@ def _is_short(job: Job, tile: int, tiles: int) -> bool:
         turns * tiles <= _SHORT_TURNS
         and tile * job.algorithm.footprint(job.domain) <= _SHORT_ENTRIES
         and (tile == 1 or not job.domain.is_costly)  # Runs that wait are evaluated too.
-        and (len(devices) == 1 or tile * _work(job) <= _TILE_OPERATIONS)
+        and (len(devices) == 1 or turns * tiles * tile * _work(job) <= _SHORT_OPERATIONS)
     )
+
+
+def is_cheap_to_evaluate(job: Job) -> bool:
+    """Whether the objective takes no longer for a turn than calling it from Python does."""
+    return job.tiling.tile * _work(job) <= _CHEAP_TURN
 
 
 def _suits_lanes(job: Job) -> bool:
@@ -203,7 +210,7 @@ def _devices_per_run(job: Job) -> int:
     optimizer = _OPERATIONS_PER_COORDINATE * job.domain.dim * width_by_values(job.phases)
     if job.objective is None or job.objective.has_effects() or _work(job) < max(costly, optimizer):
         return 1
-    return min(len(job.context.devices) // job.tiling.runs, width_by_values(job.phases))
+    return min(len(job.context.devices) // job.tiling.capacity, width_by_values(job.phases))
 
 
 def cpu_tile_size(job: Job, rows: int) -> int:
@@ -241,7 +248,7 @@ def _array_bytes(job: Job) -> int:
     return max(job.algorithm.footprint(job.domain) * job.domain.dtype.itemsize, _front_bytes(job))
 
 
-def _most_generations(job: Job, wishes: Runs) -> int:
+def _most_generations(job: Job, requested: Runs) -> int:
     """Make room for every generation, and for more if that is cheap, to serve other budgets too."""
     evals, generations = job.limits.largest(
         "history=True needs a budget that is not traced; give a length: history=100"
@@ -249,15 +256,15 @@ def _most_generations(job: Job, wishes: Runs) -> int:
     most = -(-evals // job.algorithm.fewest_evaluations(job.domain))
     most += job.phases[0].is_given
     most = min(generations, evals + idle_generations(job.domain) if job.spares_calls else most)
-    spare = min(_USUAL_HISTORY, _SPARE_ENTRIES >> (_room(job, wishes) - 1).bit_length())
-    return max(_SHORTEST_HISTORY, 0 if wishes.traced else spare, 2 ** math.ceil(math.log2(most)))
+    spare = min(_USUAL_HISTORY, _SPARE_ENTRIES >> (_capacity(job, requested) - 1).bit_length())
+    return max(_SHORTEST_HISTORY, 0 if requested.traced else spare, 2 ** math.ceil(math.log2(most)))
 
 
-def with_recorders(job: Job, keeping: Keeping, wishes: Runs) -> Job:
+def with_recorders(job: Job, keeping: Keeping, requested: Runs) -> Job:
     """It also checks that a host objective's cache will fit."""
     history, record, states, _, reference, _ = keeping
     if history is True:
-        length = _most_generations(job, wishes)
+        length = _most_generations(job, requested)
     else:
         length = 0 if history is False or history is None else checks.integer("history", history, 0)
     if length and reference and job.front ** (len(reference) - 1) > _MOST_SLICES:
@@ -342,7 +349,7 @@ class PartSize(NamedTuple):
     most: int = 1  # The most runs in one call.
     fewest: int = 1  # The runs in one call that keep its devices or workers busy.
     bytes: int = 0
-    is_split: bool = False
+    is_short: bool = False
 
 
 def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
@@ -350,8 +357,8 @@ def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
     fun, devices = job.context.problem.fun, local_devices(None, job.objective is None)
     # Rows must not depend on the devices, so the choice is made as for a machine with several.
     shared = job.replace(context=job.context._replace(devices=devices[:1] * 2))
-    is_split = tile_size is None and _is_short(shared, _SHORT_TILE, -(-runs // _SHORT_TILE))
-    if is_split:
+    is_short = tile_size is None and _is_short(shared, _SHORT_TILE, -(-runs // _SHORT_TILE))
+    if is_short:
         devices, limit = devices[:1], _SHORT_TILE
     elif isinstance(fun, Host):
         devices, limit = devices[:1], _SWEEP_HOST_TILE
@@ -369,8 +376,8 @@ def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
             fewest = min(tile, -(-fun.worker_count // job.algorithm.fewest_evaluations(job.domain)))
     result_bytes = _bytes((shapes.records, shapes.history))
     most = max(min(_SWEEP_ROWS, _SWEEP_RESULT_BYTES // result_bytes), 2 * tile) * len(devices)
-    most = 4 * tile if is_split else most
+    most = 4 * tile if is_short else most
     working = tile * len(devices) * _run_bytes(job)
     return PartSize(
-        tile, most, fewest, working + _COPIES_OF_RESULTS * most * result_bytes, is_split
+        tile, most, fewest, working + _COPIES_OF_RESULTS * most * result_bytes, is_short
     )

@@ -1,4 +1,4 @@
-"""The way of one call, which `minimize`, `maximize` and `pareto` share."""
+"""Make a job of a call, run it, and give its result. Every entry point comes through here."""
 
 from collections.abc import Callable
 from pathlib import Path

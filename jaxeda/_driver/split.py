@@ -97,7 +97,8 @@ class Programs:
         """Compile the phase's turn in a thread, so that the caller can trace another meanwhile."""
         leaves, structure = jax.tree.flatten(args)
         key = phase, structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-        if key not in self._turns:
+        known = self._turns.get(key)
+        if known is None or (known.done() and known.exception() is not None):
             threads = concurrent.futures.ThreadPoolExecutor(1)
             self._turns[key] = threads.submit(self.of_phase(phase).turn.lower(*args).compile)
             threads.shutdown(wait=False)
@@ -149,7 +150,7 @@ class SplitRunner(Runner):
                 (jax.tree.leaves(search), packed), self._device
             )
         self._request: tuple[int, Packed] | None = None  # The last one, with its phase.
-        # By phase, its turn and the arguments of one without news.
+        # By phase, its program and the arguments of a turn that evaluates nothing.
         self._turns: dict[int, tuple[Any, tuple[Any, ...]]] = {}
         self._final: RunQueue | None = None
 
@@ -215,7 +216,7 @@ class SplitRunner(Runner):
 
 
 def _computed_once(packed: Packed, points: tuple[int, ...]) -> Packed:
-    """A resumed run must ask for the very points that were proposed from its state before.
+    """Pin the new state, so that the next request reads exactly what a checkpoint saves.
 
     Of the large arrays, only stored points are cheap enough for XLA to compute twice.
     """

@@ -42,7 +42,7 @@ def _end_together(job: Job) -> bool:
 
 def _tile_by_tile(job: Job) -> Any:
     """Each tile is a queue of its own. That compiles sooner than taking in runs as others stop."""
-    tiles = -(-job.tiling.runs // job.tiling.tile)
+    tiles = -(-job.tiling.capacity // job.tiling.tile)
     job = job.replace(tiling=job.tiling._replace(queues=tiles))
     job = job.replace(tiling=job.tiling._replace(tile=job.tiling.rows))
 
@@ -67,7 +67,7 @@ def _tables(context: Context, end_together: bool, job: Job) -> Any:
 
     def plain(job: Job) -> Any:
         with in_callers_program():
-            if end_together and job.tiling.runs > job.tiling.tile:
+            if end_together and job.tiling.capacity > job.tiling.tile:
                 return _tile_by_tile(job)
             queue = _to_the_end(job)
         return queue.records, queue.history, queue.log
@@ -86,7 +86,7 @@ def _tables(context: Context, end_together: bool, job: Job) -> Any:
                 merged = _merged(size, mapped[0], job).replace(context=context)
                 found = _tables(context, end_together, sized(merged, Runs(traced=True)))
                 found = jax.tree.map(
-                    lambda a: a.reshape(size, job.tiling.runs, *a.shape[1:]), found
+                    lambda a: a.reshape(size, job.tiling.capacity, *a.shape[1:]), found
                 )
         return found, jax.tree.map(lambda _: True, found)
 
@@ -100,14 +100,14 @@ def _repeated_bytes(size: int, mapped: Any, job: Job) -> int:
         pairs = zip(jax.tree.leaves(part), jax.tree.leaves(flags), strict=True)
         if is_per_run(part):
             return (size - 1) * sum(leaf.nbytes for leaf, is_mapped in pairs if not is_mapped)
-        return (job.tiling.runs - 1) * part.nbytes if flags else 0
+        return (job.tiling.capacity - 1) * part.nbytes if flags else 0
 
     return sum(jax.tree.leaves(jax.tree.map(added, job, mapped, is_leaf=is_per_run)))
 
 
 def _merged(size: int, mapped: Any, job: Job) -> Job:
     """The job of `size` members, whose `mapped` leaves have a leading axis of those."""
-    runs = job.tiling.runs
+    runs = job.tiling.capacity
 
     def by_run(leaf: Array, is_mapped: bool) -> Array:
         leaf = leaf if is_mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))

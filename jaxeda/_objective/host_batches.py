@@ -107,6 +107,8 @@ class HostObjective:
 
     def cut_short(self, answers: Answers, slot: int) -> None:
         """The slot's batch ends with the answers that it has."""
+        if not answers.asked.mask[slot].any():  # An idle slot has the number of another's run.
+            return
         numbers = answers.numbers.reshape(-1, answers.width)[slot][
             answers.by_slot[CALLED, slot] > 0
         ]
@@ -175,15 +177,17 @@ class HostObjective:
 
     def _differs_by_rounding(self, answers: Answers, row: int, stored: bytes) -> bool:
         """Another processor or release may round the points of a resumed run otherwise."""
-        start, own = 0, self._key(answers, row)
+        start, own, slot = 0, self._key(answers, row), row // answers.width
+        batch = slice(slot * answers.width, (slot + 1) * answers.width)
         if len(stored) != len(own):
             return False
         for rows in self._domain.as_numbers(answers.x):
             new = np.add(rows[row], 0)
             old = np.frombuffer(stored, new.dtype, new.size, start).reshape(new.shape)
-            share = np.finfo(new.dtype).eps ** (2 / 3) if new.dtype.kind == "f" else 0
-            size = np.abs(rows[row - row % answers.width :][: answers.width]).max(axis=0)
-            if not np.all((new == old) | (np.abs(new - old) <= share * size)):
+            eps = np.finfo(new.dtype).eps if new.dtype.kind == "f" else 0
+            spread = np.ptp(rows[batch][answers.asked.mask[slot]], axis=0)
+            drift = np.minimum(eps ** (2 / 3) * spread, eps**0.5 * np.abs(new))
+            if not np.all(np.abs(new - old) <= 2 * eps * np.abs(new) + drift):
                 return False
             start += new.nbytes
         return stored[start:] == own[start:]  # The key, under noise.

@@ -18,7 +18,7 @@ from .._objective.host import unwrapped
 from .._objective.objective import UntraceableError
 from .._objective.optimizer import optimizers_in
 from .._storage.probe import probe
-from .._storage.program_print import optimizers_print, program_print
+from .._storage.program_fingerprint import optimizers_fingerprint, program_fingerprint
 from ..algorithms import Auto, ParetoEDA
 from ..kernels import random
 from ..problems._catalog import CATALOG
@@ -90,8 +90,8 @@ class CellBatch:
             first.space,
             jax.tree.map(by_run, *(item.method.algorithm for item in self.cells)),
             runs=count,
-            room=self.size.most,
-            is_split=self.size.is_split,
+            capacity=self.size.most,
+            is_short=self.size.is_short,
             seed=PerRun(np.asarray(_run_keys(seeds[rows], run[rows].astype(np.uint32)))[:count]),
             args=args,
             max_evals=setting(
@@ -178,7 +178,9 @@ def optimizers_of(batch: CellBatch) -> dict[str, Any]:
         return {}
     domain = batch.job(np.zeros(1, int), np.zeros(1, int)).domain
     with precision(domain.dtype):
-        return {cell.key: optimizers_print(cell.method.algorithm, domain) for cell in batch.cells}
+        return {
+            cell.key: optimizers_fingerprint(cell.method.algorithm, domain) for cell in batch.cells
+        }
 
 
 def fingerprint(cell: Cell) -> dict[str, Any]:
@@ -192,4 +194,7 @@ def fingerprint(cell: Cell) -> dict[str, Any]:
     job = _job(Call.of(task.fun, task.space, cell.method.algorithm, **start), task)
     with precision(job.domain.dtype):
         assert job.objective is not None
-        return {"probe": probe(job.objective, job.domain), "program": program_print(job.objective)}
+        return {
+            "probe": probe(job.objective, job.domain),
+            "program": program_fingerprint(job.objective),
+        }

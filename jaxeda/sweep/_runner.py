@@ -269,7 +269,7 @@ def _own_changes(cells: list[Cell], descriptions: dict[str, dict[str, Any]]) -> 
     finally:
         for cell in {id(cell.task): cell for cell in cells}.values():
             if before := descriptions[cell.key].get("reads"):
-                reads.excuse(before, fingerprint(cell)["reads"])
+                reads.alias_digest(before, fingerprint(cell)["reads"])
 
 
 def _wait_for(store: Store, job: str, process: int, has_work: Callable[[int], bool]) -> None:

@@ -23,7 +23,7 @@ import pyarrow.parquet as pq
 
 from .. import __version__
 from .._base import reads
-from .._storage import program_print
+from .._storage import program_fingerprint
 from .._storage.files import UNFINISHED, atomic_write, remove_drafts
 from .._storage.probe import values_agree
 from ._hits import stored_targets
@@ -263,7 +263,7 @@ def contradiction(old: dict[str, Any], new: dict[str, Any]) -> str | None:
         before, now = (", ".join(cell["probe"]) for cell in (old, new))
         return f"its values at fixed points were {before} and are now {now}"
     if new.get("program"):
-        return program_print.difference(old.get("program"), new["program"])
+        return program_fingerprint.difference(old.get("program"), new["program"])
     if reads.have_changed(old.get("reads"), new.get("reads")):
         return "the numbers or the code that it reads have changed"
     return None
@@ -283,7 +283,9 @@ def _algorithm_change(old: dict[str, Any], new: dict[str, Any]) -> str | None:
         return _code_change(old["algorithm_code"], new["algorithm_code"])
     # An optimizer's program depends on the shapes of the problem's variables.
     is_comparable = new["optimizers"] and all(old[n] == new[n] for n in ("problem", "dim"))
-    change = is_comparable and program_print.difference(old.get("optimizers"), new["optimizers"])
+    change = is_comparable and program_fingerprint.difference(
+        old.get("optimizers"), new["optimizers"]
+    )
     return f"its optimizer differs, since {change}" if change else None
 
 

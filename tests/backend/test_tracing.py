@@ -175,18 +175,22 @@ def test_a_change_in_the_middle_of_ones_own_loop_is_seen(monkeypatch, compilatio
     assert (first == 1).all() and (np.asarray(algorithm.ask(state)[0].x) == -2).all()
 
 
-def test_operations_that_hold_python_objects_keep_their_key():
-    def doubled(rule):
-        function = jax.custom_batching.custom_vmap(lambda x: 2 * x)
-        function.def_vmap(rule)
-        return lambda x: function(x)[0]
+def test_a_change_is_seen_in_a_rule_for_vmap():
+    data = {"centre": np.ones(2, np.float32)}
+    moved = jax.custom_batching.custom_vmap(lambda x: x - data["centre"])
+    moved.def_vmap(lambda size, mapped, x: (x - data["centre"][None], True))
+    for centre in 1, -2:
+        data["centre"] = np.full(2, centre, np.float32)
+        result = minimize(lambda x: sphere(moved(x)), BOX, CEM, max_evals=3000)
+        assert result.x == pytest.approx([centre] * 2, abs=1e-2)
 
+
+def test_operations_that_hold_python_objects_keep_their_key():
     def checked(x):
         return equinox.error_if(x, x[0] > 9, "too large")[0]
 
     functions = [
-        doubled(lambda size, mapped, x: (2 * x, True)),
-        doubled(lambda size, mapped, x: (x + x, True)),
+        lambda x: jaxeda.kernels.linalg.cholesky(jnp.diag(x))[0, 0],
         lambda x: jax.lax.reduce(x, 0.0, lambda a, b: a + 2 * b, [0]),
         jax.jit(checked),
     ]

@@ -13,7 +13,7 @@ BOX, CEM = Box(-5, 5, shape=2), jaxeda.CEM(32)
 
 
 @pytest.mark.parametrize(
-    ("settings", "is_split"),
+    ("settings", "is_short"),
     [
         ({"max_evals": 5000}, True),
         ({"max_evals": 5000, "runs": 15}, True),
@@ -22,8 +22,8 @@ BOX, CEM = Box(-5, 5, shape=2), jaxeda.CEM(32)
         ({"max_evals": 5000, "tile_size": 1}, False),
     ],
 )
-def test_the_call_alone_decides(settings, is_split):
-    assert job_of(sphere, BOX, CEM, **settings).tiling.is_split == is_split
+def test_the_call_alone_decides(settings, is_short):
+    assert job_of(sphere, BOX, CEM, **settings).tiling.is_short == is_short
 
 
 def test_after_an_edit_only_the_objective_compiles(compilations):
@@ -53,7 +53,7 @@ def test_near_numbers_of_runs_and_new_budgets_compile_nothing(compilations):
 def test_a_short_job_evaluates_the_points_of_one_program(algorithm):
     def solve(**settings):
         settings |= {"runs": 3, "max_generations": 2, "record": True, "devices": one_device()}
-        assert job_of(bowl, space, algorithm, **settings).tiling.is_split != (
+        assert job_of(bowl, space, algorithm, **settings).tiling.is_short != (
             "tile_size" in settings
         )
         return minimize(bowl, space, algorithm, **settings)

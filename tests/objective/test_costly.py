@@ -253,3 +253,41 @@ def test_a_journal_serves_points_that_are_rounded_otherwise(error, is_paid, tmp_
     seen.clear()
     assert solve(lambda x: seen.append(x) or x @ x).nfev == 16
     assert len(seen) == 1 + (6 if is_paid else 16)  # The first call checks the objective.
+
+
+def test_another_call_does_not_erase_the_paid_part_of_a_first_batch(tmp_path):
+    seen = []
+
+    def solve(seed, calls):
+        def fun(x):
+            if len(seen) == calls:
+                raise KeyboardInterrupt
+            return seen.append(x) or x @ x
+
+        space, algorithm = jaxeda.Box(-5, 5, shape=2), jaxeda.CEM(16)
+        settings = {"max_evals": 16, "checkpoint": tmp_path / "run", "seed": seed}
+        return jaxeda.minimize(jaxeda.host(fun), space, algorithm, **settings)
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(0, 10)
+    with pytest.raises(ValueError, match="its seed is"):
+        solve(1, None)
+    assert solve(0, None).nfev == 16 and len(seen) == 17
+
+
+@pytest.mark.filterwarnings("ignore:the objective failed")
+def test_an_idle_slot_leaves_the_failures_of_the_last_run():
+    calls = []
+
+    def fun(x):
+        calls.append(x)
+        if len(calls) > 9 * 16 + 3:
+            raise KeyboardInterrupt
+        if len(calls) % 16 == 0:
+            raise ArithmeticError
+        return x @ x
+
+    objective, space = jaxeda.host(fun, on_error="nan"), jaxeda.Box(-5, 5, shape=2)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        jaxeda.minimize(objective, space, jaxeda.CEM(16), runs=9)  # There is room for 10.
+    assert stop.value.result.failures.tolist() == [1] * 9

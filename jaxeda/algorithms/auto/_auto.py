@@ -119,8 +119,8 @@ class Auto(Wrapper, kw_only=True):
         return CMAES().default_population(dim)
 
     def _members(self, domain: Domain) -> list[Member]:
-        wishes = self.population_size, self.budget, bool(self.noisy), self.gradients is not False
-        return members_for(domain, Wishes(*wishes))
+        requested = self.population_size, self.budget, bool(self.noisy), self.gradients is not False
+        return members_for(domain, Wishes(*requested))
 
     def member_algorithms(self, domain: Domain) -> Sequence[Algorithm]:
         return [member.algorithm for member in self._members(domain)]

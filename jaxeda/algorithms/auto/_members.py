@@ -82,21 +82,24 @@ class _ForNoise(Staged):
         return (Lagrangian(gaussian) if domain.constraint_rows else gaussian,)
 
 
-def members_for(domain: Domain, wishes: Wishes) -> list[Member]:
-    size, budget = wishes.size, checks.MAX_COUNT if wishes.budget is None else wishes.budget
-    is_smooth = wishes.gradients and domain.has_gradients and not wishes.noisy
+def members_for(domain: Domain, requested: Wishes) -> list[Member]:
+    size, budget = (
+        requested.size,
+        checks.MAX_COUNT if requested.budget is None else requested.budget,
+    )
+    is_smooth = requested.gradients and domain.has_gradients and not requested.noisy
     if is_smooth and domain.dim <= _stages.LARGEST:
         return [Member(_stages.Stages(size, budget=budget))]
-    members = _sharing(domain, size, budget, wishes.noisy)
-    if _suits_tuning(domain, wishes):
+    members = _sharing(domain, size, budget, requested.noisy)
+    if _suits_tuning(domain, requested):
         return [*members, _tuning(domain, size, budget)]
-    is_plain = not (wishes.noisy or domain.constraint_rows)
-    if wishes.budget is None or not (is_plain and has_neighbours(domain)):
+    is_plain = not (requested.noisy or domain.constraint_rows)
+    if requested.budget is None or not (is_plain and has_neighbours(domain)):
         return members
     if domain.permutations:  # Annealing may not come, so its half is a second plan.
         members = [Member(members[0].algorithm.replace(halves=True))]
     else:
-        members = _sharing(domain, size, _without_part(budget, 2), wishes.noisy)
+        members = _sharing(domain, size, _without_part(budget, 2), requested.noisy)
     return [*members, _annealing(domain, size, budget, len(members))]
 
 
@@ -132,13 +135,13 @@ def _sharing(domain: Domain, size: int | None, budget: Any, noisy: bool) -> list
     return [Member(gaussians, 2 / 3, opening=200 * domain.dim), Member(pyramid, 1 / 3)]
 
 
-def _suits_tuning(domain: Domain, wishes: Wishes) -> bool:
+def _suits_tuning(domain: Domain, requested: Wishes) -> bool:
     if domain.permutations or domain.subsets or domain.shares_key or domain.dim > _MOST_SETTINGS:
         return False
     has_settings = domain.of_kind("log", "integer").any() or (
         domain.categorical.any() and (domain.levels > 2 or not domain.categorical.all())
     )
-    is_costly = wishes.budget is not None and domain.is_costly
+    is_costly = requested.budget is not None and domain.is_costly
     return domain.is_conditional or bool(has_settings and is_costly)
 
 

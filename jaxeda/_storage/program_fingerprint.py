@@ -20,17 +20,17 @@ _BLOCKS = 16  # Of a large array, each of which is summed.
 _ROUNDINGS = 16  # By which another machine's constants may differ.
 
 
-def program_print(objective: Objective) -> dict[str, Any]:
-    return _print_of(filter(None, (objective.value, objective.constraints)))
+def program_fingerprint(objective: Objective) -> dict[str, Any]:
+    return _fingerprint_of(filter(None, (objective.value, objective.constraints)))
 
 
-def optimizers_print(algorithm: Any, domain: Domain) -> dict[str, Any] | None:
+def optimizers_fingerprint(algorithm: Any, domain: Domain) -> dict[str, Any] | None:
     """That of the optax optimizers in an algorithm, if it has any."""
     own = [part.traced(parameter_shapes(domain)) for part in optimizers_in(algorithm)]
-    return _print_of(own) if own else None
+    return _fingerprint_of(own) if own else None
 
 
-def _print_of(parts: Iterable[Traced]) -> dict[str, Any]:
+def _fingerprint_of(parts: Iterable[Traced]) -> dict[str, Any]:
     from .. import __version__
 
     digest, floats = program_digest(parts)
