@@ -1,16 +1,20 @@
 """Walking a jaxpr and the jaxprs nested in it, on every supported version of JAX."""
 
 import functools
+import os
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 _T = TypeVar("_T")
 AnyJaxpr = Jaxpr | ClosedJaxpr
 # The operations that only evaluate the one jaxpr that they hold.
 CALLS = "jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"
+WITH_DERIVATIVE_RULES = "custom_jvp_call", "custom_vjp_call"
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 
 def is_jaxpr(value: object) -> bool:
@@ -62,6 +66,17 @@ def once_per_jaxpr(function: Callable[[Any], _T]) -> Callable[[Any], _T]:
         return results[jaxpr]
 
     return cached
+
+
+def has_users_derivatives(jaxpr: AnyJaxpr) -> bool:
+    """Whether it has custom rules for derivatives, other than JAX's own such as that of `relu`."""
+
+    def is_users(equation: JaxprEqn, inner: AnyJaxpr) -> bool:
+        is_of_jax = (body_of(inner).debug_info.func_filename or "").startswith(_JAX)
+        has_rule = equation.primitive.name in WITH_DERIVATIVE_RULES
+        return (has_rule and not is_of_jax) or has_users_derivatives(inner)
+
+    return any(is_users(item, inner) for item in body_of(jaxpr).eqns for inner in nested(item))
 
 
 def used_inputs(jaxpr: AnyJaxpr) -> list[bool]:

@@ -18,11 +18,16 @@ from jax.extend.core import JaxprEqn, Literal
 from .._base.checks import is_traced
 from .._base.numeric import is_key
 from .._base.struct import Hashed
-from .jaxprs import AnyJaxpr, body_of, constants_of, is_jaxpr, nested, once_per_jaxpr
+from .jaxprs import (
+    WITH_DERIVATIVE_RULES,
+    AnyJaxpr,
+    body_of,
+    constants_of,
+    is_jaxpr,
+    nested,
+    once_per_jaxpr,
+)
 
-# Their other parameters are derivative rules, which are new objects in every trace. No compiled
-# program uses them: polishing traces the gradient as a program of its own.
-WITH_DERIVATIVE_RULES = "custom_jvp_call", "custom_vjp_call"
 _DEEPEST = 24  # Wrappers around a callback. A function may hold itself.
 
 
@@ -50,6 +55,7 @@ def nested_key(jaxpr: AnyJaxpr) -> Hashable:
 
 
 def _parameters_key(equation: JaxprEqn) -> Hashable:
+    # Rules are new objects in every trace. A gradient is traced as a program of its own.
     if equation.primitive.name in WITH_DERIVATIVE_RULES:
         return nested_key(equation.params["call_jaxpr"])
     params = equation.params.items()

@@ -7,8 +7,7 @@ import jax
 from jax import Array
 
 from .._backend.cost import operation_names
-from .._backend.jaxprs import AnyJaxpr, body_of
-from .._backend.program_key import WITH_DERIVATIVE_RULES
+from .._backend.jaxprs import AnyJaxpr, body_of, has_users_derivatives
 from .._backend.tracing import Program, Traced
 from .._base.struct import PerRun, PyTree, is_per_run
 
@@ -25,7 +24,7 @@ def with_gradient(value: Traced, x: list[jax.ShapeDtypeStruct]) -> Traced | None
     """
     parts = jax.tree.leaves(value, is_leaf=is_per_run)
     data = tuple(shape for part in parts for shape in _shapes_in_one_run(part))
-    derive = _derived.__wrapped__ if _has_own_rules(value.program.jaxpr) else _derived
+    derive = _derived.__wrapped__ if has_users_derivatives(value.program.jaxpr) else _derived
     return derive(value.program, len(value.constants), data, tuple(x), jax.enable_x64.value)
 
 
@@ -35,10 +34,6 @@ def _shapes_in_one_run(part: object) -> list[jax.ShapeDtypeStruct]:
         jax.ShapeDtypeStruct(own.shape[skipped:], own.dtype, weak_type=own.weak_type)
         for own in types
     ]
-
-
-def _has_own_rules(jaxpr: AnyJaxpr) -> bool:
-    return not operation_names(jaxpr).isdisjoint(WITH_DERIVATIVE_RULES)
 
 
 @functools.lru_cache(maxsize=_KEPT)
@@ -52,7 +47,7 @@ def _derived(program: Program, constants: int, data: Any, x: PyTree, is_x64: boo
     def both(mode: Any, data: Any, x: list[Array]) -> Any:
         slopes, found = mode(value, 1, has_aux=True)(data, x)
         # A rule also gives a value, which need not be the function's.
-        return value(data, x)[1] if _has_own_rules(program.jaxpr) else found, slopes
+        return value(data, x)[1] if has_users_derivatives(program.jaxpr) else found, slopes
 
     # Forward mode can take a loop of unknown length, and keeps nothing of a long one.
     is_small = sum(leaf.size for leaf in x) <= _LARGEST_FORWARD
