@@ -177,7 +177,9 @@ def _reduction(pair: Callable[[Array, Array], Array]) -> Rule:
     @_points_last
     def rule(equation: JaxprEqn, inputs: list[Value], lanes: int) -> list[Array]:
         array = inputs[0].in_lanes(lanes)
-        if array.dtype.itemsize < 4 or array.size == 0:  # XLA adds half-precision floats in full.
+        is_sharded = any(jax.typeof(array).sharding.spec)  # It cannot be cut into blocks.
+        # XLA adds half-precision floats in full.
+        if is_sharded or array.dtype.itemsize < 4 or array.size == 0:
             return bind(equation, array)
         for axis in sorted(equation.params["axes"], reverse=True):
             array = fold_axis(pair, array, axis)

@@ -124,7 +124,10 @@ def _is_short_call(job: Job, requested: Runs) -> bool:
     """Whether to split the job of `minimize`. One that is asked to use a tile or devices is not."""
     runs = job.tiling.capacity
     is_placed = requested.tile_size is not None or len(requested.devices or ()) > 1
-    return not (requested.traced or is_placed) and runs <= _SHORT_TILE and _is_short(job, runs, 1)
+    if requested.traced or is_placed or runs > _SHORT_TILE or not _is_short(job, runs, 1):
+        return False
+    # A short job keeps to one device, so it must leave the others nothing worth sharing.
+    return len(job.context.devices) == 1 or runs * _work(job) <= _TILE_OPERATIONS
 
 
 def _is_short(job: Job, tile: int, tiles: int) -> bool:
