@@ -115,7 +115,8 @@ class Programs:
         def request(job: Job, slots: Slot) -> Request:
             return each(job, functools.partial(_ask, job, phase, self._on_host))(slots)
 
-        shapes = request.eval_shape(self._job, self._shapes.slots)
+        with precision(self._dtype):
+            shapes = request.eval_shape(self._job, self._shapes.slots)
         layout = Layout(shapes, self._dtype)
 
         def one_turn(leaves: list[Array], *rest: Any) -> tuple[Packed, Packed, Array]:

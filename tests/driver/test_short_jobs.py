@@ -62,3 +62,8 @@ def test_a_short_job_evaluates_the_points_of_one_program(algorithm):
     split, joined = solve(), solve(tile_size=3)
     assert_same_bits((split.nfev, split.nit), (joined.nfev, joined.nit))
     np.testing.assert_allclose(split.evaluations.x, joined.evaluations.x, atol=1e-3)
+
+
+def test_a_phase_that_compiles_late_keeps_float64_without_the_global_flag():
+    result = minimize(sphere, BOX, jaxeda.ScreeningEDA(20), max_evals=200, dtype="float64")
+    assert result.nfev == 200 and (result.x != result.x.astype(np.float32)).all()
