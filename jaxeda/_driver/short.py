@@ -22,6 +22,7 @@ from .clock import Clock
 from .compiled import CompiledRunner
 from .compiler import KEPT_PROGRAMS, compiler_options
 from .evaluators import evaluate
+from .interrupts import uninterrupted
 from .job import Job, Signature
 from .run_queue import RunQueue, each
 from .sizing import is_cheap_to_evaluate, remedy_for_memory
@@ -73,11 +74,12 @@ class ShortRunner(SplitRunner):
     def _take_turns(self, phase: int, turns: int) -> Progress:
         """Python waits only for the last, so it starts each turn while the one before runs."""
         layout = self._layout(phase)
-        for _ in range(turns):
-            request = self._ask(phase)
-            with precision(self._dtype):
+        self._ask(phase)  # It may compile, which Ctrl-C should not wait for.
+        with precision(self._dtype), uninterrupted():  # No evaluation is left running unread.
+            for _ in range(turns):
+                request = self._ask(phase)
                 evaluated = self._evaluator(phase, layout, self._inputs, request)
-            progress = self._tell(phase, request, evaluated)
+                progress = self._tell(phase, request, evaluated)
         return Progress.read(progress)
 
     def _no_answers(self, phase: int) -> tuple[Evaluated, None]:

@@ -7,7 +7,7 @@ from `tell` round to the next `ask`, which makes one call for each batch.
 import abc
 import concurrent.futures
 import functools
-import gc
+import weakref
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -75,8 +75,6 @@ class Programs:
         self, signature: Signature, on_host: bool, options: Options, device: jax.Device
     ) -> None:
         """`device` is only part of the cache's key."""
-        if _programs.cache_info().currsize == KEPT_PROGRAMS:
-            gc.collect()  # Programs that have left the cache refer to themselves.
         self._job, self._on_host = abstract_job(signature), on_host
         self._structure: Any = jax.tree.structure(self._job)
         self._shapes, self._dtype = queue_shapes(self._job), self._job.domain.dtype
@@ -87,8 +85,9 @@ class Programs:
             jax.jit(self.layout.unpack),
             jax.jit(lambda *a: Progress.packed(*a)),
         )
-        self.refill = self._jit(self._refill)
-        self.of_phase = functools.cache(self._of_phase)
+        own = weakref.proxy(self)  # In a cycle, programs would stay long after they left the cache.
+        self.refill = self._jit(lambda *args: Programs._refill(own, *args))
+        self.of_phase = functools.cache(lambda phase: Programs._of_phase(own, phase))
         self._turns: dict[Hashable, concurrent.futures.Future[jax.stages.Compiled]] = {}
 
     def compiled_turn(

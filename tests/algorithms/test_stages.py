@@ -257,7 +257,7 @@ def test_a_checkpoint_goes_on_in_either_stage(tmp_path):
 
     for version in 7, 8:
         path = shutil.copy(ROOT / f"tests/fixtures/checkpoint-{version}", tmp_path)
-        first = resumed(path, callback=lambda _: True)
+        first = resumed(path, callback=lambda _: True, tile_size=5)  # It stops before any turn.
         assert first.nfev.tolist() == [696] * 5 and first.njev.tolist() == [600] * 5
         assert np.all(resumed(path).fun <= np.minimum(first.fun, 1e-6))
 

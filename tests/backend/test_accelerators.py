@@ -118,10 +118,10 @@ def test_chunks_devices_and_several_turns_change_no_result(monkeypatch):
         )
         return job, run_job(job, lambda _: None)
 
-    plain, expected = solve(devices=one_device())
+    plain, expected = solve(devices=one_device(), tile_size=2)
     monkeypatch.setattr(sizing, "_COSTLY_ON_CPU", 1000)
     monkeypatch.setattr(sizing, "_available_bytes", lambda _: 4 * plain.objective.bytes_per_point())
-    job, shared = solve()
+    job, shared = solve(devices=jax.local_devices())
     assert (
         plain.tiling.devices_per_run,
         plain.tiling.chunk,
@@ -136,7 +136,7 @@ def test_chunks_devices_and_several_turns_change_no_result(monkeypatch):
         chex.assert_trees_all_close(found, expected, rtol=1e-4, atol=1e-5)
 
 
-def test_one_costly_run_takes_every_device_and_a_cheap_one_hurries(monkeypatch):
+def test_one_costly_run_takes_every_device_and_a_cheap_one_skips_tests(monkeypatch):
     on_gpus(monkeypatch, 60, count=8)
     costly, cheap = (sized(fun, 80, jaxeda.CEM(512)) for fun in (network, bowl))
     assert (

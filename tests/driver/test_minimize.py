@@ -247,7 +247,8 @@ def test_a_program_that_leaves_the_cache_is_freed(devices):
 
     compiler._compiled.cache_clear()
     where = jax.local_devices()[:devices]
-    jaxeda.minimize(sphere, jaxeda.Box(0, 1, shape=2), jaxeda.UMDAc(9), runs=2, devices=where)
+    settings = {"runs": 2, "devices": where, "tile_size": 1}
+    jaxeda.minimize(sphere, jaxeda.Box(0, 1, shape=2), jaxeda.UMDAc(9), **settings)
     before, kept = programs(), compiler._compiled.cache_info()
     compiler._compiled.cache_clear()
     assert kept.maxsize == compiler.KEPT_PROGRAMS and programs() < before

@@ -8,6 +8,7 @@ from helpers import assert_same_bits, bowl, job_of, one_device, space_for, spher
 
 import jaxeda
 from jaxeda import Box, minimize
+from jaxeda._driver import split
 
 BOX, CEM = Box(-5, 5, shape=2), jaxeda.CEM(32)
 
@@ -59,11 +60,19 @@ def test_a_short_job_evaluates_the_points_of_one_program(algorithm):
         return minimize(bowl, space, algorithm, **settings)
 
     space = space_for(algorithm)
-    split, joined = solve(), solve(tile_size=3)
-    assert_same_bits((split.nfev, split.nit), (joined.nfev, joined.nit))
-    np.testing.assert_allclose(split.evaluations.x, joined.evaluations.x, atol=1e-3)
+    short, joined = solve(), solve(tile_size=3)
+    assert_same_bits((short.nfev, short.nit), (joined.nfev, joined.nit))
+    np.testing.assert_allclose(short.evaluations.x, joined.evaluations.x, atol=1e-3)
 
 
 def test_a_phase_that_compiles_late_keeps_float64_without_the_global_flag():
     result = minimize(sphere, BOX, jaxeda.ScreeningEDA(20), max_evals=200, dtype="float64")
     assert result.nfev == 200 and (result.x != result.x.astype(np.float32)).all()
+
+
+def test_a_search_that_leaves_the_cache_is_freed_at_once():
+    minimize(sphere, BOX, CEM, max_evals=2000)
+    client = one_device()[0].client
+    before = len(client.live_executables())
+    split._programs.cache_clear()
+    assert len(client.live_executables()) <= before - 2
