@@ -53,13 +53,8 @@ def result_of(
     status = xp.where(is_empty(job.domain, xp), np.int32(Status.INVALID_BOUNDS), status)
     # A run that never started has a record of zeros.
     value, sign = xp.where(has_started(record), record.fun, np.inf), 1 - 2 * maximize
-    is_integer = (
-        job.objective.is_integer
-        if job.objective is not None
-        else ()
-        if ledger is None
-        else ledger.is_integer
-    )
+    source = ledger if job.objective is None else job.objective
+    is_integer = () if source is None else source.is_integer
     success, improved, caveat = judged(job, record, status, value, any(is_integer), xp)
     if history is not None:
         history = _fill_gaps(history, xp, sign)

@@ -168,9 +168,8 @@ class SplitRunner(Runner):
         """Begin the first runs, once the turns that they are sure to need are being compiled."""
         job = self.job
         budget, _ = job.limits.largest("the budget of a call from Python cannot be traced")
-        if len(job.stages[0]) == 1 or budget >= _BATCHES_FOR_ALL_PHASES * width_by_values(
-            job.phases
-        ):
+        is_ample = budget >= _BATCHES_FOR_ALL_PHASES * width_by_values(job.phases)
+        if len(job.stages[0]) == 1 or is_ample:
             for phase in job.stages[0]:
                 self._turn_of(phase)
         return self._refill()

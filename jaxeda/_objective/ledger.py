@@ -31,9 +31,8 @@ class Ledger:
         """`by_run` says that the runs have arguments of their own, and so share no values."""
         self.caches, self.keeps_all, self._by_run = caches, keeps_all or caches, by_run
         self.journal: Journal | None = None
-        self.is_integer: list[
-            bool
-        ] = []  # For each objective, whether it has given large whole numbers.
+        # For each objective, whether it has given large whole numbers.
+        self.is_integer: list[bool] = []
         self.first_failure: str | None = None
         # For a run that was cut short: where its last batch began, and which numbers it counted.
         self.last_batches: dict[int, tuple[int, set[int]]] = {}
