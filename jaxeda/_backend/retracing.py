@@ -5,6 +5,8 @@ an array that has changed since. Its caches are separate for each value of a use
 value makes it run all of the user's code.
 """
 
+import functools
+import gc
 import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -18,8 +20,14 @@ from .program_key import callback_key, callbacks_in
 
 Trace = tuple[Any, Any, Hashable]  # A jaxpr, its output shapes, and the key of its callbacks.
 
-_epoch = jax.make_user_context(0)
+_EPOCHS_KEPT = 64
+
+_epoch = jax.make_user_context(None)
 _epochs = itertools.count(1)
+
+
+class _Epoch:
+    """A value of the context, which serves one trace."""
 
 
 def inside_transformation() -> bool:
@@ -45,7 +53,9 @@ def trace_afresh(function: Callable[..., Any], args: Any) -> Trace:
     """Trace the function as it is now. One with callbacks is traced three times."""
 
     def past_the_caches() -> Trace:
-        with _epoch(next(_epochs)):
+        if next(_epochs) % _EPOCHS_KEPT == 0:
+            _forget_past_epochs()
+        with _epoch(_Epoch()):
             return trace_cached(function, args)
 
     jaxpr, shapes, _ = past_the_caches()
@@ -56,3 +66,19 @@ def trace_afresh(function: Callable[..., Any], args: Any) -> Trace:
         callbacks_in(trace_cached(function, args)[0]),
     )
     return jaxpr, shapes, callback_key(callbacks, again, cached)
+
+
+def _forget_past_epochs() -> None:
+    """A cache can only forget a function whole, so JAX may trace one again for the user's code."""
+    for cache in _caches_without_limit():
+        stale = {key[0] for key in cache.cache_keys() if _Epoch in map(type, key[1] or ())}
+        for function in (reference() for reference in stale):
+            if function is not None:
+                cache.evict_weakref(function)
+
+
+@functools.cache
+def _caches_without_limit() -> list[Any]:
+    """Those in which JAX keeps a trace for as long as its function lives. None is public."""
+    caches = (item for item in gc.get_objects() if type(item).__name__ == "WeakrefLRUCache")
+    return [cache for cache in caches if (cache.cache_info().maxsize or -1) < 0]

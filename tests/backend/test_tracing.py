@@ -1,6 +1,7 @@
 """A compiled program belongs to what the objective computes at the time of the call."""
 
 import functools
+import gc
 import re
 
 import equinox
@@ -12,6 +13,7 @@ from helpers import job_of, one_device, sphere
 
 import jaxeda
 from jaxeda import Box, minimize
+from jaxeda._backend.retracing import trace_afresh
 
 BOX, CEM = Box(-5, 5, shape=2), jaxeda.CEM(32)
 CENTRE = 1.0
@@ -266,3 +268,15 @@ def test_every_problem_has_full_precision(lenient):
         assert all("HIGHEST" in product for product in products), name
         with_products += bool(products)
     assert with_products >= 17
+
+
+@pytest.mark.long
+def test_fresh_traces_do_not_pile_up():
+    def traces_alive(calls):
+        for _ in range(calls):
+            trace_afresh(lambda x: jnp.sum(jnp.tanh(x) * x), [np.ones(3, "f")])
+        gc.collect()
+        return sum(isinstance(item, jax.extend.core.Jaxpr) for item in gc.get_objects())
+
+    before = traces_alive(900)  # They fill those of JAX's caches that have a limit.
+    assert traces_alive(320) < before + 320
