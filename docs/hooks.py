@@ -14,7 +14,8 @@ import jaxeda
 
 ROOT = Path(__file__).parent.parent
 MODULES = "extend", "models", "selection", "schedules", "problems", "sweep", "kernels"
-FIRST = "minimize", "maximize", "Result", "pareto", "ParetoResult", "optima", "OptimaResult"
+FIRST = "minimize", "maximize", "Result", "least_squares", "FitResult"
+FIRST += "pareto", "ParetoResult", "optima", "OptimaResult"
 FIRST += "Box", "Integer", "Choice", "Binary", "Categorical", "Permutation", "Subset"
 # The options of mkdocstrings for the classes whose members need choosing.
 OPTIONS = {
@@ -37,6 +38,7 @@ RECORDS = (
     "Domain",
     "Evaluations",
     "Feedback",
+    "FitResult",
     "Front",
     "History",
     "Info",

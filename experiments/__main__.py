@@ -8,6 +8,7 @@ from .control.command import control
 from .costly import costly
 from .device.command import device
 from .families.command import families
+from .fitting import fitting
 from .papers.reproduce import reproduce
 from .picture import picture
 from .solving import solving
@@ -16,6 +17,7 @@ from .sweeps import sweeps
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 app.command()(solving)
+app.command()(fitting)
 app.command()(bench)
 app.command()(compilers)
 app.command()(device)

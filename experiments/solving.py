@@ -9,14 +9,14 @@ from typer import BadParameter, Option
 from .common import cores, require
 from .device.command import device
 from .device.fits import FITS
-from .device.solving import tasks
+from .device.solving import DEFAULT, FITTED, tasks
 
 
 def solving(
     only: Annotated[list[str] | None, Option(help=f"Of {', '.join(FITS)}. Repeatable.")] = None,
     out: Annotated[Path, Option(help="The folder for device.jsonl.")] = Path("results"),
 ) -> None:
-    """Time the default and its peers until they have solved batches of fits, on a whole CPU."""
+    """Time jaxeda and its peers until they have solved batches of fits, on a whole CPU."""
     require("bench", "evosax", "optimistix")
     if unknown := set(only or ()) - set(FITS):
         raise BadParameter(f"unknown name {unknown.pop()!r}; choose from {', '.join(FITS)}")
@@ -25,4 +25,4 @@ def solving(
     os.environ["PJRT_NPROC"] = str(4 * cores())
     names = ["/".join(task.name) for task in tasks() if task.row in (only or FITS)]
     # Starts side by side gain nothing on a CPU.
-    device([name for name in names if name.endswith(("default", " x 01"))], out=out)
+    device([name for name in names if name.endswith((DEFAULT, FITTED, " x 01"))], out=out)

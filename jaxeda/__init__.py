@@ -13,9 +13,11 @@ from ._base.struct import per_run, static
 from ._constraints import Equality, Inequality
 from ._core.algorithm import Algorithm
 from ._core.state import Batch, Info, State
+from ._driver.least_squares import least_squares
 from ._driver.minimize import maximize, minimize
 from ._driver.optima import optima
 from ._driver.pareto import pareto
+from ._fit_result import FitResult
 from ._objective.host import host
 from ._optima_result import OptimaResult
 from ._pareto_result import ParetoResult
@@ -94,6 +96,7 @@ __all__ = [
     "CopulaEDA",
     "Equality",
     "Evaluations",
+    "FitResult",
     "History",
     "Inequality",
     "Info",
@@ -120,6 +123,7 @@ __all__ = [
     "extend",
     "host",
     "kernels",
+    "least_squares",
     "load",
     "maximize",
     "minimize",

@@ -84,12 +84,14 @@ class Caveat(enum.IntEnum):
     ROUNDED = 1
     DIVERGED = 2
     WITHIN_NOISE = 3
+    UNDERFLOW = 4
 
 
 CAVEATS = {
     Caveat.ROUNDED: 'its whole-number values were too large to tell apart; pass dtype="float64"',
     Caveat.DIVERGED: "the search diverged; give it bounds, or a larger population",
     Caveat.WITHIN_NOISE: "its gain is within the noise",
+    Caveat.UNDERFLOW: 'its residuals are too small to square; scale them, or pass dtype="float64"',
 }
 
 
@@ -160,6 +162,7 @@ class Result(Struct, eq=False):
         nfev: the number of evaluations.
         njev: how many of those also took a gradient.
         nit: the number of generations.
+        warm_starts: how many earlier calls have led to this one, by `warm_start`.
         status: why the run stopped, as a `Status` code.
         success: whether the run reached the target or, without a target, whether the search that
             found `x` has converged. A spent budget alone is no success. The guide has the rules.
@@ -183,7 +186,8 @@ class Result(Struct, eq=False):
         plain: whether the scalars of one run's `x` are Python's own, as they are if the space has
             a `Choice` or a constant.
         caveat: 0, or the code of a doubt that `message` names: 1 if whole-number values were
-            rounded, 2 if the search diverged, and 3 if its gain is within the noise.
+            rounded, 2 if the search diverged, 3 if its gain is within the noise, and 4 if the
+            squares of a fit's residuals were too small for the dtype.
         fun_error: under noise, the standard error of `fun`, and otherwise None. It is NaN until
             the fresh evaluations are made, and None with `reevaluate=0`.
         tracked: for the library alone.
@@ -227,6 +231,7 @@ class Result(Struct, eq=False):
     hits: Any = dataclasses.field(default=None, kw_only=True)
     at_bound: Any = dataclasses.field(default=None, kw_only=True)
     njev: Any = dataclasses.field(default=0, kw_only=True)
+    warm_starts: Any = dataclasses.field(default=0, kw_only=True)
     tracked: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @property

@@ -1,5 +1,7 @@
 """A result as a table and as a plot."""
 
+import collections
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +13,7 @@ from ._base.struct import PyTree
 
 _PLOTTED_POINTS = 1000
 _MOST_DOTS = 5000
+_PRINTED_VARIABLES = 30
 
 
 def _best_so_far(result: Any) -> np.ndarray:
@@ -40,6 +43,56 @@ def table_of_rows(result: Any) -> Any:
     *runs, _ = np.nonzero(mask)
     columns = {"run": np.ravel_multi_index(runs, mask.shape[:-1])} if runs else {}
     return _frame(columns | dict(_columns("fun", result.fun, mask)), result, mask)
+
+
+def table_of_fits(result: Any) -> Any:
+    every = np.ones(np.shape(result.fun), bool)
+    columns = {"run": np.arange(every.size)} if every.ndim else {}
+    columns |= {name: np.ravel(getattr(result, name)) for name in ("fun", "success")}
+    result = _with_arrays(result)
+    errors = dict(_columns("stderr", result.stderr, every))
+    return _frame(columns, result, every).assign(**errors)
+
+
+def lines_with_errors(result: Any) -> list[str]:
+    """A line for each variable of a fit. Over several runs, numbers stand by their medians."""
+    every = np.ones(np.shape(result.fun), bool)
+    result = _with_arrays(result)
+    errors, columns = (
+        dict(_columns("x", result.stderr, every)),
+        list(_columns("x", result.x, every)),
+    )
+    names = [name.removeprefix("x.") for name, _ in columns[:_PRINTED_VARIABLES]]
+    lines = [
+        f"{short:<{max(map(len, names))}}  {_with_error(values, errors.get(name))}"
+        for short, (name, values) in zip(names, columns, strict=False)
+    ]
+    return lines + [f"and {len(columns) - len(lines):,} more"] * (len(columns) > len(lines))
+
+
+def _with_error(values: np.ndarray, errors: Any) -> str:
+    """The error has two digits, and the value ends where it does."""
+    if values.dtype.kind != "f" or errors is None:
+        return collections.Counter(map(str, values)).most_common(1)[0][0]
+    value, error = (
+        float(np.median(own)) if len(own := np.compress(~np.isnan(part), part)) else np.nan
+        for part in (values, errors)
+    )
+    if not (0 < error < np.inf and np.isfinite(value)):
+        return f"{value:.6g} ± {error:g}"
+    places = 1 - math.floor(math.log10(error))
+    if 0 <= places <= 6 and abs(value) < 1e6:
+        return f"{value:.{places}f} ± {error:.{places}f}"
+    digits = math.floor(math.log10(max(abs(value), error))) + places
+    return f"{value:.{min(digits, np.finfo(values.dtype).precision + 1)}e} ± {error:.1e}"
+
+
+def _with_arrays(result: Any) -> Any:
+    """One run's point may hold Python's own numbers and labels."""
+    if np.ndim(result.fun):
+        return result
+    parts = {"x": result.x, "stderr": result.stderr, "aux": result.aux}
+    return result.replace(**jax.tree.map(lambda a: np.asarray(a) if np.isscalar(a) else a, parts))
 
 
 def _frame(columns: dict[str, Any], points: Any, is_real: np.ndarray) -> Any:

@@ -10,9 +10,11 @@ import pandas as pd
 import pytest
 from helpers import ROOT, python
 
+from experiments import fitting
 from experiments.bench import real, scaling
 from experiments.bench.measure import Row, Setting, Timing, Workload, measure
 from experiments.papers import reproduce, verdicts
+from experiments.suites import nist
 from jaxeda import sweep
 
 
@@ -196,3 +198,18 @@ def test_bbob_in_jax_command():
     options = "--dim", "2", "--functions", "1", "--instances", "1-2", "--workers", "1"
     done = python("-m", "experiments", "bbob-in-jax", *options, cwd=ROOT)
     assert done.stdout.count("2 of 2 (100.0%)") == 2, done.stderr
+
+
+def test_nists_digits_are_judged_up_to_swaps_and_signs():
+    b, x = np.array([2.0, 3, 0.5]), np.linspace(0, 5, 9)
+    y = nist.MODELS["Eckerle4"](b, x)
+    data = nist.Dataset("Eckerle4", np.ones((2, 3)), b, b / 100, 0, y, [x])
+    assert fitting.is_certified(data, b * [-1, -1, 1], b / 100)
+    assert not fitting.is_certified(data, b * [-1, 1, 1], b / 100)
+    assert not fitting.is_certified(data, b, b / 99)
+
+
+@pytest.mark.long
+def test_the_errors_of_fits_agree_with_scipys(lenient):
+    *shares, gaps = ([float(cell[:-1]) for cell in row[1:]] for row in fitting.coverage(40, 0))
+    assert np.min(shares) > 80 and max(gaps) < 1

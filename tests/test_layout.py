@@ -17,6 +17,7 @@ LAYERS = [
         "_result",
         "_pareto_result",
         "_optima_result",
+        "_fit_result",
         "_views",
         "schedules",
     ],

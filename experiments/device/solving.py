@@ -24,9 +24,9 @@ from .fits import FITS, Fit
 from .pool import Outcome, Task
 
 Solver = Callable[[int], Any]  # From an effort to each fit's loss.
-DEFAULT = "The default"
+DEFAULT, FITTED = "The default", "`least_squares`"
 _SOLVED, _LONGEST_SECONDS, _REPEATS = 0.95, 1.5, 2
-_EVALUATIONS = 25  # For each unit of effort.
+_EVALUATIONS, _JACOBIANS = 25, 5  # For each unit of effort.
 _CPU_TILE = 64  # Fits of a peer that fill a core's cache.
 _SIDE_BY_SIDE = 1, 16  # A peer's starts in each round. One for each fit leaves a device idle.
 
@@ -35,6 +35,13 @@ def _ours(make: Callable[[], Any], fit: Fit, data: np.ndarray) -> Solver:
     settings: Any = {"runs": fit.runs, "args": jaxeda.per_run(data)}
     solve = functools.partial(jaxeda.minimize, fit.loss, jaxeda.Box(*fit.bounds), make())
     return lambda effort: solve(max_evals=_EVALUATIONS * effort, **settings).fun
+
+
+def _fitted(fit: Fit, data: np.ndarray) -> Solver:
+    """Its time includes the standard errors, which no other contender gives."""
+    settings: Any = {"runs": fit.runs, "args": jaxeda.per_run(data)}
+    solve = functools.partial(jaxeda.least_squares, fit.residuals, jaxeda.Box(*fit.bounds))
+    return lambda effort: solve(max_evals=_JACOBIANS * effort, **settings).fun
 
 
 def _restarted(search: Callable[..., Array], starts: int, fit: Fit, data: np.ndarray) -> Solver:
@@ -149,6 +156,7 @@ def prepare(contender: Callable[..., Solver], fit: Fit) -> Callable[[], Outcome]
 def tasks() -> Iterator[Task]:
     for row, fit in FITS.items():
         contenders = {name: functools.partial(_ours, make) for name, make in _OURS.items()}
+        contenders |= {} if fit.is_robust else {FITTED: functools.partial(_fitted)}
         for (name, search), starts in itertools.product(_PEERS.items(), _SIDE_BY_SIDE):
             applies = not (search is _marquardt and fit.is_robust)
             if applies and importlib.util.find_spec(name.split()[0]):
@@ -171,7 +179,9 @@ def report(rows: dict[str, dict[str, Outcome]]) -> str:
         return f"{1000 * own['seconds']:,.0f}{shortfall}"
 
     names = [
-        name for name in (*_OURS, *_PEERS) if any("effort" in best(name, c) for c in rows.values())
+        name
+        for name in (*_OURS, FITTED, *_PEERS)
+        if any("effort" in best(name, c) for c in rows.values())
     ]
     lines, ratios = [], []
     for row, cells in rows.items():

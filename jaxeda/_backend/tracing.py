@@ -96,6 +96,13 @@ class Traced(Struct, eq=False):
         program = Program(bare, jax.tree.structure(shapes), callbacks)
         return cls(program, constants, _narrowed_if_used(numbers, jaxpr))
 
+    def first_results(self, count: int) -> Self:
+        """Keep so many entries of the tuple that it returns."""
+        old = self.program
+        outputs: Any = jax.tree_util.treedef_tuple(old.outputs.children()[:count])
+        jaxpr = rebuilt(old.jaxpr, outvars=body_of(old.jaxpr).outvars[: outputs.num_leaves])
+        return self.replace(program=Program(jaxpr, outputs, old.callbacks))
+
     def key(self) -> Hashable:
         """Make a key that also covers the values of the constants."""
         return self.program, tuple(map(array_key, self.constants))

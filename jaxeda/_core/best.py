@@ -14,6 +14,8 @@ from ..kernels.feasibility import feasible_first
 from ..kernels.selection import order_keys
 from .state import Candidates, Feedback, State, has_started
 
+_TIE, _FAR = {4: 2e-5, 8: 1e-9}, 0.01  # Relative, by the bytes of a float; and in units.
+
 
 class BatchBest(NamedTuple):
     """The best point of a batch, and how it compares with the run's."""
@@ -42,6 +44,8 @@ def keep_best(
     found = jax.tree.map(lambda part: take_column(part, index), (points, values, violations, cost))
     if violations is None:
         found = found[0], found[1], jnp.zeros_like(best_cost), found[3]
+    if state.domain.has_residuals and state.domain.warm:
+        improved &= ~(has_started(state) & _is_twin(state, *found[:2]))
     improved, found = fusion_barrier((improved, found))
     point, fun, violation, best_cost = choose(
         improved, found, (state.best_point, state.best_fun, state.best_violation, best_cost)
@@ -86,6 +90,7 @@ def feedback_on(state: State, batch: Candidates, evaluated: Evaluated, best: Bat
         best.improved,
         constraints=usable(mask, evaluated.constraints),
         gradients=evaluated.gradients,
+        curvature=evaluated.curvature,
     )
 
 
@@ -108,6 +113,16 @@ def feasible_best(state: State) -> tuple[Array, Array]:
 def blank(dtype: np.dtype) -> float:
     """Give the number that stands for no value."""
     return np.nan if jnp.issubdtype(dtype, jnp.inexact) else -1 if dtype.kind == "i" else 0
+
+
+def _is_twin(state: State, point: Array, value: Array) -> Array:
+    """Whether a point elsewhere fits as well, up to rounding, as when two terms swap places.
+
+    The answer that the user's start led to then stays.
+    """
+    rounding = _TIE[state.domain.dtype.itemsize] * state.best_fun
+    is_far = jnp.max(jnp.abs(point - state.best_point) / state.domain.unit) > _FAR
+    return is_far & (state.best_fun - value <= rounding) & (state.best_fun < jnp.inf)
 
 
 def _cost(values: Array, violations: Array | None) -> Array:

@@ -22,7 +22,7 @@ class Limits(NamedTuple):
     max_generations: Any
     target: Any  # Signed so that less is better; NaN if there is none.
     tol: Any
-    polish_evals: Any  # Set aside for polishing, beyond `max_evals`.
+    final_evals: Any  # Set aside beyond `max_evals`, for polishing or for the errors of a fit.
     point_count: Any = None  # With a cache, the `nfev` at which every point has been evaluated.
     fresh_evals: Any = None  # Set aside within `max_evals`, if the run's values are noisy.
     may_settle: Any = None  # Whether a search that `has_settled` stops.

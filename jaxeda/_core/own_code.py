@@ -153,6 +153,7 @@ def _blank_feedback(
         objectives=rows(domain.objectives) if domain.objectives else None,
         front=empty_front(domain, domain.objectives, phase.width) if domain.objectives else None,
         gradients=points if phase.takes_gradients else None,
+        curvature=jnp.diag(domain.start) if domain.has_residuals else None,
     )
 
 

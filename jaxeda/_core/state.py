@@ -238,6 +238,7 @@ class Feedback(Struct, eq=False):
         front: None, except under `pareto`. Then it is the `Front`, including this batch.
         gradients: None, unless the phase `takes_gradients`. Then it holds the (dim, n) gradients of
             `values`, which may be NaN.
+        curvature: for the library alone.
 
     Examples:
         An algorithm that learns from the logarithms of positive costs:
@@ -271,6 +272,7 @@ class Feedback(Struct, eq=False):
     objectives: Array | None = None
     front: Front | None = None
     gradients: Array | None = None
+    curvature: Array | None = None  # As in `Evaluated`.
 
 
 def first_columns(feedback: Feedback, n: int) -> Feedback:

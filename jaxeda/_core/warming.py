@@ -59,21 +59,25 @@ def restarted(algorithm: AlgorithmProtocol, state: State, starts: Any, scales: A
     start = old["mean"] if starts is None else domain.encode(domain.columns(starts))[0][:, 0]
     start = jnp.clip(jnp.where(jnp.isnan(start), domain.start, start), domain.lower, domain.upper)
     scale = old["std"] if scales is None else jnp.concatenate([jnp.ravel(a) for a in scales])
-    scale = scale.astype(domain.dtype)
+    domain = with_prior(domain, old, start, scale.astype(domain.dtype), scales is not None)
+    key = random.substream(state.key, streams.WARM_START)
+    fresh = own_loop.first_state(algorithm, key, domain, size=own_loop.front_size(state))
+    return fresh.replace(domain=domain.replace(warm=state.domain.warm, prior=None))
+
+
+def with_prior(
+    domain: Domain, old: Summary, start: Array, scale: Array, widens: Array | bool
+) -> Domain:
+    """The domain in which an algorithm starts from the old model, moved and scaled."""
     # A scale of 0 would fix a variable for good.
     least = jnp.finfo(domain.dtype).eps * jnp.maximum(jnp.abs(start), jnp.finfo(domain.dtype).eps)
     scale = jnp.where(domain.scale > 0, jnp.fmax(scale, least), 0)
-    domain = domain.replace(start=start, scale=scale)
-
+    domain = domain.replace(start=start, scale=scale, warm=True)
     prior = {name: a for name, a in old.items() if name not in ("factor", "probabilities")}
-    prior |= _fitted_shape(domain, old, widens=scales is not None)
-    key = random.substream(state.key, streams.WARM_START)
-    size = own_loop.front_size(state)
-    fresh = own_loop.first_state(algorithm, key, domain.replace(warm=True, prior=prior), size=size)
-    return fresh.replace(domain=domain)
+    return domain.replace(prior=prior | _fitted_shape(domain, old, widens) | {"first_std": scale})
 
 
-def _fitted_shape(domain: Domain, old: Summary, widens: bool) -> Summary:
+def _fitted_shape(domain: Domain, old: Summary, widens: Array | bool) -> Summary:
     shape = {}
     if jnp.shape(old.get("factor", 0)) == (domain.dim, domain.dim):
         rows = old["factor"] / jnp.max(jnp.abs(old["factor"]), axis=1, keepdims=True)
@@ -85,7 +89,7 @@ def _fitted_shape(domain: Domain, old: Summary, widens: bool) -> Summary:
     return shape
 
 
-def _moved_table(domain: Domain, table: Array, widens: bool) -> Array:
+def _moved_table(domain: Domain, table: Array, widens: Array | bool) -> Array:
     """The start's value and the likeliest one exchange their probabilities."""
     level = jnp.arange(domain.levels, dtype=jnp.int32)[None, :]
     old, new = arg_least(-table, 1)[:, None], domain.to_levels(domain.start[:, None])
@@ -95,5 +99,5 @@ def _moved_table(domain: Domain, table: Array, widens: bool) -> Array:
     uniform = (level < domain.sizes[:, None]).astype(table.dtype) / domain.sizes[:, None].astype(
         table.dtype
     )
-    share = jnp.minimum(domain.scale, 1)[:, None] if widens else 0
+    share = jnp.where(widens, jnp.minimum(domain.scale, 1)[:, None], 0)
     return table + share * (uniform - table)

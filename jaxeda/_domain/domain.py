@@ -62,13 +62,14 @@ class Domain(Struct, eq=False):
             assumed unless `minimize` has a small JAX objective without callbacks.
         has_gradients: whether a phase may take gradients. That needs `minimize`, real variables,
             and an objective that JAX can differentiate, without noise, callbacks or constraints.
+        has_residuals: whether the descents of `Auto` get the residuals of `least_squares`.
         noisy: whether a point's value changes from call to call. Survivors should then be
             evaluated again.
         shares_key: whether each generation has one random key. Values can then be compared only
             within a generation.
-        prior: None, except during the `start` that `Algorithm.warm_start` calls. Then it is the
-            old model, with its `factor` and `probabilities` fitted to `start` and `scale`.
-            `first_points` samples from it.
+        prior: None, except during the `start` of a warm start. Then it is the old model, with its
+            `factor` and `probabilities` fitted to `start` and to the deviations in `first_std`.
+            Those are `scale`, unless the algorithm restarts itself. `first_points` samples from it.
 
     Examples:
         >>> class Picky(jaxeda.UMDAc):
@@ -95,6 +96,7 @@ class Domain(Struct, eq=False):
     workers: int = static(default=1)  # The evaluations of one run that can go on at once.
     is_costly: bool = static(default=True)
     has_gradients: bool = static(default=False)
+    has_residuals: bool = static(default=False)
     noisy: bool = static(default=False)
     shares_key: bool = static(default=False)
     prior: dict[str, Array] | None = None
@@ -137,6 +139,11 @@ class Domain(Struct, eq=False):
     def width(self) -> Array:
         low, high = self.ends
         return high - low
+
+    def size_at(self, point: Array) -> Array:
+        """`unit`, or less for a small variable without bounds. Squares in it stay in range."""
+        is_small = (self.width == jnp.inf) & ~self.of_kind("log") & (point != 0)
+        return jnp.where(is_small, jnp.minimum(jnp.abs(point), self.unit), self.unit)
 
     def describe(self) -> str:
         """Each variable's name, kind and shape."""
@@ -412,18 +419,18 @@ class Domain(Struct, eq=False):
         """
         if not self.warm:
             return self.uniform_points(key, n)
-        prior = self.prior or {}
+        prior, scale = self.prior or {}, self.from_prior("first_std", self.scale)
         if "probabilities" in prior:
             points = self.from_levels(discrete.sample_levels(key, prior["probabilities"], n))
         elif "factor" in prior:
             points = sampling.full_gaussian(key, self.start, prior["factor"], n)
             # No refit would leave the plane of a flat model, so widening also thickens it.
-            growth = 0.2 * jnp.fmax(self.scale - self.from_prior("std", self.scale), 0)
+            growth = 0.2 * jnp.fmax(scale - self.from_prior("std", scale), 0)
             points += growth[:, None] * random.normal(
                 random.substream(key, 0), points.shape, self.dtype
             )
         else:
-            points = sampling.diagonal_gaussian(key, self.start, self.scale, n)
+            points = sampling.diagonal_gaussian(key, self.start, scale, n)
         return self.confine(key, points, "reflect").at[:, 0].set(self.start)
 
     def uniform_points(self, key: Array, n: int) -> Array:

@@ -42,10 +42,12 @@ class Held(Struct, eq=False):
 
         return self.structure.unflatten(map(leaf, self.roles))
 
-    def marks(self, searched: list[Any]) -> Any:
-        """Booleans for the searched leaves, with False for the others."""
+    def marks(self, searched: list[Any], others: Any = False) -> Any:
+        """Something for each searched leaf, in the structure of a point."""
         found = iter(searched)
-        return self.structure.unflatten([role == _SEARCHED and next(found) for role in self.roles])
+        return self.structure.unflatten(
+            next(found) if r == _SEARCHED else others for r in self.roles
+        )
 
     def fixed_leaves(self) -> list[Any]:
         return [*self.arrays, *(role.value for role in self.roles if isinstance(role, Hashed))]

@@ -51,21 +51,26 @@ class Labels(Struct, eq=False):
 
         return branches.at_switches(space, as_objects, self._fill(searched, rows), *each)
 
-    def marks(self, searched: list[Any]) -> Any:
-        """Booleans for the searched leaves, in the structure of a point. A `Choice` has one."""
+    def marks(self, searched: list[Any], others: Any = False) -> Any:
+        """Something for each searched leaf, in the structure of a point.
+
+        A `Choice` that holds spaces has one boolean for all, or else a list for its values.
+        """
         point = self.searched_structure.unflatten(searched)
-        point = point if self.held is None else self.held.marks(searched)
+        point = point if self.held is None else self.held.marks(searched, others)
         parts = zip(self.roles, self.structure.flatten_up_to(point), strict=True)
-        point = self.structure.unflatten(False if isinstance(r, Hashed) else p for r, p in parts)
+        point = self.structure.unflatten(others if isinstance(r, Hashed) else p for r, p in parts)
         if self.switches is None:
             return point
 
-        def any_of(_: object, own: branches.Switch) -> Any:
+        def joined(_: object, own: branches.Switch) -> Any:
+            if others is not False:
+                return list(own.values)
             leaves, axes = filter(is_array, jax.tree.leaves(own)), np.ndim(own.choice)
             each = (leaf.reshape(*leaf.shape[:axes], -1).any(axis=-1) for leaf in leaves)
             return functools.reduce(operator.or_, each)
 
-        return branches.at_switches(self.switches.value, any_of, point)
+        return branches.at_switches(self.switches.value, joined, point)
 
     def _fill(self, searched: list[Any], rows: tuple[int, ...]) -> Any:
         if self.is_plain and not is_traced(searched):

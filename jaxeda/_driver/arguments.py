@@ -25,8 +25,9 @@ from .._objective.objective import Objective, UserProblem
 from .._spaces import from_scipy_bounds
 from ..algorithms import Auto, Lagrangian, QuasiNewton
 from ..algorithms.compose._seeded import Seeded
-from . import polish
+from . import polish, warm_start
 from .call import Call, Inputs, Runs
+from .fits import fitting_limits
 from .initial import Known, by_variable, first_point, known_points
 from .job import Context, Job, Tiling
 from .limits import checked_limits, with_polish, with_settling
@@ -38,6 +39,7 @@ _MOST_HOST_ROWS = 256
 
 
 def make_job(call: Call) -> Job:
+    call = warm_start.completed(call)
     inputs, runs, on_host = call.inputs, call.runs, isinstance(call.inputs.fun, Host)
     given = _checked_algorithm(Auto() if call.algorithm is None else call.algorithm)
     count = 1 if runs.runs is None else checks.integer("runs", runs.runs, 1, 2**30)
@@ -52,23 +54,28 @@ def make_job(call: Call) -> Job:
         domain = _domain(inputs, given, runs, count)
         limits = checked_limits(call.ending, given, domain, inputs.maximize)
         limits = limits if optimizer is None else with_polish(limits)
+        limits = limits if problem.loss is None else fitting_limits(limits, domain, on_host)
         algorithm = _fitted(given, domain).for_call(limits.max_evals, noisy)
         algorithm, known = _seeded(cast(algorithm, domain.dtype), inputs, problem, domain)
         if on_host:
             limits = limits._replace(point_count=_point_count(problem, domain, limits, known))
         key = _key(runs.seed)
+        key, warm_starts = warm_start.key_and_count(key, inputs.warm_start)
         _check_per_run((algorithm, domain, limits, key, problem.per_run), runs.runs)
+        if problem.loss is not None and isinstance(given, Auto):
+            is_plain = not (noisy or given.noisy or problem.constraints or domain.discrete.all())
+            domain = domain.replace(has_residuals=is_plain)
         objective = None
         if not on_host:
             polishes = optimizer is not None
             objective = Objective.of(problem, domain, reusable=not runs.traced, gradient=polishes)
             domain = domain.replace(is_costly=objective.is_costly())
-            if runs.gradients and not noisy and _asks_for_gradients(given, domain):
-                objective = objective.differentiated(domain)
-                domain = domain.replace(has_gradients=objective.derivative is not None)
-        limits = with_settling(
-            limits, call.ending, domain.has_gradients and isinstance(given, Auto)
-        )
+            if runs.gradients and not noisy:
+                objective, domain = _with_derivatives(objective, domain, given)
+        if inputs.warm_start is not None:
+            algorithm = warm_start.resumed(algorithm, domain, inputs)
+        descends = isinstance(given, Auto) and (domain.has_gradients or domain.has_residuals)
+        limits = with_settling(limits, call.ending, descends)
         domain = _with_rows(domain, algorithm, problem, objective, inputs.front)
         mesh = None if objective is None or runs.traced else objective.mesh()
         devices = local_devices(runs.devices if mesh is None else mesh.local_devices, on_host)
@@ -85,10 +92,18 @@ def make_job(call: Call) -> Job:
             trackers=(GradientCounter(),) * domain.has_gradients,
             aux=_aux_shapes(objective) if problem.has_aux else None,
             spares_calls=any(problem.guards) or problem.caches or known is not None,
+            absolute_sigma=problem.loss is not None and problem.loss.absolute_sigma,
             polish=optimizer,
             code=None,
             context=Context(
-                problem, given, domain.held, devices, runs.runs is not None, is_x64, mesh
+                problem,
+                given,
+                domain.held,
+                devices,
+                runs.runs is not None,
+                is_x64,
+                warm_starts,
+                mesh,
             ),
         )
         job = with_noise(job, call, _constraint_entries(domain, problem, objective))
@@ -102,6 +117,17 @@ def make_job(call: Call) -> Job:
         return sized(with_recorders(job, call.keeping, runs), runs)
 
 
+def _with_derivatives(
+    objective: Objective, domain: Domain, algorithm: Algorithm
+) -> tuple[Objective, Domain]:
+    """A fit has a Jacobian for its errors, whether or not the search can use one."""
+    is_fit = objective.terms is not None and getattr(algorithm, "gradients", None) is not False
+    is_plain = objective.constraints is None and not domain.discrete.any()
+    takes = is_fit if domain.has_residuals else is_plain and _asks_for_gradients(algorithm, domain)
+    objective = objective.differentiated(domain) if takes or is_fit else objective
+    return objective, domain.replace(has_gradients=takes and objective.derivative is not None)
+
+
 def _asks_for_gradients(algorithm: Algorithm, domain: Domain) -> bool:
     """A combinator around one of ours judges or changes its batches by their values alone."""
     if parts_of(Auto | QuasiNewton, algorithm) and not isinstance(algorithm, Auto | QuasiNewton):
@@ -113,7 +139,7 @@ def _asks_for_gradients(algorithm: Algorithm, domain: Domain) -> bool:
 def _problem(inputs: Inputs) -> UserProblem:
     has_aux = checks.switch("has_aux", inputs.has_aux)
     problem = UserProblem.of(inputs.fun, inputs.args, inputs.constraints, inputs.maximize, has_aux)
-    return problem._replace(multi_objective=inputs.front > 0)
+    return problem._replace(multi_objective=inputs.front > 0, loss=inputs.loss)
 
 
 def _completed(inputs: Inputs) -> Inputs:
@@ -140,6 +166,9 @@ def _domain(inputs: Inputs, algorithm: Algorithm, runs: Runs, count: int) -> Dom
     if workers is None:
         workers = -(-inputs.fun.worker_count // count) if isinstance(inputs.fun, Host) else 1
     domain = domain_for(algorithm, inputs.space, start, inputs.scale, inputs.dtype)
+    if inputs.warm_start is not None:
+        _check_per_run(domain, runs.runs)
+        domain = warm_start.moved(domain, inputs, runs.runs)
     return domain.replace(workers=workers)
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from .._base.struct import PyTree
 from .._core.tracker import Tracker
+from .._objective.residuals import Loss
 
 
 class Inputs(NamedTuple):
@@ -22,6 +23,8 @@ class Inputs(NamedTuple):
     initial: PyTree = None
     initial_values: Any = None
     shared_key: Any = None
+    warm_start: Any = None
+    loss: Loss | None = None  # For `least_squares`.
     front: int = 0  # The number of points that a run of `pareto` keeps.
 
 

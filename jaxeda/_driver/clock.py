@@ -12,7 +12,12 @@ class Clock:
         self._seconds = math.inf
         if max_seconds is not None:
             self._seconds = checks.fixed("max_seconds", max_seconds, 0, math.inf, above=True)
-        self.deadline = time.monotonic() + self._seconds
+        self.deadline = self._end = time.monotonic() + self._seconds
+
+    @property
+    def is_over(self) -> bool:
+        """Whether even the time that was set aside has passed."""
+        return time.monotonic() >= self._end
 
     @property
     def left(self) -> float:

@@ -1,5 +1,6 @@
 """A job whose search and objective make one program, and the Python loop that calls it."""
 
+import concurrent.futures
 import copy
 import time
 import weakref
@@ -64,6 +65,9 @@ class CompiledRunner(Runner):
         return self._queue
 
     def run(self, every_generation: bool, clock: Clock) -> Iterator[float]:
+        # Values confirm what gradients have found, so a run that finds its own end needs them all.
+        if self.job.domain.has_gradients and np.all(jax.tree.leaves(self.job.limits.may_settle)):
+            self._compile_every_stage()
         stage, strides, wanted = 0, dict[int, int](), np.ones(1, bool)
         while wanted.any():
             stage = stage if wanted[stage] else int(np.argmax(wanted))
@@ -85,6 +89,13 @@ class CompiledRunner(Runner):
                 if seconds == self._seconds_per_call:
                     _first_strides[program] = min(strides[stage], _LONGEST_FIRST_STRIDE)
             yield float(np.sum(np.asarray(done)))
+
+    def _compile_every_stage(self) -> None:
+        """Trace each while a thread compiles the one before. JAX keeps what they make."""
+        with precision(self.dtype), concurrent.futures.ThreadPoolExecutor() as threads:
+            for job, program in map(self._program, range(len(self.job.stages))):
+                if program not in _first_strides:
+                    threads.submit(program.lower(job, self._queue, np.int32(1)).compile)
 
     def _program(self, stage: int) -> tuple[Job, Any]:
         if stage not in self._programs:

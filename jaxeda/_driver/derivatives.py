@@ -23,9 +23,11 @@ from .._backend.tracing import Traced
 from .._base.numeric import precision
 from .._base.struct import PyTree, of_run
 from .._domain.domain import Domain
+from .._fit_result import FitResult
 from .._result import Result
 from ..algorithms.optima._minima import Minima
 from ..kernels import linalg
+from .fits import with_traced_errors
 from .job import Job
 from .polish import polish
 from .reevaluation import reevaluated
@@ -69,6 +71,7 @@ def _differentiable(job: Job) -> Result:
         queue = searched(own)
         queue = queue if own.polish is None else polish(own, queue)
         queue = reevaluated(own, queue) if own.noise.reevaluates else queue
+        queue = queue if own.context.problem.loss is None else with_traced_errors(own, queue)
         return result_of(own, queue), queue.records.point
 
     # Tracing the search brings out every tracer that it reads, even one in a schedule's closure.
@@ -156,6 +159,7 @@ def _tangents(
     # An error would be raised by an eager jvp even if these were never used.
     unknown: Any = jnp.nan * sum(jnp.sum(leaf).astype(points.dtype) for leaf in given)
     names = "model", "history", "aux", "evaluations", *(["mean"] if traits.has_rows else [])
+    names += ("stderr", "covariance", "residuals") * isinstance(result, FitResult)
     others = _like(
         {name: getattr(result, name) for name in names},
         lambda leaf: jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape),

@@ -31,6 +31,7 @@ def evaluate(job: Job, run: Array, domain: Domain, batch: Candidates, phase: int
     evaluator: Evaluator = functools.partial(objective.batch, domain, in_tile=in_tile)
     if job.phases[phase].takes_gradients:
         evaluator = lambda points, _: objective.with_gradients(domain, points, in_tile)  # noqa: E731
+        chunk = devices_per_run = 0  # Differences are taken within the batch.
     if chunk:
         evaluator = _in_chunks(evaluator, chunk)
     if devices_per_run > 1 and width > 1:

@@ -12,6 +12,7 @@ import numpy as np
 from .._backend.packing import Packed
 from .._base.numeric import precision
 from .._base.struct import of_run
+from .._core.state import Candidates
 from .._objective.answers import SEEN, Answers, Asked, objectives_in
 from .._objective.host_batches import HostObjective
 from .._objective.ledger import Ledger
@@ -19,7 +20,7 @@ from .._objective.objective import Evaluated
 from .._objective.workers import Processes
 from .clock import Clock
 from .job import Job
-from .reevaluation import Round, batch_width, measured_domain
+from .reevaluation import measured_domain
 from .run_queue import RunQueue
 from .split import Progress, SplitRunner
 
@@ -29,12 +30,8 @@ class _OutOfTimeError(Exception):
 
 
 @jax.jit
-def _asked_in(job: Job, runs: jax.Array, rounds: Round) -> Any:
-    def one(run: jax.Array, own: Round) -> Any:
-        points, mask, keys = own.batch(batch_width(job))
-        return jax.tree.leaves(of_run(job.domain, run).decode(points)), mask, keys
-
-    return jax.vmap(one)(runs, rounds)
+def _decoded(job: Job, runs: jax.Array, points: jax.Array) -> list[jax.Array]:
+    return jax.tree.leaves(jax.vmap(lambda i, own: of_run(job.domain, i).decode(own))(runs, points))
 
 
 class HostRunner(SplitRunner):
@@ -119,11 +116,14 @@ class HostRunner(SplitRunner):
         return Answers(self._programs.of_phase(phase).layout.read(request).asked, self.job.domain)
 
     def _no_answers(self, phase: int) -> tuple[Evaluated, np.ndarray]:
-        return self._as_told(self._table_for(phase, self._programs.of_phase(phase).nothing))
+        return self._as_told(phase, self._table_for(phase, self._programs.of_phase(phase).nothing))
 
-    def _as_told(self, answers: Answers) -> tuple[Evaluated, np.ndarray]:
+    def _as_told(self, phase: int, answers: Answers) -> tuple[Evaluated, np.ndarray]:
         problem = self.job.context.problem
-        return answers.evaluated(problem, self.job.spares_calls), answers.by_slot[SEEN] > 0
+        found = answers.evaluated(problem, self.job.spares_calls)
+        if self.job.phases[phase].takes_gradients:
+            found = answers.with_differences(found, problem)
+        return found, answers.by_slot[SEEN] > 0
 
     def _tell_some(self, phase: int, slots: list[int]) -> Progress:
         joined = self._table_for(phase)
@@ -131,36 +131,37 @@ class HostRunner(SplitRunner):
             own, start = self._under_way[slot][1], slot * joined.width
             rows = slice(start, start + joined.width)
             joined.table[:, rows], joined.numbers[rows] = own.table[:, rows], own.numbers[rows]
+            joined.residuals[rows] = own.residuals[rows]
         return self._answer(phase, joined, slots)
 
     def _answer(self, phase: int, answers: Answers, slots: Sequence[int]) -> Progress:
         self._has_told = True
         for slot in slots:
             del self._under_way[slot]
-        return Progress.read(self._tell(phase, self._ask(phase), *self._as_told(answers)))
+        return Progress.read(self._tell(phase, self._ask(phase), *self._as_told(phase, answers)))
 
     def finish(self, change: Callable[..., RunQueue]) -> None:
         """`change` also gets a function that evaluates, in place of the job's objective."""
 
-        def measure(runs: Any, rounds: Round) -> Any:
-            x, mask, keys = jax.device_get(_asked_in(self.job, runs, rounds))
+        def measure(runs: Any, batch: Candidates, nfev: Any) -> Evaluated:
+            x = _decoded(self.job, runs, batch.points)
+            x, mask, keys, runs, nfev = jax.device_get((x, batch.mask, batch.keys, runs, nfev))
             left = np.full_like(runs, mask.shape[1]) if self.job.spares_calls else None
-            counts = np.asarray(runs), np.asarray(rounds.nfev), left
-            answers = Answers(Asked(x, keys if problem.noisy else None, mask, *counts), domain)
+            asked = Asked(x, keys if problem.noisy else None, mask, runs, nfev, left)
+            answers = Answers(asked, domain)
+            self.objective.ledger.keeps_all = True  # The aux of any of them may be the answer's.
             with jax.enable_x64(self.job.context.is_x64):
                 self.objective.begin(answers)
                 while answers.open.any():
                     self.objective.wait()
-            return answers.evaluated(problem, self.job.spares_calls)
+            found = answers.evaluated(problem, self.job.spares_calls)
+            return found._replace(residuals=answers.residuals.reshape(mask.shape))
 
         queue, domain = self.current_queue(), measured_domain(self.job)
-        if not queue.records.is_noisy.any():
-            return
         problem = self.job.context.problem
         if self._clock.left <= 0:  # Calls of the search may still be under way.
             self.close()
             self.objective = self._new_objective()
-        self.objective.ledger.keeps_all = True  # Any finalist's aux may be the answer's.
         with precision(self._dtype), jax.default_device(self._device):
             self._final = jax.device_get(change(self.job, queue, measure))
 

@@ -16,7 +16,7 @@ from .._objective.objective import Objective
 from .._storage import program_fingerprint
 from .._storage.fingerprints import describe
 from .._storage.probe import probe, values_agree
-from ..algorithms.compose._seeded import Seeded
+from ..algorithms.compose._seeded import Resumed, Seeded
 from . import stored_values
 from .job import Job
 
@@ -31,6 +31,8 @@ _OPTIONAL = (
     "reevaluate",
     "reference",
     "list of targets",
+    "loss",
+    "warm_start",
 )
 _MOST_CONFIRMED = 64
 
@@ -123,6 +125,9 @@ def _settings(job: Job) -> dict[str, Any]:
     given = {
         "initial": isinstance(job.algorithm, Seeded)
         and describe([job.algorithm.points, job.known]),
+        "warm_start": isinstance(job.algorithm, Resumed)
+        and describe([job.algorithm.model, job.algorithm.value]),
+        "loss": problem.loss and describe([problem.loss.rho, problem.loss.f_scale]),
         "record": job.recorders.log is not None,
         "size": job.front,
         "reference": history and history.reference and describe(history.reference),

@@ -67,12 +67,14 @@ def _stacked(space: PyTree, points: Any) -> Any:
 
 def first_point(space: PyTree, initial: PyTree) -> Any:
     """A start for a space that needs one, and otherwise None."""
+    return _first_row(space, initial) if needs_start(space) else None
+
+
+def needs_start(space: PyTree) -> bool:
     bounds = jax.tree.leaves(split_labels(space)[0])
-    if space is not None and (
+    return space is None or not (
         checks.is_traced(bounds) or all(np.isfinite(b).all() for b in bounds)
-    ):
-        return None
-    return _first_row(space, initial)
+    )
 
 
 def _first_row(space: PyTree, rows: Any) -> Any:

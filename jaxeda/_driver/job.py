@@ -71,6 +71,7 @@ class Context(NamedTuple):
     devices: tuple[Any, ...]
     batched: bool  # Whether the result has a leading axis of runs.
     is_x64: bool  # The caller's setting, under which a host objective runs.
+    warm_starts: Any = 0  # As in `Result`.
     mesh: Mesh | None = None  # The user's, if the objective spreads its data.
 
 
@@ -87,6 +88,7 @@ class Job(generation.Plan, eq=False, kw_only=True):
 
     tiling: Tiling = static()
     recorders: Recorders = static(default=Recorders())
+    absolute_sigma: bool = static(default=False)
     polish: Any = static()  # An optax optimizer, or None.
     code: Hashable = static()  # The version of the user's own parts of the algorithm.
 
@@ -126,6 +128,11 @@ class Job(generation.Plan, eq=False, kw_only=True):
 
     def with_trackers(self, *trackers: Tracker) -> Self:
         return self.replace(trackers=(*self.trackers, *trackers))
+
+    def with_own(self, parts: list[Any]) -> Self:
+        """As one run sees it, given that run's entry of each of its `per_run_parts`."""
+        own = iter(parts)
+        return jax.tree.map(lambda a: next(own) if is_per_run(a) else a, self, is_leaf=is_per_run)
 
     def padded(self) -> Self:
         """Repeat the last run's numbers to fill the room, so that their shapes fix no program."""

@@ -1,6 +1,7 @@
 """From the keywords that end a run to its `Limits`."""
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -75,11 +76,13 @@ def reachable(target: Any, dtype: np.dtype) -> Any:
 
 
 def with_polish(limits: Limits) -> Limits:
-    aside = jax.tree.map(
-        lambda budget: arrays_for(budget).minimum(budget // 5, 1000), limits.max_evals
-    )
+    return with_final_evals(limits, lambda budget: arrays_for(budget).minimum(budget // 5, 1000))
+
+
+def with_final_evals(limits: Limits, of_budget: Callable[[Any], Any]) -> Limits:
+    aside = jax.tree.map(of_budget, limits.max_evals)
     return limits._replace(
-        max_evals=jax.tree.map(operator.sub, limits.max_evals, aside), polish_evals=aside
+        max_evals=jax.tree.map(operator.sub, limits.max_evals, aside), final_evals=aside
     )
 
 

@@ -42,6 +42,7 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
         shared_key: bool | None = None,
         reevaluate: int | None = None,
         targets: Any = None,
+        warm_start: Result | None = None,
     ) -> Result:
         """Search `space` for the {best} value of `fun(x, *args)`, in one run or in many.
 
@@ -98,6 +99,10 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
                 off. Giving N also declares that an objective without a `key` is noisy.
             targets: a list of values. `result.hits` then says at which evaluation each was first
                 reached by a feasible point. Unlike `target`, they stop no run.
+            warm_start: an earlier result. Each run goes on from its best point and its model, on
+                the same problem or a changed one, with a budget of its own. `runs` may be left out.
+                A model that has converged, or whose point now has another value, is widened to
+                `scale`, or else to a tenth of the usual one. An `x0` then only gives the structure.
 
         Returns:
             A `Result`, with the best point of each run and the reason why the run stopped.

@@ -50,6 +50,8 @@ def with_noise(job: Job, call: Call, constraint_entries: tuple[int, int]) -> Job
     may_be_noisy = domain.noisy or may_draw
     if may_be_noisy and repeats != 0:
         noise = Noise(*noise[:2], True, repeats or 0, constraint_entries)
+    if problem.loss is not None:
+        noise = noise._replace(constraint_entries=constraint_entries)
     forgets = bool(shared) or (in_pairs and not front)
     # Each tracker may read those before it.
     job = job.replace(domain=domain, noise=noise, forgets=forgets).with_trackers(

@@ -121,7 +121,7 @@ def _polish_run(job: Job, run: Array, record: Record) -> Record:
 
     objective, domain, limits = of_run((job.objective, job.domain, job.limits), run)
     optimizer = optax.with_extra_args_support(job.polish)
-    budget = jnp.minimum(limits.max_evals, record.nfev) + limits.polish_evals
+    budget = jnp.minimum(limits.max_evals, record.nfev) + limits.final_evals
 
     # The user's own optimizer has its rates in the user's units.
     unit = domain.unit if job.polish is _lbfgs() else jnp.ones_like(domain.unit)

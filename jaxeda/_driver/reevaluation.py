@@ -126,8 +126,8 @@ class Round(NamedTuple):
         return owner, repeat, mask
 
 
-# From the runs and their rounds to the values of the next batches. All have a leading axis of runs.
-Measure = Callable[[Array, Round], Evaluated]
+# From the runs, their batches and their `nfev` to the values. All have a leading axis of runs.
+Measure = Callable[[Any, Candidates, Any], Evaluated]
 
 
 def set_aside(job: Job, budget: Any) -> Any:
@@ -165,12 +165,17 @@ def measured_domain(job: Job) -> Domain:
 
 def reevaluated(job: Job, queue: RunQueue, measure: Measure | None = None) -> RunQueue:
     """`measure` stands in for a JAX objective."""
+    if measure is not None and not queue.records.is_noisy.any():
+        return queue
     rows: Any = np.arange(job.tiling.rows, dtype=np.int32)
     runs, repeats = job.run_at(rows, queue.device[0]), None
 
     def one_batch(carry: tuple[Round, Any]) -> tuple[Round, Any]:
-        found = (measure or functools.partial(_in_jax, job))(runs, carry[0])
-        return _told(job, runs, *carry, found)
+        rounds = carry[0]
+        if measure is None:
+            return _told(job, runs, *carry, _in_jax(job, runs, rounds))
+        found = measure(runs, _batches(rounds, batch_width(job)), rounds.nfev)
+        return _told(job, runs, *carry, found._replace(residuals=None))
 
     def one_round(number: object, carry: tuple[Record, Any]) -> tuple[Record, Any]:
         state = _begun(job, number, runs, carry[0], repeats), carry[1]
@@ -217,6 +222,12 @@ def _begun(job: Job, number: Array, runs: Array, records: Record, repeats: Array
         return Round(domain.confine(key, points, "clip"), key, *counts, zeros, zeros, zeros, aux)
 
     return jax.vmap(one)(runs, records, repeats)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _batches(rounds: Round, width: int) -> Candidates:
+    points, mask, keys = jax.vmap(lambda own: own.batch(width))(rounds)
+    return Candidates(points, mask, keys=keys)
 
 
 def _in_jax(job: Job, runs: Array, rounds: Round) -> Evaluated:

@@ -15,6 +15,7 @@ from .._core.front import Front
 from .._core.state import has_started
 from .._domain.codes import stacked
 from .._domain.labels import Labels
+from .._fit_result import FitResult
 from .._objective.answers import objectives_in
 from .._objective.ledger import Ledger
 from .._optima_result import OptimaResult
@@ -22,9 +23,10 @@ from .._pareto_result import ParetoResult
 from .._result import Caveat, Evaluations, Result, Status
 from .job import Job
 from .run_queue import RunQueue
+from .uncertainty import Fit
 from .verdict import converged_before_limit, held_by_bounds, is_empty, judged
 
-_SHOWN_AS_FIELDS = "hits", "front", "minima", "finalists"
+_SHOWN_AS_FIELDS = "hits", "front", "minima", "fit", "finalists"
 
 
 def in_run_order(job: Job, tree: PyTree) -> Any:
@@ -60,11 +62,12 @@ def result_of(
         history = _fill_gaps(history, xp, sign)
     fields = record.nfev, record.nit, status, success, record.violation, record.mean, record.model
     none, tracked = xp.zeros_like(record.nfev), dict(record.tracked)
-    hits, front, minima, _ = (tracked.pop(name, None) for name in _SHOWN_AS_FIELDS)
+    hits, front, minima, fit, _ = (tracked.pop(name, None) for name in _SHOWN_AS_FIELDS)
     noisy = job.domain.noisy or (xp is np and bool(record.is_noisy.any()))
     result = Result(record.x, sign * value, *fields, history, maximize).replace(
         improved=improved,
         njev=tracked.pop("njev", none),
+        warm_starts=none + job.context.warm_starts,
         caveat=caveat,
         worst_constraint=none - 1,
         worst_entry=none - 1,
@@ -88,6 +91,8 @@ def result_of(
         result = _with_front(job, result, front, is_integer, xp)
     if minima is not None:
         result = _with_minima(result, minima, xp)
+    if job.context.problem.loss is not None:
+        result = _with_errors(job, result, fit, xp)
     result = result if job.context.batched else jax.tree.map(lambda leaf: leaf[0], result)
     has_aux = job.context.problem.has_aux
     return _with_host_aux(result, ledger) if ledger is not None and has_aux else result
@@ -119,6 +124,18 @@ def _with_front(
     own |= {"evaluations": log, "success": success, "history": history, "fun_error": error}
     own |= {"caveat": is_rounded.astype(np.int32) * int(Caveat.ROUNDED)}
     return ParetoResult(**vars(result) | own | {"improved": xp.ones_like(result.improved)})
+
+
+def _with_errors(job: Job, result: Result, fit: Fit | None, xp: ModuleType) -> FitResult:
+    if fit is None:
+        return FitResult(**vars(result))
+    residuals = fit.residuals
+    if job.objective is None:
+        residuals = _joined(list(residuals), residuals.shape)
+    own = {"stderr": job.domain.split(fit.stderr), "covariance": fit.covariance}
+    own["caveat"] = xp.where(fit.has_underflown, np.int32(Caveat.UNDERFLOW), result.caveat)
+    own["success"] = result.success & ~fit.has_underflown
+    return FitResult(**vars(result) | own, residuals=residuals)
 
 
 def _with_minima(result: Result, minima: Any, xp: ModuleType) -> OptimaResult:
@@ -184,7 +201,8 @@ def on_device(job: Job, result: Result) -> Result:
         return result
     # What may hold Python's objects, or varies in length, stays as it is.
     kept = {"evaluations": result.evaluations, "first_failure": result.first_failure}
-    kept |= {"aux": result.aux} if job.objective is None else {}
+    if job.objective is None:
+        kept |= {name: own for name, own in vars(result).items() if name in ("aux", "residuals")}
     result = result.replace(**dict.fromkeys(kept))
     with jax.default_device(job.context.devices[0]) if job.objective is None else nullcontext():
         return jax.device_put(result).replace(**kept)
@@ -201,6 +219,8 @@ def as_shown(job: Job, result: Result) -> Result:
     log, held, marks = result.evaluations, job.context.held, jax.tree.leaves(result.at_bound)
     if marks:
         result = result.replace(at_bound=held.marks(marks))
+    if isinstance(result, FitResult) and result.stderr is not None:
+        result = result.replace(stderr=held.marks(jax.tree.leaves(result.stderr), np.nan))
     return result.replace(
         x=shown(result.x, result.violation),
         mean=shown(result.mean, result.nfev),

@@ -17,6 +17,7 @@ from .._result import Caveat, Result, Status
 from .checkpoint import Checkpoint
 from .clock import Clock
 from .compiled import CompiledRunner
+from .fits import add_errors
 from .host import HostRunner
 from .job import Job
 from .polish import polish
@@ -27,7 +28,7 @@ from .runner import Runner
 from .short import ShortRunner
 from .sizing import check_results_fit
 
-_SHARE_FOR_FRESH_EVALUATIONS = 1 / 16  # Of `max_seconds`.
+_SHARE_FOR_FRESH_EVALUATIONS, _SHARE_FOR_ERRORS = 1 / 16, 1 / 8  # Of `max_seconds`.
 
 
 def run_job(
@@ -41,6 +42,9 @@ def run_job(
     clock, ledger = clock or Clock(), _ledger(job)
     if job.domain.noisy and job.noise.reevaluates:
         clock.set_aside(_SHARE_FOR_FRESH_EVALUATIONS)
+    is_fit = job.context.problem.loss is not None
+    if is_fit and job.objective is None:
+        clock.set_aside(_SHARE_FOR_ERRORS)
     with contextlib.ExitStack() as stack:
         stack.enter_context(own_code.scope(job.code))
         with precision(job.domain.dtype), jax.default_device(job.context.devices[0]):
@@ -76,6 +80,8 @@ def run_job(
                 runner.finish(polish)
             if job.noise.reevaluates:
                 runner.finish(reevaluated)
+            if is_fit and (job.objective is not None or not (stopped or clock.is_over)):
+                add_errors(job, runner)
         except (Exception, KeyboardInterrupt, SystemExit) as error:
             # The device may have failed and taken the queue along, or the disk may be the trouble.
             with contextlib.suppress(RuntimeError, OSError):

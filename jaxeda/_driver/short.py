@@ -49,7 +49,8 @@ class ShortRunner(SplitRunner):
         with remedy_for_memory(self.job):
             progress, turns = self._start(), 1
             # A turn too many changes no run, but its points are evaluated.
-            most = 1 if every_generation or self.job.domain.is_costly else _MOST_TURNS_AHEAD
+            is_cheap = is_cheap_to_evaluate(self.job) and not self.job.domain.is_costly
+            most = _MOST_TURNS_AHEAD if is_cheap and not every_generation else 1
             while progress.wants_refill or max(progress.phases) >= 0:
                 if progress.wants_refill:
                     progress = self._refill()

@@ -30,6 +30,7 @@ _FEWEST_LANES, _LARGEST_IN_LANES = 4, 40  # Runs, and variables.
 _FEWEST_LANES_BY_VALUES, _SMALL_SEARCH = 64, 56  # Runs, and entries of the largest array.
 _MANY_RUNS, _SHORT_TURN, _FEW_VARIABLES = 128, 20_000, 6  # The second is in operations.
 _STAGE_BYTES, _VECTOR = 512 * 1024, 16  # For the objective's arrays in a tile; a number of runs.
+_FITTING_TILE = 64
 # Below these, the cost of launching a tile's kernels dominates.
 _SMALL_TILE, _SMALL_TILE_BYTES, _SMALL_TILE_OPERATIONS = 8, 16 * 1024, 100_000
 _TILE_OPERATIONS = 2_000_000  # Of the objective; past this, more runs in a tile gain nothing.
@@ -97,6 +98,8 @@ def sized(job: Job, requested: Runs) -> Job:
             is_tiny = runs <= small and runs * _work(job) <= _SMALL_TILE_OPERATIONS
             count = 1 if is_tiny and requested.devices is None else count
         tile_size = Tiling(runs, count).evenly(tile)
+        if on_cpu and job.domain.has_gradients:  # The runs are to fill whole vectors.
+            tile_size = min(-(-tile_size // _VECTOR) * _VECTOR, tile, Tiling(runs, count).rows)
     tile, devices = checks.integer("tile_size", tile_size), devices[: count * devices_per_run]
     # An accelerator waits for the host at each test of a loop, which a cheap batch is not worth.
     skips_tests = not (on_cpu or together) and tile * _work(job) < _COSTLY_ON_ACCELERATOR
@@ -221,6 +224,8 @@ def cpu_tile_size(job: Job, rows: int) -> int:
     if job.domain.has_gradients:
         assert job.objective is not None
         tile = _STAGE_BYTES // max(1, job.objective.bytes_per_gradient())
+        # A step of a fit starts more kernels, and has large arrays even for few variables.
+        tile = min(4 * tile, max(tile, _FITTING_TILE)) if job.domain.has_residuals else tile
         return max(_VECTOR, tile - tile % _VECTOR) if _suits_lanes(job) else 1
     is_uneven = (
         any(kind.is_uneven for kind in job.phases) and _array_bytes(job) >= _SMALL_TILE_BYTES
@@ -301,7 +306,9 @@ def with_recorders(job: Job, keeping: Keeping, requested: Runs) -> Job:
     if record and not is_plain:  # The record must hold every evaluation, so it limits them.
         limit = jax.tree.map(lambda own: np.minimum(own, np.int32(most)), job.limits.max_evals)
         job = job.replace(limits=job.limits._replace(max_evals=limit))
-    log = LogRecorder(min(evals, most + most_evaluations(job, most))) if record else None
+    length = min(evals, most + most_evaluations(job, most))
+    final = int(np.max(jax.tree.leaves(job.limits.final_evals)))
+    log = LogRecorder(length + final) if record else None
     return job.replace(recorders=recorders._replace(log=log))
 
 

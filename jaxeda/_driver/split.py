@@ -230,7 +230,8 @@ def _ask(job: Job, phase: int, on_host: bool, slot: Slot) -> Request:
         return Request(run, batch, None)
     left = of_run(job.limits, run).evaluations_left(state) if job.spares_calls else None
     x = jax.tree.leaves(state.domain.decode(batch.points))
-    asked = Asked(x, batch.keys, batch.mask, run, state.nfev, left, batch.known, state.best_aux)
+    known = None if job.phases[phase].takes_gradients else batch.known  # They lack residuals.
+    asked = Asked(x, batch.keys, batch.mask, run, state.nfev, left, known, state.best_aux)
     return Request(run, batch._replace(keys=None, known=None), asked)
 
 

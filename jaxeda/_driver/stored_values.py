@@ -179,10 +179,10 @@ def evaluated(job: Job, run: int, x: list[np.ndarray], key: Any) -> tuple[np.nda
     """One point's signed values, and whether it is feasible."""
     problem, fun = job.context.problem, job.context.problem.fun
     assert isinstance(fun, Host)
-    args, constraints = of_run((problem.args, problem.constraints), run)
+    args, constraints, loss = of_run((problem.args, problem.constraints, problem.loss), run)
     workers = 1 if isinstance(fun.workers, int) else fun.workers
     fun = dataclasses.replace(fun, cache=False, workers=workers)
-    problem = problem._replace(fun=fun, args=args, constraints=constraints)
+    problem = problem._replace(fun=fun, args=args, constraints=constraints, loss=loss)
     domain = job.users_domain.replace(inequalities=0, equalities=0)
     rows, keys = [leaf[None] for leaf in x], None if key is None else key[None]
     with jax.enable_x64(job.context.is_x64):

@@ -26,7 +26,7 @@ def searched(job: Job) -> RunQueue:
     if not job.domain.has_gradients or job.context.devices[0].platform != "cpu":
         return _to_the_end(job)
     # The rule for `vmap` outlives this trace, so it may hold none of the call's tracers.
-    untraced: Any = dict.fromkeys(["problem", "algorithm", "held"])
+    untraced: Any = dict.fromkeys(["problem", "algorithm", "held", "warm_starts"])
     records, history, log = _tables(job.context._replace(**untraced), _end_together(job), job)
     return _empty(job)._replace(records=records, history=history, log=log)
 

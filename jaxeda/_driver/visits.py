@@ -7,13 +7,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._backend.masking import any_in_batch, sum_in_batch
-from .._base.struct import is_per_run, of_run, per_run_parts
+from .._base.struct import of_run, per_run_parts
 from ..kernels.selection import arg_least
 from .job import Job
 from .recorders import written
@@ -49,8 +48,7 @@ def visit(
     own, numbers = as_in_slots(job, of_run(per_run_parts(job), queue.slots.run)), job.stages[stage]
 
     def one_run(index: Array | int, own: list[Any], slot: Slot) -> tuple[Slot, Report, Array]:
-        parts = iter(own)
-        alone = jax.tree.map(lambda a: next(parts) if is_per_run(a) else a, job, is_leaf=is_per_run)
+        alone = job.with_own(own)
         slot, report = turn(alone, slot, numbers, index)
         return slot, report, phase_of(alone, slot)
 

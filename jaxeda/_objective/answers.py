@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._base.struct import of_run
 from .._constraints import Measured
 from .._domain.domain import Domain
 from .objective import Evaluated, UserProblem, check_scalar, checked_objectives, may_be_array
+from .residuals import flattened
 
 # The rows of a table of answers. Those of `Feedback.constraints` and `.objectives` follow.
 SEEN, CALLED, VALUE, VIOLATION = FIELDS = range(4)
@@ -43,6 +45,7 @@ class Answers:
         self.by_slot = np.zeros((rows, slots, self.width))
         self.table = self.by_slot.reshape(len(self.by_slot), -1)
         self.open = np.zeros(slots, int)  # The rows of each slot that still lack an answer.
+        self.residuals = np.empty(asked.mask.size, object)  # Of `least_squares`, or None.
         self.guards: dict[int, dict[int, Measured]] = {}
 
     @functools.cached_property
@@ -68,8 +71,31 @@ class Answers:
             table[end:].swapaxes(0, 1) if domain.objectives else None,
         )
 
+    def with_differences(self, found: Evaluated, problem: UserProblem) -> Evaluated:
+        """Add the derivatives of a fit along the steps from each slot's first point."""
+        slots, steps = len(self.open), self.width - 1
+        gradients, curvature = np.zeros((slots, steps, 1)), np.zeros((slots, steps, steps))
+        with np.errstate(all="ignore"):
+            for slot, (centre, *others) in enumerate(self.residuals.reshape(slots, -1)):
+                if not _is_usable(centre):
+                    continue
+                terms = of_run(problem.loss, int(self.asked.runs[slot]))(centre, np)[1]
+                flats = [flattened(own if _is_usable(own) else centre, np) for own in others]
+                if any(len(flat) != len(terms.flat) for flat in flats):
+                    raise ValueError("the number of residuals must be the same at every point")
+                changes = np.array(flats) - terms.flat
+                gradients[slot], curvature[slot] = terms.normal_equations(changes, np.inner)
+            dtype = self.domain.dtype
+            return found._replace(
+                gradients=gradients.astype(dtype), curvature=curvature.astype(dtype)
+            )
+
     def run_of(self, row: Any) -> int:
         return int(self.asked.runs[row // self.width])
+
+
+def _is_usable(residuals: Any) -> bool:
+    return residuals is not None and bool(np.isfinite(flattened(residuals, np)).all())
 
 
 def padded_objectives(values: list[float]) -> list[float]:

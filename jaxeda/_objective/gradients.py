@@ -1,9 +1,10 @@
-"""The gradient of a traced objective, if JAX can take it."""
+"""The gradient of a traced objective, or the Jacobian of a fit, if JAX can take it."""
 
 import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from .._backend.cost import operation_names
@@ -12,13 +13,15 @@ from .._backend.tracing import Program, Traced
 from .._base.struct import PerRun, PyTree, is_per_run
 
 _KEPT = 32
+_REFUSALS = "jaxeda_no_derivative", "custom_lin"  # The second is forward mode of a `custom_vjp`.
 _LARGEST_FORWARD = 32  # Variables. Forward mode costs an evaluation for each.
 _MOST_BYTES = 2**30  # For one gradient. It is fixed, so that a checkpoint suits any machine.
 
 
-def with_gradient(value: Traced, x: list[jax.ShapeDtypeStruct]) -> Traced | None:
-    """`x -> (value, aux), gradient`, without its `numbers`, which are the leaves of `value`.
+def with_derivative(value: Traced, x: list[jax.ShapeDtypeStruct]) -> Traced | None:
+    """`x -> value(x), gradient`, without its `numbers`, which are the leaves of `value`.
 
+    For a fit it has the Jacobian in place of the gradient, with the residuals on the last axis.
     It derives from the program, and so is kept for later calls. But a program's key does not
     cover custom rules for derivatives, or the arrays that those read.
     """
@@ -40,18 +43,30 @@ def _shapes_in_one_run(part: object) -> list[jax.ShapeDtypeStruct]:
 def _derived(program: Program, constants: int, data: Any, x: PyTree, is_x64: bool) -> Traced | None:
     """`is_x64` is only part of the cache's key."""
 
-    def value(data: Any, x: list[Array]) -> tuple[Array, Any]:
-        found = Traced(program, tuple(data[:constants]), tuple(data[constants:]))(x, None)
-        return found[0], found
+    is_fit = len(program.outputs.children()) > 2
+
+    def value(data: Any, x: list[Array]) -> Any:
+        return Traced(program, tuple(data[:constants]), tuple(data[constants:]))(x, None)
 
     def both(mode: Any, data: Any, x: list[Array]) -> Any:
-        slopes, found = mode(value, 1, has_aux=True)(data, x)
+        def of_reals(reals: dict[int, Array]) -> tuple[Array, Any]:
+            found = value(data, [reals.get(*item) for item in enumerate(x)])
+            return found[2].flat if is_fit else found[0], found
+
+        reals = {i: leaf for i, leaf in enumerate(x) if jnp.issubdtype(leaf.dtype, jnp.floating)}
+        slopes, found = mode(of_reals, has_aux=True)(reals)
+        if is_fit:
+            flat = found[2].flat
+            zeros = {i: jnp.zeros((len(flat), *leaf.shape), flat.dtype) for i, leaf in enumerate(x)}
+            slopes = {i: jnp.moveaxis(own, 0, -1) for i, own in (zeros | slopes).items()}
         # A rule also gives a value, which need not be the function's.
-        return value(data, x)[1] if has_users_derivatives(program.jaxpr) else found, slopes
+        found = value(data, x) if has_users_derivatives(program.jaxpr) else found
+        return found, list(slopes.values())
 
     # Forward mode can take a loop of unknown length, and keeps nothing of a long one.
     is_small = sum(leaf.size for leaf in x) <= _LARGEST_FORWARD
-    for mode in (jax.grad, jax.jacfwd)[: 1 + is_small]:
+    modes: Any = (jax.jacfwd, jax.jacrev) if is_fit else (jax.grad, jax.jacfwd)[: 1 + is_small]
+    for mode in modes:
         try:
             with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
                 derived = Traced.of(both, mode, (data, list(x)), reusable=False)
@@ -65,5 +80,5 @@ def _derived(program: Program, constants: int, data: Any, x: PyTree, is_x64: boo
 def _can_run(jaxpr: AnyJaxpr) -> bool:
     """A rule may call back, and a search inside the objective refuses only once it is compiled."""
     names = operation_names(jaxpr)
-    is_refused = any("callback" in name or name == "jaxeda_no_derivative" for name in names)
+    is_refused = any("callback" in name or name in _REFUSALS for name in names)
     return not (is_refused or body_of(jaxpr).effects)

@@ -5,6 +5,7 @@ import contextlib
 import functools
 import itertools
 import math
+import operator
 import signal
 import time
 import traceback
@@ -39,6 +40,7 @@ from .answers import (
 from .host import Host
 from .ledger import Entry, Ledger
 from .objective import UNMEASURED, Evaluated, UserProblem, checked_pair, wide_integers
+from .residuals import as_arrays
 from .workers import Call, Pool
 
 
@@ -58,6 +60,7 @@ class HostObjective:
         self.ledger = Ledger() if ledger is None else ledger
         self.pool = _pool(self.host, problem.args)
         self._per_run, self._sign = bool(problem.per_run), -1.0 if problem.maximize else 1.0
+        self._gives_vectors = problem.multi_objective or problem.loss is not None
         is_kept = self.ledger.journal is not None or any(self.ledger)
         self._remembers = self.host.cache or problem.has_aux or is_kept
         counts = (len(entry.value) for *_, entry in self.ledger if isinstance(entry.value, list))
@@ -118,7 +121,7 @@ class HostObjective:
     def _evaluate_here(self, answers: Answers, rows: np.ndarray, deadline: float) -> bool:
         (_, args, constraints, noisy, *_), host = self.problem, self.host
         is_special = host.vectorized or noisy or self._per_run or constraints or self._remembers
-        is_special = is_special or self.problem.multi_objective
+        is_special = is_special or self._gives_vectors
         is_array = self._domain.held is None and answers.x[0] is self._domain.point_of(answers.x)
         if is_array and not is_special and host.on_error == "raise":  # At a third of the overhead.
             seen, called, values, fun = *answers.table[:VIOLATION], host.fun
@@ -216,26 +219,37 @@ class HostObjective:
 
     def _finish(self, answers: Answers, index: Any, outcome: remote.Outcome) -> None:
         (kind, content), rows = outcome, [index] if isinstance(index, int) else index.tolist()
+        residuals = [None] * len(rows)
         if kind == remote.RETURNED:
-            (values, auxes), failure = self._unpacked(content, np.shape(index)), None
+            given, aux = checked_pair(content) if self.problem.has_aux else (content, None)
+            if self.problem.loss is not None:
+                given, residuals = self._summed(given, np.shape(index), answers.run_of(rows[0]))
+            (values, auxes), failure = self._unpacked(given, aux, np.shape(index)), None
         elif kind == remote.RAISED and self.host.on_error == "nan" and not _is_signal(content):
             values, auxes = [math.nan] * len(rows), [None] * len(rows)
             failure = self._failure(content, self._points(answers, index))
         else:
             raise content
-        if not (
-            self._remembers or failure or self.problem.constraints or self.problem.multi_objective
-        ):
+        if not (self._remembers or failure or self.problem.constraints or self._gives_vectors):
             answers.table[SEEN : CALLED + 1, index] = 1
             answers.table[VALUE, rows] = np.multiply(values, self._sign)
         else:
-            for row, value, aux in zip(rows, values, auxes, strict=True):
-                self._enter(answers, row, Entry(self._key(answers, row), value, aux, failure))
+            for row, value, aux, own in zip(rows, values, auxes, residuals, strict=True):
+                self._enter(answers, row, Entry(self._key(answers, row), value, aux, failure, own))
         if self.pool is not None:
             np.subtract.at(answers.open, np.floor_divide(rows, answers.width), 1)
 
-    def _unpacked(self, returned: Any, shape: tuple[int, ...]) -> tuple[list[Any], list[Any]]:
-        given, aux = checked_pair(returned) if self.problem.has_aux else (returned, None)
+    def _summed(self, given: PyTree, shape: tuple[int, ...], run: int) -> tuple[Any, list[PyTree]]:
+        """The values of a fit's call, and the residuals of each of its points."""
+        loss, arrays = of_run(self.problem.loss, run), as_arrays(given, np, float)
+        if any(leaf.shape[: len(shape)] != shape for leaf in jax.tree.leaves(arrays)):
+            raise ValueError(f"a vectorized function's residuals need a leading axis of {shape[0]}")
+        each = [jax.tree.map(operator.itemgetter((*at, ...)), arrays) for at in np.ndindex(shape)]
+        with np.errstate(all="ignore"):
+            values = [float(loss(own, np)[0]) for own in each]
+        return values if shape else values[0], each
+
+    def _unpacked(self, given: Any, aux: PyTree, shape: tuple[int, ...]) -> tuple[list[Any], Any]:
         if self.problem.multi_objective:
             values = as_objectives(given, shape, self.problem.has_aux)
         else:
@@ -292,6 +306,7 @@ class HostObjective:
         if self.problem.constraints:
             missed = np.inf if entry.failure else self._missed(answers, row, entry.aux)
             answers.table[VIOLATION : len(FIELDS) + answers.domain.constraint_rows, row] = missed
+        answers.residuals[row] = entry.residuals
         answers.table[:VIOLATION, row] = 1, counts, self._sign * value
 
     def _enter_objectives(self, answers: Answers, row: int, entry: Entry) -> float:

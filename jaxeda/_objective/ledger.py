@@ -12,6 +12,7 @@ class Entry(NamedTuple):
     value: Any  # A float or, for `pareto`, a list of them.
     aux: PyTree = None
     failure: str | None = None
+    residuals: PyTree = None  # For `least_squares`.
 
 
 class Journal(Protocol):

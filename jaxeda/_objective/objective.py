@@ -22,13 +22,15 @@ from .._backend.masking import only_where
 from .._backend.own_mesh import mesh_of
 from .._backend.reductions import choose, pinned
 from .._backend.tiles import by_tile
-from .._backend.tracing import Traced
+from .._backend.tracing import Program, Traced
 from .._base import exact, nesting
 from .._base.struct import PyTree, Struct, is_numeric, per_run_parts, static
 from .._constraints import Measured, leaves_unfilled, summed
 from .._domain.domain import Domain
-from .gradients import with_gradient
+from ..kernels.regression import row_products
+from .gradients import with_derivative
 from .host import Host
+from .residuals import Loss, Terms, as_arrays
 
 # Where a guard bars a point, a constraint that reads aux counts as missed by this multiple of the
 # guard's violation. Counted as met, it would draw the search to just outside the guard.
@@ -52,7 +54,9 @@ def check_scalar(value: Any) -> None:
         hint *= isinstance(value, tuple)
         raise TypeError(f"the objective must return one number, got {type(value).__name__}{hint}")
     if value.size != 1:
-        hint = "; for several objectives, use jaxeda.pareto" * (value.ndim == 1)
+        hint = (
+            "; for residuals, use jaxeda.least_squares; for several objectives, use jaxeda.pareto"
+        )
         raise ValueError(f"the objective must return one number, got shape {value.shape}{hint}")
     if value.dtype.kind in "cOUS":
         raise TypeError(f"the objective must return a real number, got {value.dtype}")
@@ -109,6 +113,10 @@ class Evaluated(NamedTuple):
     aux: PyTree = None  # With the points on the last axis of each leaf.
     objectives: Any = None  # (m, n), for `pareto`. Then `values` holds the greatest of each point.
     gradients: Any = None  # (dim, n), in the domain's coordinates.
+    # For a fit, the (dim, dim) Gauss-Newton Hessian at the first point, in `Domain.size_at`. In a
+    # batch of differences, it and the one column of `gradients` are along the steps to the others.
+    curvature: Any = None
+    residuals: Any = None  # For the errors of a host function's fit, (n,) objects.
 
     def counted(self, mask: Array) -> Any:
         """Those of these points at which the objective was called."""
@@ -126,6 +134,7 @@ class UserProblem(NamedTuple):
     has_aux: bool
     readers: tuple[bool, ...]  # For each constraint, whether it reads the objective's aux.
     multi_objective: bool = False  # Whether it returns a vector of objectives.
+    loss: Loss | None = None  # If it returns residuals.
 
     @classmethod
     def of(
@@ -192,7 +201,8 @@ class Objective(Struct, eq=False):
     value: Traced  # (x, key) -> the value and the aux, which may be None
     constraints: Traced | None  # (x, aux) -> a `Measured` for each
     gradient: Traced | None  # x -> the value and its gradient in each float leaf, for polishing
-    derivative: Traced | None  # As from `with_gradient`
+    derivative: Traced | None  # As from `with_derivative`
+    terms: Program | None = static()  # For a fit, that of `value` with `Terms` as a third result.
     guards: tuple[bool, ...] = static()
     readers: tuple[bool, ...] = static()
     noisy: bool = static()
@@ -214,11 +224,14 @@ class Objective(Struct, eq=False):
         dtype, shapes = domain.dtype, domain.leaf_shapes()
         is_integer, varies = list[bool](), set[Hashable]()
 
-        def value(data: Any, leaves: list[Array], key: Array | None) -> tuple[Array, Any]:
-            (fun, args), x = data, domain.point_of(leaves)
+        def value(data: Any, leaves: list[Array], key: Array | None) -> tuple[Any, ...]:
+            (fun, args, loss), x = data, domain.point_of(leaves)
             noise = {} if key is None else {"key": _typed(key)}
             found = _trace("the objective", lambda: fun(x, *args, **noise), bool(args))
             found, aux = checked_pair(found) if problem.has_aux else (found, None)
+            if loss is not None:
+                total, terms = loss(as_arrays(found, jnp, dtype), jnp)
+                return total.astype(dtype), jax.tree.map(_aux_array, aux), terms
             if problem.multi_objective:
                 values = checked_objectives(found, jnp, problem.has_aux)
                 is_integer[:] = wide_integers(found, dtype)
@@ -241,19 +254,24 @@ class Objective(Struct, eq=False):
         value, measure = meshes.sealed(value, varies), meshes.sealed(measure, varies)
 
         def value_and_gradient(data: Any, leaves: list[Array]) -> tuple[Array, list[Array | None]]:
-            differentiated = jax.value_and_grad(value, 1, has_aux=True, allow_int=True)
+            differentiated = jax.value_and_grad(
+                lambda *inputs: value(*inputs)[:2], 1, has_aux=True, allow_int=True
+            )
             (found, _), slopes = differentiated(data, leaves, None)
             return found, [None if s.dtype == jax.dtypes.float0 else s for s in slopes]
 
-        data, constraints = (problem.fun, problem.args), problem.constraints
+        data, constraints = (problem.fun, problem.args, problem.loss), problem.constraints
         key = jax.ShapeDtypeStruct((2,), np.uint32) if problem.noisy else None
         traced = Traced.of(value, data, (shapes, key), reusable)
+        terms = None if problem.loss is None else traced.program
+        traced = traced if terms is None else traced.first_results(2)
         inputs = shapes, traced.output_shapes()[1]
         return cls(
             traced,
             Traced.of(measure, constraints, inputs, reusable) if constraints else None,
             Traced.of(value_and_gradient, data, (shapes,), reusable) if gradient else None,
             None,
+            terms,
             problem.guards,
             problem.readers,
             problem.noisy,
@@ -263,11 +281,14 @@ class Objective(Struct, eq=False):
         )
 
     def differentiated(self, domain: Domain) -> Self:
-        """With its `derivative`, if a search can use one."""
-        is_plain = not (self.constraints or self.noisy or self.value_shape or self.has_effects())
-        if not is_plain or domain.discrete.any() or self.value.program.is_serial:
+        """With its `derivative`, if it has one."""
+        if self.noisy or self.value_shape or self.has_effects() or self.value.program.is_serial:
             return self
-        return self.replace(derivative=with_gradient(self.value, domain.leaf_shapes()))
+        return self.replace(derivative=with_derivative(self._whole, domain.leaf_shapes()))
+
+    @property
+    def _whole(self) -> Traced:
+        return self.value if self.terms is None else self.value.replace(program=self.terms)
 
     def with_earlier_calls(self) -> Self:
         """See `Traced.with_earlier_calls`."""
@@ -367,12 +388,54 @@ class Objective(Struct, eq=False):
         return jnp.where(allowed, value, jnp.inf), each, allowed, aux
 
     def with_gradients(self, domain: Domain, points: Array, in_tile: bool) -> Evaluated:
-        """Evaluate (dim, n) points, of which there are few."""
-        assert self.derivative is not None
+        """Evaluate (dim, n) points, of which there are few. A fit has one, or its differences."""
         x = jax.tree.leaves(domain.decode(points, axis=-1))
-        derivative = self.derivative.replace(numbers=tuple(jax.tree.leaves(self.value)))
-        (values, aux), slopes = (by_tile if in_tile else by_vmap)(derivative, x)
-        return Evaluated(pinned(values), None, aux=aux, gradients=domain.slopes(points, slopes))
+        if domain.has_gradients:
+            (values, aux, *terms), slopes = (by_tile if in_tile else by_vmap)(self._derivative, x)
+        else:
+            values, aux, *terms = by_vmap(self._whole, x, None)
+        found = Evaluated(pinned(values), None, aux=aux)
+        if not terms:
+            return found._replace(gradients=domain.slopes(points, slopes))
+        first = jax.tree.map(lambda leaf: leaf[..., 0], terms[0])
+        if domain.has_gradients:
+            sizes = domain.size_at(points[:, 0])[:, None]
+            jacobian = sizes * _jacobian(domain, points[:, 0], [leaf[..., 0] for leaf in slopes])
+        else:
+            jacobian = (terms[0].flat[:, 1:] - terms[0].flat[:, :1]).T
+        # A derivative such as that of t**p at t = 0 is NaN, and should spoil no other.
+        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+        gradient, curvature = first.normal_equations(jacobian, row_products)
+        gradient = gradient / sizes if domain.has_gradients else gradient
+        return found._replace(gradients=gradient, curvature=curvature)
+
+    def linearized(self, domain: Domain, point: Array) -> tuple[Terms, Array]:
+        """A fit's terms at one point, and their (dim, m) derivatives in the coordinates."""
+        (*_, terms), slopes = self._derivative(jax.tree.leaves(domain.decode_one(point)))
+        return terms, _jacobian(domain, point, slopes)
+
+    def residuals_at(self, domain: Domain, points: Array, key: Array) -> tuple[Terms, Array]:
+        """A fit's terms at (dim, n) points, and each one's column of residuals and constraints.
+
+        A point that a guard bars has NaN.
+        """
+
+        def one(x: list[Array]) -> tuple[Terms, Array]:
+            inputs, allowed = (self._whole, x, key if self.noisy else None), self.measure(x)[1]
+            call = Traced.__call__
+            _, aux, terms = call(*inputs) if allowed is None else only_where(allowed, call, *inputs)
+            column = terms.flat if allowed is None else jnp.where(allowed, terms.flat, jnp.nan)
+            if each := self.measure(x, aux)[0]:
+                rows = _constraints.arrange(each, domain.inequalities, domain.equalities, jnp)
+                column = jnp.concatenate([column, rows])
+            return terms, column
+
+        return jax.vmap(one, -1, -1)(jax.tree.leaves(domain.decode(points, axis=-1)))
+
+    @property
+    def _derivative(self) -> Traced:
+        assert self.derivative is not None
+        return self.derivative.replace(numbers=tuple(jax.tree.leaves(self.value)))
 
     def batch(
         self, domain: Domain, points: Array, keys: Array | None, in_tile: bool = False
@@ -394,6 +457,13 @@ class Objective(Struct, eq=False):
         if values.ndim == 1:
             return found
         return found._replace(values=jnp.max(found.values, axis=0), objectives=found.values)
+
+
+def _jacobian(domain: Domain, point: Array, slopes: list[Array]) -> Array:
+    """From an array for each leaf, with the residuals on its last axis."""
+    return domain.slopes(
+        jnp.broadcast_to(point[:, None], (domain.dim, slopes[0].shape[-1])), slopes
+    )
 
 
 def _aux_array(leaf: object) -> Array:

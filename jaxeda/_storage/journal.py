@@ -22,6 +22,7 @@ _SPARE_BYTES = 256  # For each line, beyond its point.
 
 def line_of(run: int, number: int, entry: Entry) -> bytes:
     fields = [run, number, entry.point.hex(), entry.value, _encoded(entry.aux), entry.failure]
+    fields += [] if entry.residuals is None else [_encoded(entry.residuals)]
     text = json.dumps(fields).encode()
     return b"%08x %s\n" % (zlib.crc32(text), text)
 
@@ -30,8 +31,8 @@ def entries_in(lines: bytes) -> Iterator[tuple[int, int, Entry]]:
     for line in lines.splitlines():
         checksum, _, text = line.partition(b" ")
         if text and checksum == b"%08x" % zlib.crc32(text):
-            run, number, point, value, aux, failure = json.loads(text)
-            yield run, number, Entry(bytes.fromhex(point), value, _decoded(aux), failure)
+            run, number, point, value, *rest = json.loads(text)
+            yield run, number, Entry(bytes.fromhex(point), value, *map(_decoded, rest))
 
 
 def _encoded(aux: PyTree) -> Any:
@@ -45,7 +46,7 @@ def _encoded(aux: PyTree) -> Any:
         return {type(aux).__name__: list(map(_encoded, aux.items() if type(aux) is dict else aux))}
     raise TypeError(
         "with a checkpoint, aux may hold only numbers, text, None and arrays, in plain lists, "
-        f"tuples and dicts; got {type(aux).__name__}"
+        f"tuples and dicts, and so may residuals; got {type(aux).__name__}"
     )
 
 

@@ -35,6 +35,7 @@ _ADDED_FIELDS = (
     ".trail",
     ".log_boost",
     ".njev",
+    ".warm_starts",
     ".anchor",
 )
 _ADDED_VALUES = ".repeats.value", ".batch_means", ".standing.top", ".standing.record"

@@ -44,6 +44,10 @@ class Auto(Wrapper, kw_only=True):
     by BFGS, from random points and from near the best one. The other makes Gaussian attempts with
     small and large populations, by values alone, so a useless or wrong gradient costs only time.
 
+    Under `least_squares` it has those two stages for up to 1,000 variables, of which some may be
+    discrete, and its descents are by the Levenberg-Marquardt method. Without JAX's derivatives,
+    they take differences.
+
     Otherwise, with up to 500 variables that are all real, it begins with a `QuasiNewton` descent,
     which it drops as soon as that does not pay. It then divides the budget among Gaussian attempts
     with small and large populations and further descents, started from random points and from the

@@ -88,7 +88,7 @@ def members_for(domain: Domain, requested: Wishes) -> list[Member]:
         checks.MAX_COUNT if requested.budget is None else requested.budget,
     )
     is_smooth = requested.gradients and domain.has_gradients and not requested.noisy
-    if is_smooth and domain.dim <= _stages.LARGEST:
+    if domain.has_residuals or (is_smooth and domain.dim <= _stages.LARGEST):
         return [Member(_stages.Stages(size, budget=budget))]
     members = _sharing(domain, size, budget, requested.noisy)
     if _suits_tuning(domain, requested):

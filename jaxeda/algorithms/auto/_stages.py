@@ -1,4 +1,4 @@
-"""The default where JAX has gradients: descents and Gaussian attempts, which take turns.
+"""The default for gradients and for fits: descents and Gaussian attempts, which take turns.
 
 Each stage is a small search of one width that restarts by itself. A run stays in one for a visit of
 many turns, so the runs of a tile do the same work, and a stage that no run reaches is not compiled.
@@ -19,17 +19,19 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import bounds, random
+from ..local import _marquardt
 from ..local._descent import first_unit
 from ..strategies import _matrix_adaptation as strategy
 from . import _descents, _gaussians
-from ._standing import Standing
+from ._standing import CHECK, Standing
 
 DESCENTS, GAUSSIANS = range(2)
-LARGEST = 100  # Variables.
+LARGEST = 100  # Variables, except in a fit.
 # Evaluations for each variable. The second is the first visit's if some variable shows no slope.
 _OPENING, _BLIND_OPENING, _SHORTEST_VISIT = 200, 10, 1000
 _FLAT_OPENING = 8  # In all, if none does.
 _LONG_DESCENT = 60  # Steps, and ten more for each variable.
+_FITTING_MATCHES = 10
 _LEADING_SHARE, _LAGGING_SHARE = 0.5, 0.06  # A visit of the descents, beside the run so far.
 
 
@@ -77,21 +79,27 @@ class Stages(Algorithm[Search], kw_only=True):
         )
 
     def batch_plan(self, domain: Domain) -> Sequence[Phase]:
-        return Phase(1, takes_gradients=True), Phase(self.population(domain.dim), stage=GAUSSIANS)
+        width = 1 if domain.has_gradients else 1 + int((~domain.discrete).sum())
+        descents = Phase(width, takes_gradients=True)
+        return descents, Phase(self.population(domain.dim), stage=GAUSSIANS)
 
     def phase(self, domain: Domain, search: Search) -> Array:
         return search.stage
 
     def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Array:
         if phase == DESCENTS:
-            return search.descents.descent.trial[:, None]
+            descent, unit = search.descents.descent, search.descents.unit
+            if domain.has_gradients:
+                return descent.trial[:, None]
+            return _marquardt.differences(domain, unit, descent)
         own = search.gaussians
         return strategy.points(domain, own.unit, own.gaussian, self.population(domain.dim))
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
+        if feedback.phase == DESCENTS:  # A batch of differences counts as the one step that it is.
+            own = feedback if domain.has_gradients else _marquardt.per_unit_step(domain, feedback)
+            return _after_descent(domain, search._replace(nfev=search.nfev + 1), own)
         search = search._replace(nfev=search.nfev + len(feedback.cost))
-        if feedback.phase == DESCENTS:
-            return _after_descent(domain, search, feedback)
         return _after_gaussian(key, domain, search, feedback, self.budget - search.nfev)
 
     def summary(self, domain: Domain, search: Search) -> Summary:
@@ -115,6 +123,8 @@ def _after_descent(domain: Domain, search: Search, feedback: Feedback) -> Search
     holds_best = descents.descent.value <= feedback.best_cost
     # Rounding may have ruined the matrix of so long a descent, so a new one goes on from its end.
     renews = ended & holds_best & (old.descent.age > _LONG_DESCENT + 10 * domain.dim)
+    if domain.has_residuals:  # The best of the rough descents is finished.
+        renews = ended & (descents.attempts == _descents.ROUGH_ATTEMPTS)
     descents = choose(renews, _descents.from_point(descents, feedback.best_point), descents)
     is_start = old.is_fresh & (old.descent.age == 0)
     top = jnp.where(is_start, jnp.minimum(standing.top, feedback.cost[0]), standing.top)
@@ -128,7 +138,7 @@ def _after_descent(domain: Domain, search: Search, feedback: Feedback) -> Search
     mean, std = choose(feedback.improved, (feedback.best_point, std), (search.mean, search.std))
     has_slope = search.has_slope | (jnp.abs(feedback.gradients[:, 0]) > 0)
     is_blind = (search.nfev == _BLIND_OPENING * domain.dim) & jnp.any(
-        ~has_slope & (domain.scale > 0)
+        ~has_slope & (domain.scale > 0) & ~domain.discrete
     )
     is_flat = (search.nfev == _FLAT_OPENING) & ~jnp.any(has_slope)
     # A descent that is still finding new best points may finish, as along a narrow valley.
@@ -136,6 +146,9 @@ def _after_descent(domain: Domain, search: Search, feedback: Feedback) -> Search
     stays &= search.nfev - search.visit_end < _OPENING * domain.dim
     leaves = ((search.nfev >= search.visit_end) & ~stays) | is_blind | is_flat
     visit = jnp.maximum(_SHORTEST_VISIT * domain.dim, search.nfev)
+    if domain.has_residuals:  # These descents agree long before the visit would end.
+        is_sure = standing.has_matches(_FITTING_MATCHES) & ended & (standing.checked == 0)
+        leaves, visit = leaves | is_sure, jnp.where(is_sure, 2 * CHECK * domain.dim, visit)
     return search._replace(
         stage=jnp.where(leaves, GAUSSIANS, search.stage),
         visit_end=jnp.where(leaves, _later(search.nfev, visit), search.visit_end),

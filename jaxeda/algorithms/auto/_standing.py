@@ -11,7 +11,7 @@ from ..._domain.domain import Domain
 
 _SAME = 1e-4  # A share of the best value.
 _FEWEST_MATCHES, _MOST_MATCHES = 5, 16
-_CHECK = 100  # Evaluations for each variable.
+CHECK = 100  # Evaluations for each variable.
 
 
 class Standing(NamedTuple):
@@ -61,7 +61,7 @@ class Standing(NamedTuple):
 
     def has_settled(self, domain: Domain) -> Array:
         """A wrong gradient may lead every descent to one point, so values must agree too."""
-        return self.checked >= _CHECK * domain.dim
+        return self.checked >= CHECK * domain.dim
 
 
 def _margin(domain: Domain, feedback: Feedback, height: Array) -> Array:

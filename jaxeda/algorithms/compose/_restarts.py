@@ -59,7 +59,7 @@ class Staged(Combinator[Search], kw_only=True):
         first, *later = self.member_algorithms(domain)
         shapes = [jax.eval_shape(stage.start, key, domain) for stage in later]
         idle = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        leader = {"mean": domain.start, "std": domain.scale}
+        leader = {"mean": domain.start, "std": domain.from_prior("first_std", domain.scale)}
         return Search(
             jnp.int32(0),
             (first.start(key, domain), *idle),

@@ -126,9 +126,12 @@ class CMAES(Algorithm[Search], kw_only=True):
     def start(self, key: Array, domain: Domain) -> Search:
         point, sigma = first_point_and_step(key, domain, self.step_size)
         search = self.search_from(key, domain, point, sigma)
-        if "factor" not in (domain.prior or {}) or search.factor.ndim == 1:
+        if domain.prior is None:
             return search
-        covariance = prior_correlation(domain)
+        shares = jnp.where(domain.scale > 0, _first_shares(domain) / sigma, 1)
+        if search.factor.ndim == 1:
+            return search._replace(covariance=shares * shares, factor=shares)
+        covariance = prior_correlation(domain) * shares[:, None] * shares[None, :]
         return search._replace(covariance=covariance, factor=linalg.cholesky(covariance))
 
     def search_from(self, key: Array, domain: Domain, point: Array, sigma: Number) -> Search:
@@ -435,8 +438,14 @@ def _is_separable(choice: bool | None, domain: Domain) -> bool:
 
 def first_point_and_step(key: Array, domain: Domain, step_size: Number) -> tuple[Array, Number]:
     if domain.warm:
-        return domain.start, step_size if domain.prior is None else 1.0
+        return domain.start, step_size if domain.prior is None else jnp.max(_first_shares(domain))
     return random_start(random.substream(key, _START_STREAM), domain), step_size * _COLD_STEP
+
+
+def _first_shares(domain: Domain) -> Array:
+    """The deviations with which a warm start begins, in units."""
+    shares = domain.from_prior("first_std", domain.scale) / domain.unit
+    return jnp.maximum(shares, jnp.finfo(domain.dtype).tiny ** 0.5)
 
 
 def prior_correlation(domain: Domain) -> Array:
