@@ -9,6 +9,8 @@ two, and truncation combined with other weights, as future work. Their formulas 
 import jax.numpy as jnp
 from jax import Array
 
+from ._backend.platforms import float_limits
+from ._backend.reductions import pinned_on_accelerator
 from ._base import checks
 from ._base.struct import Number, NumberOrSchedule, Struct, static
 from ._objective.schedule import at_generation, number_or_schedule
@@ -133,7 +135,7 @@ class Proportional(Selection):
         fitness = (worst if self.offset is None else self.offset) / 2 - values / 2
         # Quartered, so that neither the difference nor its reciprocal leaves the range.
         fitness = jnp.where(
-            fitness > 0, jnp.minimum(fitness / 4, jnp.finfo(values.dtype).max / 4), 0
+            fitness > 0, jnp.minimum(fitness / 4, float_limits(values.dtype).max / 4), 0
         )
         return _or_equal(fitness / jnp.max(fitness), values)
 
@@ -210,6 +212,5 @@ class Sampled(Selection):
 def _or_equal(weights: Array, values: Array) -> Array:
     """No weight for a failed point, and equal weights for the others if none has any."""
     weights = jnp.where((values < jnp.inf) & (weights > 0), weights, 0)
-    return jnp.where(
-        jnp.any(weights > 0), weights, (values == jnp.min(values)).astype(weights.dtype)
-    )
+    has_any, best = map(pinned_on_accelerator, (jnp.any(weights > 0), jnp.min(values)))
+    return jnp.where(has_any, weights, (values == best).astype(weights.dtype))

@@ -6,6 +6,7 @@ A coordinate that is inside keeps its bits. A NaN goes to the lower bound.
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.platforms import float_limits
 from .._backend.reductions import fusion_barrier
 from .sampling import uniform_box
 
@@ -28,7 +29,7 @@ def reflect(points: Array, lower: Array, upper: Array) -> Array:
 
 
 def _period(lower: Array, upper: Array) -> tuple[Array, Array]:
-    limits = jnp.finfo(lower.dtype)
+    limits = float_limits(lower.dtype)
     period = jnp.clip(2 * (upper - lower), limits.tiny, 1 / limits.tiny)
     return period, 1 / period
 
@@ -57,7 +58,7 @@ def bend(points: Array, lower: Array, upper: Array, margin: Array) -> Array:
     Rounding may leave a point just outside, so clip the result.
     """
     low, high = lower - margin, upper + margin
-    curvature = 1 / jnp.maximum(4 * margin, jnp.finfo(points.dtype).tiny)
+    curvature = 1 / jnp.maximum(4 * margin, float_limits(points.dtype).tiny)
     # Behind a barrier, these are not computed again for each point.
     low, high, period, inverse, curvature, width = fusion_barrier(
         (low, high, *_period(low, high), curvature, 2 * margin)
@@ -85,7 +86,7 @@ def unbent_offsets(
     """Offsets from `centre` that `bend` takes to the points, within the same mirror image."""
     low, high = lower - margin, upper + margin
     excess = jnp.maximum(jnp.maximum(low - centre, centre - high), 0)
-    images = jnp.ceil(excess / jnp.maximum(high - low, jnp.finfo(centre.dtype).tiny))
+    images = jnp.ceil(excess / jnp.maximum(high - low, float_limits(centre.dtype).tiny))
     # In an unbounded range the quotient is 0, and there is one image.
     mirrored = (excess > 0) & (jnp.maximum(images, 1) % 2 == 1)
     unbent = unbend(points, lower[:, None], upper[:, None], margin[:, None])

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.bits import on_pairs, same_width_int
+from .._backend.platforms import float_limits
 from .selection import best_indices, best_mask
 
 _SQUEEZE = 4  # The top sixteenth of the exponents holds every violation, at 4 bits less.
@@ -79,7 +80,7 @@ def adapt_penalty(weight: Array, values: Array, violations: Array) -> Array:
         high > 0, weight * jnp.where(low > 0.45 * high, 1.15, 0.95).astype(weight.dtype), weight
     )
     return jnp.minimum(
-        jnp.where(weight > 0, weight, first), float(jnp.finfo(weight.dtype).max) ** 0.5
+        jnp.where(weight > 0, weight, first), float(float_limits(weight.dtype).max) ** 0.5
     )
 
 

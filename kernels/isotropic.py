@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammainc, ndtri
 
+from .._backend.platforms import float_limits
 from .._backend.reductions import sum_rows
 from . import random
 
@@ -47,7 +48,7 @@ def sample(key: Array, distribution: str, dim: int, n: int, dtype: jnp.dtype) ->
     if distribution == "gaussian":
         return steps
     draw = random.normal if distribution == "isotropic_gaussian" else random.cauchy
-    norms = jnp.sqrt(jnp.maximum(sum_rows(steps * steps), jnp.finfo(dtype).tiny))
+    norms = jnp.sqrt(jnp.maximum(sum_rows(steps * steps), float_limits(dtype).tiny))
     return steps * (draw(random.substream(key, _LENGTH_STREAM), (n,), dtype) / norms)[None, :]
 
 

@@ -6,12 +6,14 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend import lapack, products
+from .._backend.masking import any_in_batch
 from .._backend.platforms import serial_or_parallel
+from .._backend.reductions import first_true, fusion_barrier
 
 __all__ = ["cholesky", "matmul"]
 
-_LARGEST_BY_COLUMNS, _LARGEST_TRIED_AT_ONCE = 16, 128
-_RIDGES = np.array([17_476, 68, 0])  # In rounding errors, from the last resort to the first choice.
+_LARGEST_BY_COLUMNS, _LARGEST_TRIED_AT_ONCE = 16, 32
+_RIDGES = np.array([0, 68, 17_476])  # In rounding errors.
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -58,41 +60,61 @@ def cholesky(matrix: Array) -> Array:
         >>> np.allclose(factor @ factor.T, 1, atol=1e-3)
         True
     """
-    limits = jnp.finfo(matrix.dtype)
+    if len(matrix) > _LARGEST_TRIED_AT_ONCE:
+        return _in_turn(matrix)
+    return serial_or_parallel(matrix, serial=_in_turn, parallel=_at_once)
+
+
+def cholesky_if(is_due: Array, matrix: Array, old: Array) -> Array:
+    """`cholesky(matrix)` if it is due, and otherwise `old`, which then costs no factorization."""
+    return _in_turn(matrix, (is_due, old))
+
+
+def _in_turn(matrix: Array, only_if: tuple[Array, Array] | None = None) -> Array:
+    """With one ridge after another. Past 2 D the matrix is diagonally dominant, so this ends."""
+    lengths, eps = _lengths(matrix), jnp.finfo(matrix.dtype).eps
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        is_open, ridge, factor = state
+        root = _with_ridge(_scaled(matrix, lengths), ridge)
+        new, fails = lengths[:, None] * root, is_open & ~(root[-1, -1] > 0)
+        # While others of a batch try again, one that has succeeded gets the same factor again.
+        factor = new if only_if is None else jnp.where(is_open, new, factor)
+        return fails, jnp.where(fails, 16 * ridge + 4 * eps, ridge), factor
+
+    is_due, first = only_if or (True, jnp.zeros_like(matrix))
+    none = jnp.zeros_like(lengths[0])  # Inside `shard_map`, it varies as the matrix does.
+    start = (none == 0) & is_due, none, first
+    return lax.while_loop(lambda state: any_in_batch(state[0]), attempt, start)[2]
+
+
+def _at_once(matrix: Array) -> Array:
+    """An accelerator waits at each test of a loop, so for a small matrix it tries a few ridges."""
+    lengths = _lengths(matrix)
+    scaled = _scaled(matrix, lengths)
+    if len(matrix) <= _LARGEST_BY_COLUMNS:
+        return lengths[:, None] * fusion_barrier(_by_columns(scaled))
+    dominant = jnp.max(jnp.sum(jnp.abs(scaled), axis=1), keepdims=True)  # It cannot fail.
+    ridges = jnp.asarray(_RIDGES * jnp.finfo(matrix.dtype).eps, matrix.dtype)
+    tried = jax.vmap(_with_ridge, (None, 0))(scaled, jnp.concatenate([ridges, dominant]))
+    return lengths[:, None] * tried[first_true(tried[:, -1, -1] > 0)]
+
+
+def _lengths(matrix: Array) -> Array:
     variances = jnp.diagonal(matrix)
-    # Scaled to a unit diagonal, no product underflows and one ridge suits every row.
-    lengths = jnp.sqrt(jnp.where((variances > 0) & (variances < jnp.inf), variances, 0))
+    return jnp.sqrt(jnp.where((variances > 0) & (variances < jnp.inf), variances, 0))
+
+
+def _scaled(matrix: Array, lengths: Array) -> Array:
+    """With a unit diagonal, no product underflows and one ridge suits every row."""
     inverse = jnp.where(lengths > 0, 1 / lengths, 0)
     scaled = matrix * inverse[:, None] * inverse[None, :]
-    scaled = jnp.where(jnp.abs(scaled) <= 2, scaled, 0)
-    diagonal = jnp.eye(matrix.shape[0], dtype=bool)
+    return jnp.where(jnp.abs(scaled) <= 2, scaled, 0)
 
-    def with_ridge(ridge: Array) -> Array:
-        # LAPACK reads by columns, so the transpose saves it a copy.
-        return lapack.cholesky(jnp.where(diagonal, 1 + ridge, scaled).T)
 
-    def in_turn() -> Array:
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return with_ridge(state[1]), 16 * state[1] + 4 * limits.eps
-
-        # Past a ridge of 2 D the matrix is diagonally dominant, so this ends.
-        start = jnp.full_like(matrix, jnp.nan), jnp.zeros((), matrix.dtype)
-        return lax.while_loop(lambda state: ~(state[0][-1, -1] > 0), attempt, start)[0]
-
-    def at_once() -> Array:
-        """An accelerator waits at each test of a loop, so it tries a few ridges together."""
-        if len(matrix) <= _LARGEST_BY_COLUMNS:
-            return _by_columns(scaled)
-        dominant = jnp.max(jnp.sum(jnp.abs(scaled), axis=1), keepdims=True)  # It cannot fail.
-        ridges = jnp.concatenate([dominant, jnp.asarray(_RIDGES, matrix.dtype) * limits.eps])
-        factor, *others = jax.vmap(with_ridge)(ridges)
-        for tried in others:
-            factor = jnp.where(tried[-1, -1] > 0, tried, factor)
-        return factor
-
-    if matrix.shape[0] > _LARGEST_TRIED_AT_ONCE:
-        return lengths[:, None] * in_turn()
-    return lengths[:, None] * serial_or_parallel(serial=in_turn, parallel=at_once)
+def _with_ridge(scaled: Array, ridge: Array) -> Array:
+    """NaN if it fails. LAPACK reads by columns, so the transpose saves it a copy."""
+    return lapack.cholesky(jnp.where(jnp.eye(len(scaled), dtype=bool), 1 + ridge, scaled).T)
 
 
 @jax.jit

@@ -12,12 +12,14 @@ many; both ways give the same ranks.
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.bits import float_bits
+from .._backend import all_pairs
+from .._backend.all_pairs import Blocks, Measure
+from .._backend.bits import float_bits, from_bits
 from .._backend.gathers import take_columns
+from .._backend.masking import any_in_batch
 from .._backend.platforms import serial_or_parallel
 from .._backend.reductions import (
     column_sums,
@@ -26,6 +28,7 @@ from .._backend.reductions import (
     fold_blocks,
     fusion_barrier,
     greatest,
+    least,
     running_count,
     sum_rows,
 )
@@ -35,8 +38,7 @@ __all__ = ["maximin_choice", "maximin_ranks", "nearest"]
 
 _REFERENCES_A_PASS = 8
 _RANKS_A_CHECK = 24
-_WIDE_PASS = 32  # Points that an accelerator takes at once.
-Measure = Callable[[Array, Array], Array]
+_WAVE = 32  # Points that an accelerator ranks at once, at most.
 _Nearest = tuple[Array, Array]
 
 
@@ -75,14 +77,18 @@ def nearest(points: Array, references: Array, size: Array | int) -> tuple[Array,
 
 def nearest_by(measure: Measure, points: Array, references: Array, size: Array | int) -> _Nearest:
     """`nearest` with another measure than `squared_distances`."""
-    used = lax.iota(jnp.int32, references.shape[1])[None, :] < size
-    needed = None if isinstance(size, int) else jnp.clip(size, 1, used.shape[1]).astype(jnp.int32)
-    references = jnp.where(used, references, references[:, :1])
-    in_turn, at_once = (functools.partial(f, measure) for f in (_nearer_in_turn, _nearer_at_once))
-    return serial_or_parallel(
-        serial=lambda: _nearest(in_turn, _REFERENCES_A_PASS, points, references, needed),
-        parallel=lambda: _nearest(at_once, _WIDE_PASS, points, references),
-    )
+    used = lax.iota(jnp.int32, references.shape[1]) < size
+
+    def in_turn() -> _Nearest:
+        needed = None if isinstance(size, int) else jnp.clip(size, 1, len(used)).astype(jnp.int32)
+        own = jnp.where(used[None, :], references, references[:, :1])
+        return _nearest_in_turn(measure, points, own, needed)
+
+    def at_once() -> _Nearest:
+        own = _unless_squared(measure)
+        return all_pairs.nearest(Blocks.of(points, own), Blocks.of(references, own, used), own)
+
+    return serial_or_parallel(serial=in_turn, parallel=at_once)
 
 
 def maximin_ranks(points: Array, distances: Array, size: int) -> Array:
@@ -109,11 +115,8 @@ def maximin_ranks_by(measure: Measure, points: Array, distances: Array, size: in
     """`maximin_ranks` with another measure than `squared_distances`. It need not be symmetric."""
 
     def in_waves(slate: Array) -> Array:
-        wanted, wave = (
-            min(size, slate.shape[0]),
-            functools.partial(_rank_wave, points, measure=measure),
-        )
-        return lax.while_loop(lambda slate: count(slate < 0) < wanted, wave, slate)
+        wanted = min(size, len(slate))
+        return _rank_in_waves(points, measure, lambda own: count(own < 0) < wanted, slate)
 
     in_turn = functools.partial(_rank_more, points, steps=size, measure=measure)
     slate = serial_or_parallel(order_keys(distances), serial=in_turn, parallel=in_waves)
@@ -154,59 +157,38 @@ def maximin_choice_by(
 
     def undecided(slate: Array) -> Array:
         ranked = count(slate < 0)
-        hopes = jnp.where(slate < 0, 0, weights / (ranked + 1).astype(weights.dtype))
-        sure = count(order_keys(scores(slate)) > greatest(order_keys(hopes)))
+        heaviest = from_bits(-least(-float_bits(jnp.where(slate < 0, 0, weights))))
+        sure = count(scores(slate) > heaviest / (ranked + 1).astype(weights.dtype))
         return (sure < size) & (ranked < slate.shape[0])
 
-    def rank_more(slate: Array) -> Array:
-        in_turn = functools.partial(_rank_more, steps=_RANKS_A_CHECK, measure=measure)
-        wave = functools.partial(_rank_wave, measure=measure)
-        return serial_or_parallel(points, slate, serial=in_turn, parallel=wave)
+    def in_turn(slate: Array) -> Array:
+        more = functools.partial(_rank_more, points, steps=_RANKS_A_CHECK, measure=measure)
+        return lax.while_loop(undecided, more, slate)
 
-    slate = lax.while_loop(undecided, rank_more, order_keys(distances))
+    in_waves = functools.partial(_rank_in_waves, points, measure, undecided)
+    slate = serial_or_parallel(order_keys(distances), serial=in_turn, parallel=in_waves)
     return best_mask(-scores(slate), size)
 
 
-def _nearest(
-    visit: Callable[..., _Nearest],
-    block: int,
-    points: Array,
-    references: Array,
-    needed: Array | None = None,
+def _nearest_in_turn(
+    measure: Measure, points: Array, references: Array, needed: Array | None
 ) -> _Nearest:
-    n, block = points.shape[1], min(block, references.shape[1])
+    n, block = points.shape[1], min(_REFERENCES_A_PASS, references.shape[1])
     references = jnp.pad(references, [(0, 0), (0, -references.shape[1] % block)], mode="edge")
+
+    def visit(start: Array, group: Array, best: _Nearest) -> _Nearest:
+        for offset in range(block):
+            distance = measure(points, group[:, offset])
+            nearer = distance < best[0]
+            best = jnp.where(nearer, distance, best[0]), jnp.where(nearer, start + offset, best[1])
+        return best
+
     none = jnp.full(n, jnp.inf, points.dtype), jnp.zeros(n, jnp.int32)
-    return fold_blocks(functools.partial(visit, points), references, block, none, needed)
+    return fold_blocks(visit, references, block, none, needed)
 
 
-def _nearer_in_turn(
-    measure: Measure, points: Array, start: Array, group: Array, best: _Nearest
-) -> _Nearest:
-    for offset in range(group.shape[1]):
-        best = _nearer(best, measure(points, group[:, offset]), start + offset)
-    return best
-
-
-def _nearer_at_once(
-    measure: Measure, points: Array, start: Array, group: Array, best: _Nearest
-) -> _Nearest:
-    for offset, distances in enumerate(_all_distances(points, group, measure)):
-        best = _nearer(best, distances, start + offset)
-    return best
-
-
-def _nearer(best: _Nearest, distance: Array, index: Array) -> _Nearest:
-    nearer = distance < best[0]
-    return jnp.where(nearer, distance, best[0]), jnp.where(nearer, index, best[1])
-
-
-def _all_distances(points: Array, others: Array, measure: Measure = squared_distances) -> Array:
-    """(D, n), (D, m) -> (m, n)."""
-    if measure is squared_distances and len(points) <= _WIDE_PASS:  # So that no row is stored.
-        pairs = zip(points, others, strict=True)
-        return sum_rows([jnp.square(row[None, :] - other[:, None]) for row, other in pairs])
-    return jax.vmap(measure, (None, 1))(points, others)
+def _unless_squared(measure: Measure) -> Measure | None:
+    return None if measure is squared_distances else measure
 
 
 def _as_keys(distances: Array, slate: Array) -> Array:
@@ -238,24 +220,32 @@ def _rank_more(
     return lax.fori_loop(jnp.int32(0), jnp.int32(steps), rank_next, with_farthest(slate))[0]
 
 
-def _rank_wave(points: Array, slate: Array, measure: Measure = squared_distances) -> Array:
+def _rank_in_waves(
+    points: Array, measure: Measure, goes_on: Callable[[Array], Array], slate: Array
+) -> Array:
+    """More ranks do no harm, so the members of a batch all go on until the last is done."""
+    own = _unless_squared(measure)
+    wave = functools.partial(_rank_wave, points, Blocks.of(points, own), own)
+    return lax.while_loop(lambda slate: any_in_batch(goes_on(slate)), wave, slate)
+
+
+def _rank_wave(points: Array, blocks: Blocks, measure: Measure | None, slate: Array) -> Array:
     """Rank those of the farthest points whose turn is certain, which is at least one.
 
     A leader that no earlier leader is near keeps its distance, and is next unless an earlier one
     that lost some of its distance is still as far.
     """
-    width, top = min(_WIDE_PASS, slate.shape[0]), jnp.iinfo(slate.dtype).max
+    width, top = min(_WAVE, slate.shape[0]), jnp.iinfo(slate.dtype).max
     index, place = lax.iota(jnp.int32, len(slate)), lax.iota(jnp.int32, width)
     keys, order = (a[:width] for a in lax.sort((-slate, index), num_keys=2, is_stable=False))
     keys, leaders = -keys, fusion_barrier(take_columns(points, order))
-    among = _as_keys(_all_distances(leaders, leaders, measure), slate)
+    among = _as_keys(all_pairs.distances(leaders, leaders, measure), slate)
     earlier = place[:, None] < place[None, :]
     clear = ~jnp.any(earlier & (among < keys[None, :]), axis=0)
     left = jnp.min(jnp.where(earlier & clear[:, None], among, top), axis=0)
     rival = lax.cummax(jnp.where(clear, -1, jnp.minimum(keys, left)))
     taken = clear & (keys > rival)
     ranks = (count(slate < 0) + running_count(taken)).astype(slate.dtype)
-    leaders = jnp.where(taken[None, :], leaders, leaders[:, :1])  # The first is always taken.
-    apart = _as_keys(_all_distances(points, fusion_barrier(leaders), measure), slate)
-    slate = jnp.minimum(slate, jnp.min(apart, axis=0))
+    chosen = Blocks.of(leaders, measure, taken)  # The first is always taken, while any is left.
+    slate = jnp.minimum(slate, _as_keys(all_pairs.least_distances(blocks, chosen, measure), slate))
     return slate.at[jnp.where(taken, order, slate.shape[0])].set(-ranks, mode="drop")

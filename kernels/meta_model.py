@@ -7,6 +7,7 @@ on the number of coefficients, and it also works with fewer points than coeffici
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.platforms import float_limits
 from .._backend.reductions import count
 from . import linalg, moments
 from .selection import best_mask
@@ -23,7 +24,7 @@ def whitened(points: Array, known: Array) -> Array:
     weights = known.astype(points.dtype) / jnp.maximum(count(known), 1).astype(points.dtype)
     mean = moments.weighted_mean(points, weights, points[:, 0])
     extent = jnp.max(jnp.abs(points - mean[:, None]), axis=1)
-    extent = jnp.where(extent > jnp.finfo(points.dtype).tiny, extent, 1)
+    extent = jnp.where(extent > float_limits(points.dtype).tiny, extent, 1)
     root = linalg.cholesky(moments.weighted_covariance(points, weights, mean, extent))
     return linalg.solve_lower(root, (points - mean[:, None]) / extent[:, None])
 
@@ -33,7 +34,7 @@ def predict(known: Array, values: Array, unknown: Array) -> Array:
 
     Known points whose values are not finite are left out.
     """
-    usable, tiny = jnp.isfinite(values), jnp.finfo(values.dtype).tiny
+    usable, tiny = jnp.isfinite(values), float_limits(values.dtype).tiny
     weights = usable.astype(values.dtype) / jnp.maximum(count(usable), 1).astype(values.dtype)
     centre = linalg.matmul(known, weights)[:, None]
     known, unknown = known - centre, unknown - centre
@@ -59,4 +60,4 @@ def _heights(values: Array, usable: Array) -> Array:
     heights = jnp.where(usable, values / 2 - jnp.min(jnp.where(usable, values, jnp.inf)) / 2, 0)
     median = jnp.max(jnp.where(best_mask(heights, count(usable) // 2, usable), heights, 0))
     heights = jnp.where(median > 0, jnp.minimum(heights, HIGHEST * median), heights)
-    return heights / jnp.maximum(jnp.max(heights), jnp.finfo(values.dtype).tiny)
+    return heights / jnp.maximum(jnp.max(heights), float_limits(values.dtype).tiny)

@@ -8,6 +8,8 @@ float32 the square of 1e-20 is 0 and the square of 1e20 is infinite.
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.platforms import serial_or_parallel
+from .._backend.reductions import pinned_on_accelerator
 from .linalg import matmul
 
 __all__ = ["weighted_covariance", "weighted_mean", "weighted_std"]
@@ -29,7 +31,7 @@ def weighted_mean(points: Array, weights: Array, near: Array) -> Array:
         >>> jaxeda.kernels.moments.weighted_mean(points, weights, jnp.zeros(1)).round().tolist()
         [3.0]
     """
-    return near + matmul(points - near[:, None], weights)
+    return pinned_on_accelerator(near + matmul(points - near[:, None], weights))
 
 
 def weighted_std(points: Array, weights: Array, mean: Array, unit: Array) -> Array:
@@ -74,6 +76,26 @@ def weighted_covariance(points: Array, weights: Array, mean: Array, unit: Array)
     """
     scaled = weighted_offsets(points, weights, mean, unit)
     return matmul(scaled, scaled.T)
+
+
+def mean_and_std(points: Array, weights: Array, near: Array, unit: Array) -> tuple[Array, Array]:
+    """`weighted_mean`, and `weighted_std` about it.
+
+    An accelerator reads the points once. Cancellation then hides a deviation that is less than the
+    mean's distance from `near` times the root of the rounding error, so it gives at least that.
+    """
+
+    def in_two_passes() -> tuple[Array, Array]:
+        mean = weighted_mean(points, weights, near)
+        return mean, weighted_std(points, weights, mean, unit)
+
+    def in_one_pass() -> tuple[Array, Array]:
+        offsets = _offsets(points, near, unit)
+        move, square = (jnp.sum(a * weights[None, :], axis=1) for a in (offsets, offsets * offsets))
+        variance = jnp.maximum(square - move * move, jnp.finfo(unit.dtype).eps * square)
+        return near + unit * move, unit * jnp.sqrt(variance)
+
+    return serial_or_parallel(serial=in_two_passes, parallel=in_one_pass)
 
 
 def correlation(covariance: Array) -> Array:

@@ -1,8 +1,10 @@
-"""A counter-based generator: Threefry-2x32 and Box-Muller, written so that XLA vectorizes them.
+"""Random numbers, each a function of a key and of its own place in the array.
 
-The bits are those of JAX's Threefry. A key is a uint32 array of shape (2,), which `jax.random`
-accepts too. Each random number takes one 32-bit word, so both precisions draw the same numbers up
-to rounding. Normal numbers end at 6.76 standard deviations (a tail of 1.4e-11).
+So a sample is made inside the kernel that uses it, and is never written to memory on its way. A key
+is a uint32 array of shape (2,), which `jax.random` accepts too. Keys derive from each other by
+Threefry, as JAX's do. The numbers come from a keyed hash with a fifth of its arithmetic, which
+passes TestU01's Crush. Each takes one 32-bit word, so both precisions draw the same numbers up to
+rounding.
 """
 
 import math
@@ -14,14 +16,24 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from .._backend.pairs import scaled_pair, words_together
-from .elementary import log, sin_quarter_turns
+from .._backend.pairs import words_together
+from .elementary import horner, sin_quarter_turns
 
 __all__ = ["cauchy", "fold_in", "normal", "uniform"]
 
 _U32 = np.uint32
 _GOLDEN = _U32(0x9E3779B9)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+# No term of the continued fraction of this over 2^32 exceeds 3, so its multiples spread evenly, and
+# the rows of an array with fewer than 2^29 entries share no counter.
+_ROW_STRIDE = _U32(0x9E35D6E1)
+# Minimax fits. The first is of -log2(1 + t) / t, for 1 + t from the root of 1/2 to that of 2. The
+# second is of z / w for w up to 32, where a normal number exceeds z in size with the chance 2^-w.
+_LOG = -1.44271349, 0.721131826, -0.479347746, 0.367490455, -0.322157883, 0.206593463
+_QUANTILE = (
+    (0.868575717, 0.585346341, 0.0699549961, 0.00116884888),
+    (1.0, 1.01900075, 0.231616082, 0.0103884097, 4.08417568e-05),
+)
 
 
 @jax.jit
@@ -60,7 +72,7 @@ def fold_in(key: Array, index: ArrayLike) -> Array:
 
 
 def advance(key: Array) -> Array:
-    """The next key of a run. Threefry gives unrelated bits for keys that differ by one."""
+    """The next key of a run. Keys that differ by one give unrelated words."""
     return key + np.array([1, 0], _U32)
 
 
@@ -77,32 +89,26 @@ def _mixed(word: Array) -> Array:
     return word ^ (word >> _U32(16))
 
 
-def _hashed(key: Array, shape: Sequence[int]) -> Array:
-    places = np.arange(math.prod(shape), dtype=_U32).reshape(shape) * _GOLDEN
-    return _mixed(_mixed(places + _mixed(key[0])) ^ key[1])
+def words_at(key: Array, rows: Array, columns: Array) -> Array:
+    """The random uint32 word at each of these places, whose indices broadcast together."""
+    key = jnp.asarray(key) + np.array([0, _GOLDEN], _U32)  # The hash would take all zeros to 0.
+    first = _mixed(key[0] + _mixed(key[1]))
+    second = _mixed(key[1] + first)
+    return _mixed(_mixed(rows.astype(_U32) * _ROW_STRIDE + first + columns.astype(_U32)) + second)
 
 
-def rough_uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
-    """As `uniform`, from a hash: good enough to steer a search, and one small kernel."""
-    return ((_hashed(key, shape) >> _U32(9)).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+def words(key: Array, shape: Sequence[int]) -> Array:
+    """An array of random words. A wider or longer one begins with the same."""
+    rows, columns = (lax.iota(_U32, math.prod(part)) for part in (shape[:-1], shape[-1:]))
+    return words_at(key, rows[:, None], columns[None, :]).reshape(shape)
 
 
 def rough_normal(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
-    """Likewise. The sum of four random bytes has mean 0 and variance 1 here, and ends at 3.45."""
-    words = _hashed(key, shape)
-    pairs = (words & _U32(0x00FF00FF)) + ((words >> _U32(8)) & _U32(0x00FF00FF))
+    """The sum of four random bytes, with mean 0 and variance 1. It ends at 3.45."""
+    own = words(key, shape)
+    pairs = (own & _U32(0x00FF00FF)) + ((own >> _U32(8)) & _U32(0x00FF00FF))
     total = (pairs & _U32(0xFFFF)) + (pairs >> _U32(16))
     return (total.astype(jnp.int32) - 510).astype(dtype) * (3 / (256**2 - 1)) ** 0.5
-
-
-def _word_pairs(key: Array, shape: Sequence[int]) -> tuple[Array, Array]:
-    """Two (rows, n) arrays of words, enough together to fill `shape`, whose last axis is n."""
-    grid = (-(-math.prod(shape[:-1]) // 2), shape[-1] if shape else 1)
-    return threefry(key, lax.broadcasted_iota(_U32, grid, 0), lax.broadcasted_iota(_U32, grid, 1))
-
-
-def _fill(halves: Array, shape: Sequence[int]) -> Array:
-    return halves.reshape(-1, halves.shape[-1])[: math.prod(shape[:-1])].reshape(shape)
 
 
 def uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
@@ -122,13 +128,15 @@ def uniform(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
         >>> bool(x.min() > 0 and x.max() < 1)
         True
     """
-    bits = min(32, jnp.finfo(dtype).nmant)
-    words = jnp.stack(_word_pairs(key, shape)) >> _U32(32 - bits)
-    return _fill((words.astype(dtype) + 0.5) * 2.0**-bits, shape)
+    bits = min(31, jnp.finfo(dtype).nmant)
+    steps = (words(key, shape) >> _U32(32 - bits)).astype(jnp.int32)
+    return (steps.astype(dtype) + 0.5) * 2.0**-bits
 
 
 def normal(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
-    """Sample the standard normal distribution.
+    """Sample the standard normal distribution, by its quantile function.
+
+    That is exact to 1e-5, and ends at 6.3 standard deviations.
 
     Args:
         key: a random key, as a uint32 array of shape (2,).
@@ -143,10 +151,19 @@ def normal(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
         >>> normal(jax.random.PRNGKey(0), (2, 100), jnp.float32).shape
         (2, 100)
     """
-    length, angle = _word_pairs(key, shape)
-    radius = jnp.sqrt(-2 * log((length.astype(dtype) + 0.5) * 2.0**-32))
-    # The sine is the cosine a quarter turn on.
-    return _fill(scaled_pair(key, radius, lambda at: _cos(at, dtype), angle, step=30), shape)
+    return as_normal(words(key, shape), dtype)
+
+
+def as_normal(own: Array, dtype: DTypeLike) -> Array:
+    """The normal number that each of these `words` stands for."""
+    chance = (own & _U32(2**31 - 1)).astype(jnp.int32).astype(jnp.float32) + 0.5  # In 2^31.
+    # The logarithm needs no division, since a float's exponent is its whole part.
+    bits = lax.bitcast_convert_type(chance, jnp.int32)
+    exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
+    t = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32).astype(dtype) - 1
+    w = t * horner(_LOG, t) + (31 - exponent).astype(dtype)
+    above, below = (horner(part, w) for part in _QUANTILE)
+    return jnp.where(own >> _U32(31) == 0, w, -w) * above / below
 
 
 def cauchy(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
@@ -168,9 +185,3 @@ def cauchy(key: Array, shape: Sequence[int], dtype: DTypeLike) -> Array:
     """
     quarter_turns = 2 * uniform(key, shape, dtype) - 1
     return sin_quarter_turns(quarter_turns) / sin_quarter_turns(1 - jnp.abs(quarter_turns))
-
-
-def _cos(angle: Array, dtype: DTypeLike) -> Array:
-    """The cosine of a uint32 angle, of which 2^32 is a full turn."""
-    quarter_turns = lax.bitcast_convert_type(angle, jnp.int32).astype(dtype) * 2.0**-30
-    return sin_quarter_turns(1 - jnp.abs(quarter_turns))

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.platforms import float_limits
 from . import random
 from .selection import best_mask
 
@@ -25,7 +26,7 @@ def elementary_effects(
     effects = (expanded_values.reshape(points.shape) - values[None, :]) / (mean[:, None] - points)
     effects = jnp.where(jnp.isfinite(effects), effects, 0)
     # Squares are taken at the scale of the largest effect, where they cannot overflow.
-    limits = jnp.finfo(effects.dtype)
+    limits = float_limits(effects.dtype)
     largest = jnp.clip(jnp.max(jnp.abs(effects)), limits.tiny, 1 / limits.tiny)
     effects /= largest
     return largest * jnp.mean(jnp.abs(effects), axis=1), largest * jnp.std(effects, axis=1)
@@ -36,7 +37,7 @@ def pareto_choice(key: Array, size: Array, spread: Array, count: Array) -> Array
 
     A front that is too large is thinned at random. (D,), (D,), () -> (D,) bool.
     """
-    limits = jnp.finfo(size.dtype)
+    limits = float_limits(size.dtype)
     largest = jnp.clip(jnp.maximum(jnp.max(size), jnp.max(spread)), limits.tiny, 1 / limits.tiny)
     a, b = (
         criterion[None, :] / largest - criterion[:, None] / largest for criterion in (size, spread)

@@ -22,7 +22,7 @@ def order_keys(values: Array, mask: Array | None = None) -> Array:
 
 def best_index(values: Array) -> Array:
     """The index of the least value. (n,) -> () int32."""
-    return ranking.first_least(order_keys(values))
+    return ranking.first_least(order_keys(values))[1]
 
 
 def arg_least(values: Array, axis: int = 0) -> Array:
@@ -49,7 +49,18 @@ def ranks(values: Array, mask: Array | None = None) -> Array:
 
 def count_worse(values: Array) -> Array:
     """How many values are strictly greater than each. (n,) -> (n,) int32."""
-    return ranking.count_less(-order_keys(values))
+    return ranking.count_less_and_greater(order_keys(values))[1]
+
+
+def centred_ranks(values: Array) -> Array:
+    """From 1/2 for the least value to -1/2 for the greatest. Equal ones share a rank. -> (n,)."""
+    less, greater = ranking.count_less_and_greater(order_keys(values))
+    return (greater - less).astype(values.dtype) / (2 * len(values) - 2)
+
+
+def by_rank(values: Array, table: Array) -> Array:
+    """Give the least value the table's first entry, and so on. (n,), (n,) -> (n,)."""
+    return ranking.by_rank(order_keys(values), table)
 
 
 def best_mask(values: Array, size: Array | int, mask: Array | None = None) -> Array:

@@ -201,6 +201,14 @@ class Walk(NamedTuple):
     worst_miss: Any
 
 
+def normal_of_that_release(key, dim, n):
+    """Box and Muller's, on Threefry. With them the program must give the results that it did."""
+    places = jnp.indices((-(-dim // 2), n), jnp.uint32)
+    length, angle = (word.astype(float) for word in jaxeda.kernels.random.threefry(key, *places))
+    radius, angle = jnp.sqrt(-2 * jnp.log((length + 0.5) / 2.0**32)), angle * (np.pi / 2**31)
+    return jnp.concatenate([radius * jnp.cos(angle), -radius * jnp.sin(angle)])[:dim]
+
+
 class EveryHook(extend.Algorithm[Walk]):
     """It uses every optional method, and each shows in the result.
 
@@ -243,7 +251,7 @@ class EveryHook(extend.Algorithm[Walk]):
 
     def propose(self, key, domain, search, phase):
         n = self.batch_plan(domain)[phase].width
-        steps = jaxeda.kernels.random.normal(key, (domain.dim, n), domain.dtype)
+        steps = normal_of_that_release(key, domain.dim, n).astype(domain.dtype)
         points = domain.repair(key, search.mean[:, None] + search.std[:, None] * steps, "reflect")
         return points, (jnp.arange(n) % 5 != 2) | (phase == 0)
 

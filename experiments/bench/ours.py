@@ -16,6 +16,8 @@ from .measure import LIMIT, Call, Setting, Workload
 ON_BITS, ON_TOURS = ("umda", "k2boa", "pbil", "linkage"), ("ehbsa", "nhbsa")
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "iamalgam": ("amalgam", {"incremental": True}),
+    "sep_iamalgam": ("amalgam", {"incremental": True, "univariate": True}),
+    "tournament": ("emna", {"selection": jaxeda.selection.Tournament()}),
     "cmaes": ("cmaes", {"separable": False}),
     "sep_cmaes": ("cmaes", {"separable": True}),
 }

@@ -1,5 +1,7 @@
 """evosax, under `jit(vmap(scan))` with its default parameters."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,9 +17,16 @@ def prepare(name: str, workload: Workload, setting: Setting) -> Call:
 
 
 def evosax_call(name: str, fun: Any, workload: Workload, setting: Setting) -> Call:
-    strategy = getattr(algorithms, name)(
-        population_size=workload.population, solution=jnp.zeros(workload.dim)
-    )
+    run, evaluations = last_state(name, fun, workload), workload.population * workload.generations
+    return batched(lambda key: (run(key).best_fitness, evaluations), workload, setting)
+
+
+def last_state(name: str, fun: Any, workload: Workload) -> Callable[[jax.Array], Any]:
+    """That of one run, from its key."""
+    start = jnp.zeros(workload.dim)
+    in_box = functools.partial(jax.random.uniform, shape=start.shape, minval=-LIMIT, maxval=LIMIT)
+    extras = {"sampling_fn": in_box} if name == "RandomSearch" else {}
+    strategy = getattr(algorithms, name)(workload.population, start, **extras)
     params = strategy.default_params
 
     def generation(state: Any, key: jax.Array) -> tuple[Any, None]:
@@ -26,9 +35,8 @@ def evosax_call(name: str, fun: Any, workload: Workload, setting: Setting) -> Ca
         values = jax.vmap(fun)(jnp.clip(points, -LIMIT, LIMIT))
         return strategy.tell(tell_key, points, values, state, params)[0], None
 
-    def run(key: jax.Array) -> tuple[jax.Array, int]:
-        state = strategy.init(key, jnp.zeros(workload.dim), params)
-        state, _ = jax.lax.scan(generation, state, jax.random.split(key, workload.generations))
-        return state.best_fitness, workload.population * workload.generations
+    def run(key: jax.Array) -> Any:
+        keys = jax.random.split(key, workload.generations)
+        return jax.lax.scan(generation, strategy.init(key, start, params), keys)[0]
 
-    return batched(run, workload, setting)
+    return run

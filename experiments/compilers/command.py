@@ -2,6 +2,7 @@
 
 import json
 import statistics
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -9,8 +10,8 @@ from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
-from ..common import machine, markdown_table, require
-from .jobs import HEADLINE, JOBS
+from ..bench.grid import COUNTERPARTS, GRID, HELD_OUT, PAPERS, TUNED, Cell
+from ..common import cores, machine, markdown_table, require
 from .targets import TARGETS, default_folder, install, is_installed, run_with
 from .worker import Estimate
 
@@ -18,24 +19,14 @@ _CAUTION = (
     "These are the compilers' own estimates for one generation, and not timings. A kernel without "
     "an estimate, such as a library's call or a TPU's sort, counts as no cycles."
 )
-_HEADER = [
-    "Job",
-    "D",
-    "Runs x population",
-    "Library",
-    "Kernels",
-    "Without an estimate",
-    "MB moved",
-    "Thousand cycles",
-    "Floor",
-    "Waits",
-    "Memory, MB",
-    "Times as fast",
-]
+_HEADER = "Kernels", "Without an estimate", "MB moved", "Thousand cycles", "Waits", "Memory, MB"
+_PARTS = {"held_out": HELD_OUT, "tuned": TUNED, "papers": PAPERS}
 
 
 def compilers(
-    only: Annotated[str | None, Option(help=f"Of {', '.join(JOBS)}, with commas.")] = None,
+    only: Annotated[
+        str, Option(help=f"With commas: of {', '.join(_PARTS)}, or algorithms of the grid.")
+    ] = "held_out,papers",
     target: Annotated[str | None, Option(help="gpu or tpu. The default is both.")] = None,
     folder: Annotated[
         Path | None, Option(help="Where the compilers are, or will be installed.")
@@ -43,19 +34,29 @@ def compilers(
     kernels: Annotated[bool, Option(help="Whether to list each job's costliest kernels.")] = False,
 ) -> None:
     """Estimate a generation's cost on an H100 and a TPU v5e, by their compilers alone."""
-    names = list(JOBS) if only is None else [name.strip().lower() for name in only.split(",")]
+    parts = dict(_PARTS)
+    for cell in GRID + PAPERS:
+        parts.setdefault(cell.algorithm, []).append(cell)
+    names = [name.strip().lower() for name in only.split(",")]
     targets, folder = list(TARGETS) if target is None else [target], folder or default_folder()
-    for given, known in (names, JOBS), (targets, TARGETS):
+    for given, known in (names, parts), (targets, TARGETS):
         if unknown := set(given) - set(known):
             raise BadParameter(f"unknown name {unknown.pop()!r}; choose from {', '.join(known)}")
     require("bench", "evosax")
+    print(f"{_CAUTION} A cell has jaxeda's figure, and then evosax's.\n\n{machine('evosax')}")
     for one in targets:
         if not is_installed(one, folder):
-            print(f"Installing the {TARGETS[one].title}'s compiler in {folder}", file=sys.stderr)
-            install(one, folder)
-    with ThreadPoolExecutor() as pool:
-        reports = pool.map(lambda one: _report(one, folder, names, kernels), targets)
-        print("\n\n".join([_CAUTION, machine("evosax"), *reports]))
+            print(f"Installing the {TARGETS[one]}'s compiler in {folder}", file=sys.stderr)
+            try:
+                install(one, folder)
+            except subprocess.CalledProcessError:
+                print(f"\nThe {TARGETS[one]}'s compiler could not be installed.")
+                continue
+        for name in names:
+            found = _estimates(one, folder, parts[name])
+            print(f"\n## {TARGETS[one]}, {name}\n\n{_report(found, kernels)}", flush=True)
+        if "papers" in names:
+            print(f"\n{_whole_calls(one, folder)}", flush=True)
 
 
 def answers(target: str, folder: Path, requests: list[str]) -> list[Any]:
@@ -68,38 +69,49 @@ def answers(target: str, folder: Path, requests: list[str]) -> list[Any]:
     return list(map(json.loads, lines))
 
 
-def _report(target: str, folder: Path, names: list[str], lists_kernels: bool) -> str:
-    rows = [(n, own) for n in names for own in ("jaxeda", "evosax")[: 1 + bool(JOBS[n].peer)]]
-    requests = [f"estimate {name} {library}" for name, library in rows]
-    found = answers(target, folder, requests + ["memory readme"] * ("srp" in names))
-    estimates = {row: Estimate(*figures) for row, figures in zip(rows, found, strict=False)}
-    ratios = {
-        name: peer.cycles / estimates[name, "jaxeda"].cycles
-        for (name, library), peer in estimates.items()
-        if library == "evosax"
-    }
+def _estimates(target: str, folder: Path, cells: list[Cell]) -> dict[Cell, list[Estimate]]:
+    """Ours for each cell, and then that of its counterpart if it has one."""
 
-    def line(name: str, library: str) -> list[str]:
-        job, own = JOBS[name], estimates[name, library]
-        start = [job.title, f"{job.dim:,}", f"{job.runs} x {job.population}"]
-        floor = job.floor(TARGETS[target])
-        figures = own.kernels, own.unseen, own.bytes / 1e6, own.cycles / 1e3, floor / 1e3, own.waits
-        cells = [f"{figure:,.0f}" for figure in (*figures, own.memory / 1e6)]
-        if library == "evosax":
-            return ["", "", "", library, *cells, ""]
-        return [*start, library, *cells, f"{ratios[name]:.1f}" if name in ratios else ""]
+    def of(cell: Cell) -> list[Estimate]:
+        libraries = ("jaxeda", "evosax")[: 1 + (cell.algorithm in COUNTERPARTS)]
+        requests = [" ".join(map(str, ["estimate", library, *cell])) for library in libraries]
+        return [Estimate(*figures) for figures in answers(target, folder, requests)]
 
-    parts = [f"{TARGETS[target].title}:", markdown_table(_HEADER, (line(*row) for row in rows))]
-    if ratios.keys() >= HEADLINE.keys():
-        mean = statistics.geometric_mean(ratios[name] for name in HEADLINE)
-        parts.append(f"The geometric mean of the first {len(HEADLINE)} ratios is {mean:.1f}.")
-    if "srp" in names:
-        size = "too much" if found[-1] is None else f"{found[-1] / 1e6:,.0f} MB"
-        parts.append(f"1024 runs of `SRP` in float64, all in one tile, need {size}.")
-    if names == list(JOBS):
-        turns = answers(target, folder, ["stages waves"])[0]
-        counts = "; ".join(f"{kernels:.0f} and {waits:.0f}" for kernels, waits in turns)
-        parts.append(f"Kernels and waits in a turn of the default on `waves`, by stage: {counts}.")
+    with ThreadPoolExecutor(cores()) as pool:
+        return dict(zip(cells, pool.map(of, cells), strict=True))
+
+
+def _report(found: dict[Cell, list[Estimate]], lists_kernels: bool) -> str:
+    def figures(own: Estimate) -> list[str]:
+        megabytes, cycles = f"{own.bytes / 1e6:,.1f}", f"{own.cycles / 1e3:,.1f}"
+        counts = (f"{n:,.0f}" for n in (own.kernels, own.unseen, own.waits, own.memory / 1e6))
+        return [next(counts), next(counts), megabytes, cycles, *counts]
+
+    pairs = {cell: both for cell, both in found.items() if len(both) == 2}
+    speeds = {cell: peer.cycles / own.cycles for cell, (own, peer) in pairs.items()}
+    moved = {cell: own.bytes / peer.bytes for cell, (own, peer) in pairs.items()}
+    lines = (
+        [
+            cell,
+            *map(" / ".join, zip(*map(figures, both), strict=True)),
+            *(f"{ratios[cell]:.2f}" if cell in pairs else "" for ratios in (speeds, moved)),
+        ]
+        for cell, both in found.items()
+    )
+    parts = [markdown_table(["Job", *_HEADER, "Times as fast", "Times the bytes"], lines)]
+    for title, ratios in (("Times as fast", speeds), ("Times the bytes", moved)) * bool(pairs):
+        mean, low, high = (f(ratios.values()) for f in (statistics.geometric_mean, min, max))
+        parts.append(f"{title}: {mean:.2f} as a geometric mean, from {low:.2f} to {high:.2f}.")
     if lists_kernels:
-        parts += ["\n".join([f"{name}:", *estimates[name, "jaxeda"].largest]) for name in names]
+        parts += ["\n".join([f"{cell}:", *both[0].largest]) for cell, both in found.items()]
     return "\n\n".join(parts)
+
+
+def _whole_calls(target: str, folder: Path) -> str:
+    needed, turns = answers(target, folder, ["memory readme", "stages waves"])
+    size = "too much" if needed is None else f"{needed / 1e6:,.0f} MB"
+    counts = "; ".join(f"{kernels:.0f} and {waits:.0f}" for kernels, waits in turns)
+    return (
+        f"1024 runs of `SRP` in float64, all in one tile, need {size}. "
+        f"Kernels and waits in a turn of the default on `waves`, by stage: {counts}."
+    )

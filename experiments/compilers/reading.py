@@ -10,6 +10,9 @@ _FREE = {"parameter", "get-tuple-element", "tuple", "constant", "bitcast", "opt-
 _COMPUTATION = re.compile(r"^(?:ENTRY )?%(\S+) \(.*?\{\n(.*?)^\}", re.M | re.S)
 _INSTRUCTION = re.compile(r"\s*(?:ROOT )?%(\S+) = (.*?) ([a-z][a-z\-]*)\((.*?)\)(?:, |$)(.*)")
 _CYCLES = re.compile(r'"(?:estimated|end_to_end)_cycles":"?([\d.e+]+)')
+# A kernel that works by tiles has an estimate of its own. The usual one supposes that each entry
+# repeats every sum that it reads, and can be a million times as high.
+_TILED_CYCLES = re.compile(r'"end_to_end_cycles":([\d.e+]+)[^{}]*"name":"indexing-cost-model"')
 
 
 class Kernel(NamedTuple):
@@ -106,7 +109,9 @@ def _known_trips(loop: _Instruction, program: dict[str, list[_Instruction]]) -> 
 
 def _kernel(one: _Instruction, shapes: dict[str, str], trips: float) -> Kernel:
     operands = [shapes.get(name, "") for name in set(re.findall(r"%([\w.\-]+)", one.operands))]
-    cycles, origin = _CYCLES.search(one.rest), re.search(r'op_name="(.*?)"', one.rest)
+    is_tiled = '"kind":"__triton"' in one.rest
+    cycles = (is_tiled and _TILED_CYCLES.search(one.rest)) or _CYCLES.search(one.rest)
+    origin = re.search(r'op_name="(.*?)"', one.rest)
     size = sum(map(_bytes, [one.shape, *operands]))
     return Kernel(
         one.name, one.shape, origin[1] if origin else "", trips, size, cycles and float(cycles[1])

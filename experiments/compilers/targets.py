@@ -6,8 +6,9 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+# Without the versions, XLA would keep branches and loops out of its CUDA graphs.
 _H100 = """
 gpu_device_info {
   threads_per_block_limit: 1024
@@ -28,8 +29,11 @@ gpu_device_info {
   registers_per_core_limit: 65536
   registers_per_block_limit: 65536
   cuda_compute_capability { major: 9 }
+  driver_version: "12.8.0"
+  runtime_version: "12.8.0"
 }
 platform_name: "CUDA"
+runtime_version { major: 12 minor: 8 }
 dnn_version_info { major: 9 minor: 10 }
 device_description_str: "NVIDIA H100 80GB HBM3"
 """
@@ -41,16 +45,7 @@ _OFFLINE_TPU = {
 }
 
 
-class Target(NamedTuple):
-    title: str
-    bytes_per_cycle: float  # Of its main memory.
-    operations_per_cycle: int  # Of its vector units.
-
-
-TARGETS = {
-    "gpu": Target("H100", 3350 / 1.98, 132 * 128),
-    "tpu": Target("TPU v5e", 819 / 1.5, 4 * 8 * 128),
-}
+TARGETS = {"gpu": "H100", "tpu": "TPU v5e"}
 
 
 def default_folder() -> Path:

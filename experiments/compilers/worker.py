@@ -12,6 +12,7 @@ import jaxeda
 from jaxeda._driver import Call, make_job
 from jaxeda._driver.tile_memory import compiled_ahead, needed_bytes
 
+from ..bench.grid import Cell
 from ..bench.steps import run_as_on
 from ..device.fits import FITS
 from . import jobs
@@ -38,23 +39,23 @@ def _compiled(function: Callable[..., Any], device: Any) -> Any:
     return jax.jit(function).lower(seed).compile(options)
 
 
-def _open_trips(job: jobs.Job) -> float:
+def _open_trips(cell: Cell) -> float:
     """Those of the loop that depends on the data, counted on the CPU with a GPU's branches."""
-    first = job.algorithm.init(0, jaxeda.Box(-jobs.LIMIT, jobs.LIMIT, shape=job.dim))
-    if not job.algorithm.batch_plan(first.domain)[0].is_uneven:
+    space, algorithm = jobs.space_and_algorithm(cell)
+    first = algorithm.init(0, space)
+    if not algorithm.batch_plan(first.domain)[0].is_uneven:
         return 1
 
     def step(state: Any, _: None) -> Any:
-        return run_as_on("cuda", lambda s: job.algorithm.step(s, jobs.objective)[0], state)
+        return run_as_on("cuda", lambda s: algorithm.step(s, jobs.objective)[0], state)
 
-    trips = jax.lax.scan(step, first, length=_MEASURED_GENERATIONS)[1]
-    return float(np.mean(trips)) - job.fixed_trips
+    return float(np.mean(jax.lax.scan(step, first, length=_MEASURED_GENERATIONS)[1]))
 
 
-def estimate(device: Any, name: str, library: str) -> Estimate:
-    job = jobs.JOBS[name]
-    program = _compiled(jobs.ours(job) if library == "jaxeda" else jobs.peer(job), device)
-    found = generation_of(program.as_text(), _open_trips(job))
+def estimate(device: Any, library: str, name: str, *shape: str) -> Estimate:
+    cell = Cell(name, *map(int, shape))
+    program = _compiled(jobs.ours(cell, device) if library == "jaxeda" else jobs.peer(cell), device)
+    found = generation_of(program.as_text(), _open_trips(cell))
     kernels = sorted(found.kernels, key=lambda kernel: -kernel.trips * (kernel.cycles or 0))
     largest = [f"{k.trips * (k.cycles or 0):12,.0f}  {k.name}  {k.origin}" for k in kernels[:10]]
     memory = program.memory_analysis().temp_size_in_bytes

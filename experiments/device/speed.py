@@ -2,41 +2,18 @@
 
 import functools
 import importlib.util
-import itertools
 import statistics
 from collections.abc import Callable, Iterator
 
 from ..bench import measure
+from ..bench.grid import COUNTERPARTS, HELD_OUT, PAPERS, TUNED, Cell
 from ..bench.measure import Setting, Workload
 from ..bench.objectives import TASKS
 from ..common import markdown_table
 from .pool import Outcome, Task
 
-_COUNTERPARTS = {
-    "cmaes": "CMA_ES",
-    "sep_cmaes": "Sep_CMA_ES",
-    "iamalgam": "iAMaLGaM_Full",
-    "open_es": "Open_ES",
-    "pgpe": "PGPE",
-    "snes": "SNES",
-}
-_GRID = [  # Runs, variables and population.
-    (4096, 5, 8),
-    (4096, 5, 100),
-    (1024, 20, 12),
-    (1024, 20, 256),
-    (128, 100, 18),
-    (128, 100, 500),
-]
 _GENERATIONS = 200
-_PAPERS = {
-    "step_size": (1024, 10, 64),
-    "emna": (1024, 10, 128),
-    "screening": (1024, 20, 200),
-    "srp": (1024, 5, 240),
-    "chaos_elitism": (256, 100, 100),
-}
-_REPEAT_SECONDS = 0.3
+_REPEAT_SECONDS, _SECONDS = 0.3, 0.6
 
 
 def prepare(contender: str, workload: Workload) -> Callable[[], Outcome]:
@@ -48,15 +25,20 @@ def prepare(contender: str, workload: Workload) -> Callable[[], Outcome]:
 def _row(part: str, title: str, workload: Workload, ours: str, peer: str = "") -> Iterator[Task]:
     runs, dim, population, generations, _ = workload
     row = f"{title}, {dim:,}-D, {runs} x {population} x {generations}"
-    yield Task(part, row, "jaxeda", functools.partial(prepare, ours, workload))
+    yield Task(part, row, "jaxeda", functools.partial(prepare, ours, workload), _SECONDS)
     if peer and importlib.util.find_spec("evosax"):
-        yield Task(part, row, "evosax", functools.partial(prepare, peer, workload))
+        yield Task(part, row, "evosax", functools.partial(prepare, peer, workload), _SECONDS)
+
+
+def _rows(part: str, cells: list[Cell]) -> Iterator[Task]:
+    for name, runs, dim, population in cells:
+        peer = f"with_evosax:{COUNTERPARTS[name]}" if name in COUNTERPARTS else ""
+        workload = Workload(runs, dim, population, _GENERATIONS)
+        yield from _row(part, name, workload, f"ours:{name}", peer)
 
 
 def grid() -> Iterator[Task]:
-    for (name, peer), shape in itertools.product(_COUNTERPARTS.items(), _GRID):
-        workload = Workload(*shape, _GENERATIONS)
-        yield from _row("grid", name, workload, f"ours:{name}", f"with_evosax:{peer}")
+    return _rows("grid", HELD_OUT + TUNED)
 
 
 def real() -> Iterator[Task]:
@@ -69,8 +51,7 @@ def real() -> Iterator[Task]:
 
 
 def papers() -> Iterator[Task]:
-    for name, shape in _PAPERS.items():
-        yield from _row("papers", name, Workload(*shape, _GENERATIONS), f"ours:{name}")
+    return _rows("papers", PAPERS)
 
 
 def report(rows: dict[str, dict[str, Outcome]]) -> str:

@@ -22,7 +22,8 @@ from .lane_rules import ELEMENTWISE, Value
 from .lanes import applied, branch_for_cpu
 from .reductions import in_one_kernel
 
-_MARKS = "optimization_barrier", "jaxeda_runs_in_lanes", "jaxeda_pinned_on_cpu", "copy"
+_PINS = "jaxeda_barrier_on_cpu", "jaxeda_pinned_on_accelerator", "jaxeda_pinned_on_cpu"
+_MARKS = "optimization_barrier", "jaxeda_runs_in_lanes", "copy", *_PINS
 _VIEWS = "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose"
 # XLA computes these once in any case.
 _COSTLY = "div", "exp", "expm1", "log", "log1p", "pow", "sqrt", "rsqrt", "tanh"

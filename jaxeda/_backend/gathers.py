@@ -1,4 +1,4 @@
-"""Indexing the last axis, which a TPU does sooner by masking than by a gather."""
+"""Indexing the last axis, for which an accelerator has faster forms than a plain gather."""
 
 from typing import Any
 
@@ -18,9 +18,15 @@ def take_columns(points: Array, indices: Array) -> Array:
         lowest = -jnp.inf if points.dtype.kind == "f" else jnp.iinfo(points.dtype).min
         return jnp.stack([jnp.max(jnp.where(is_wanted, row[:, None], lowest), 0) for row in points])
 
+    def by_rows() -> Array:
+        """A GPU would write whole columns as rows, and then transpose them."""
+        return jnp.stack([row.at[indices].get(**sure) for row in points])
+
     if len(points) > _FEW_ROWS or points.shape[1] < _MANY_COLUMNS:
         return points.at[:, indices].get(**sure)
-    return lax.platform_dependent(tpu=by_masking, default=lambda: points.at[:, indices].get(**sure))
+    return lax.platform_dependent(
+        tpu=by_masking, cuda=by_rows, default=lambda: points.at[:, indices].get(**sure)
+    )
 
 
 def take_column(array: Array, index: Array) -> Array:

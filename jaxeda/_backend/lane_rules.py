@@ -269,10 +269,10 @@ def _multiply_and_add(left: Array, right: Array, summed: Any, batch: Any) -> Arr
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp
     convert_element_type copy cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    integer_pow is_finite jaxeda_float_bits jaxeda_from_bits jaxeda_log jaxeda_pinned
-    jaxeda_pinned_on_cpu le lgamma log log1p logistic lt max min mul ne neg not or pow rem round
-    rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sinh sqrt square
-    stop_gradient sub tan tanh xor
+    integer_pow is_finite jaxeda_barrier_on_cpu jaxeda_float_bits jaxeda_from_bits jaxeda_log
+    jaxeda_pinned jaxeda_pinned_on_accelerator jaxeda_pinned_on_cpu le lgamma log log1p logistic lt
+    max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sign sinh sqrt square stop_gradient sub tan tanh xor
 """
 ELEMENTWISE = _ELEMENTWISE.split()
 _ALONG_GIVEN_AXES = """
@@ -303,3 +303,5 @@ RULES: dict[str, Rule] = {
     ),
     "transpose": _with_one_more_axis(permutation=_RANK),
 }
+# For operations that cannot be lowered, where no input has lanes.
+SHARED_RULES: dict[str, Callable[[JaxprEqn, list[Value]], list[Value]]] = {}

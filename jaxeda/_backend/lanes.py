@@ -75,9 +75,11 @@ def _nested(jaxpr: AnyJaxpr, inputs: Sequence[Value]) -> list[Value]:
 
 
 def applied(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
-    if all(value.axis is None for value in inputs):
-        return [Value(array) for array in bind(equation, *(value.array for value in inputs))]
     name = equation.primitive.name
+    if all(value.axis is None for value in inputs):
+        if name in lane_rules.SHARED_RULES:
+            return lane_rules.SHARED_RULES[name](equation, inputs)
+        return [Value(array) for array in bind(equation, *(value.array for value in inputs))]
     rule = _CONTROL_FLOW.get(name) or lane_rules.RULES.get(name)
     # A rule cannot know every form of its operation. If the fault is the program's, vmap shows it.
     with contextlib.suppress(*TOLERATED):

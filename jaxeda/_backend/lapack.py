@@ -57,7 +57,8 @@ cholesky = _in_small_batches(
     lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False), lambda n, _: n**3 / 3 + 1
 )
 solve_lower = _in_small_batches(
-    lambda factor, right: lax.linalg.triangular_solve(factor, right, left_side=True, lower=True),
+    # LAPACK reads by columns, so the transposed system needs no copies.
+    lambda factor, right: lax.linalg.triangular_solve(factor.T, right.T, left_side=False).T,
     lambda n, columns: n * columns * max(n, columns),
 )
 eigh = _in_small_batches(lambda matrix: tuple(jnp.linalg.eigh(matrix)), lambda n, _: 10 * n**3)

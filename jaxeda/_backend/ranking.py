@@ -4,7 +4,6 @@ A sort costs a CPU over 100 ns per element, so there these count instead. An acc
 slowly, so there they compare all pairs at once, or sort. All forms give the same result.
 """
 
-import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -19,11 +18,14 @@ _MIN_BISECTED = 64  # Below this size, comparing all pairs beats bisection.
 _BLOCK = 16
 
 
-def first_least(keys: Array) -> Array:
-    """The index of the least key. (n,) -> () int32."""
-    return lax.platform_dependent(
-        cpu=lambda: first_true(keys == least(keys)), default=lambda: least_and_first(keys)[1]
-    )
+def first_least(keys: Array) -> tuple[Array, Array]:
+    """The least key and its index. (n,) -> (), () int32."""
+
+    def in_two_passes(keys: Array) -> tuple[Array, Array]:
+        key = least(keys)
+        return key, first_true(keys == key)
+
+    return lax.platform_dependent(keys, cpu=in_two_passes, default=least_and_first)
 
 
 def argmin(keys: Array, axis: int) -> Array:
@@ -44,12 +46,36 @@ def ranks(keys: Array) -> Array:
     return lax.platform_dependent(keys, cpu=_ranks_by_counting, default=_ranks_at_once)
 
 
-def count_less(keys: Array) -> Array:
-    """How many keys are strictly less than each. (n,) -> (n,) int32."""
+def by_rank(keys: Array, table: Array) -> Array:
+    """`table[ranks(keys)]`. An accelerator that sorts need not look anything up. -> (n,)."""
+
+    def looked_up(keys: Array, table: Array) -> Array:
+        return table.at[ranks(keys)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def carried(keys: Array, table: Array) -> Array:
+        return _unsorted(_in_order(keys)[1], table)[0]
+
+    if keys.shape[0] <= _MAX_PAIRWISE_AT_ONCE:
+        return looked_up(keys, table)
+    return lax.platform_dependent(keys, table, cpu=looked_up, default=carried)
+
+
+def count_less_and_greater(keys: Array) -> Sequence[Array]:
+    """How many keys are strictly less than each, and how many are greater. -> (n,), (n,) int32."""
+
+    def counting(keys: Array) -> Sequence[Array]:
+        return [_ranks_by_counting(own, break_ties=False) for own in (keys, -keys)]
+
+    def at_once(keys: Array) -> Sequence[Array]:
+        rows, columns = keys[:, None], keys[None, :]
+        return [jnp.sum(wins, 0, jnp.int32) for wins in (rows < columns, rows > columns)]
+
     if keys.shape[0] > _MAX_PAIRWISE:
-        return _fewer_by_sorting(keys)
-    counting = functools.partial(_ranks_by_counting, break_ties=False)
-    return lax.platform_dependent(keys, cpu=counting, default=_fewer_by_sorting)
+        return _counts_by_sorting(keys)
+    is_short = keys.shape[0] <= _MAX_PAIRWISE_AT_ONCE
+    return lax.platform_dependent(
+        keys, cpu=counting, default=at_once if is_short else _counts_by_sorting
+    )
 
 
 def least_mask(keys: Array, size: Array | int) -> Array:
@@ -73,11 +99,16 @@ def _ranks_by_sorting(keys: Array) -> Array:
     return invert(lax.sort((keys, lax.iota(jnp.int32, n)), num_keys=2)[1], n)
 
 
-def _fewer_by_sorting(keys: Array) -> Array:
-    n = keys.shape[0]
-    ordered, order = lax.sort((keys, lax.iota(jnp.int32, n)), num_keys=1)
-    run_start = lax.cummax(jnp.where(ordered == jnp.roll(ordered, 1), 0, lax.iota(jnp.int32, n)))
-    return run_start[invert(order, n)]
+def _counts_by_sorting(keys: Array) -> Sequence[Array]:
+    (ordered, order), index = _in_order(keys), lax.iota(jnp.int32, len(keys))
+    before = jnp.where(ordered == ordered[jnp.maximum(index - 1, 0)], 0, index)
+    after = jnp.where(ordered == ordered[jnp.minimum(index + 1, index[-1])], 0, index[::-1])
+    return _unsorted(order, lax.cummax(before), lax.cummax(after, reverse=True))
+
+
+def _unsorted(order: Array, *arrays: Array) -> Sequence[Array]:
+    """A second sort undoes the first sooner than a scatter does."""
+    return list(lax.sort((order, *arrays), num_keys=1, is_stable=False)[1:])
 
 
 def _in_order(keys: Array) -> Sequence[Array]:
@@ -92,10 +123,10 @@ def _mask_by_sorting(keys: Array, size: Array) -> Array:
 
 
 def _ranks_at_once(keys: Array) -> Array:
-    """A second sort inverts the order sooner than a scatter does, and a few need neither."""
+    index = lax.iota(jnp.int32, len(keys))
     if len(keys) > _MAX_PAIRWISE_AT_ONCE:
-        return _in_order(_in_order(keys)[1])[1]
-    index, keys = lax.iota(jnp.int32, len(keys)), lax.optimization_barrier(keys)
+        return _unsorted(_in_order(keys)[1], index)[0]
+    keys = lax.optimization_barrier(keys)
     wins_ties = (index[None, :] > index[:, None]).astype(keys.dtype)
     return jnp.sum(keys[:, None] < keys[None, :] + wins_ties, axis=0, dtype=jnp.int32)
 

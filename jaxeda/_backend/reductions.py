@@ -186,6 +186,17 @@ _pin_on_cpu = elementwise_primitive("pinned_on_cpu", lambda x: x, cpu=_through_a
 ad.defjvp(_pin_on_cpu, lambda tangent, _: tangent)
 
 
+def pinned_on_accelerator(values: Array) -> Array:
+    """`pinned`, for floats that a CPU's program writes to memory in any case."""
+    return _pin_on_accelerator.bind(values)
+
+
+_pin_on_accelerator = elementwise_primitive(
+    "pinned_on_accelerator", lax.optimization_barrier, cpu=lambda x: x
+)
+ad.defjvp(_pin_on_accelerator, lambda tangent, _: tangent)
+
+
 def least_and_first(keys: Array, axis: int = 0) -> tuple[Array, Array]:
     """The minimum and its first index, in the one pass that suits an accelerator."""
 
@@ -204,6 +215,15 @@ def fusion_barrier(values: _T) -> _T:
     XLA compiles equal kernels once. Without the arithmetic that led here, many are equal.
     """
     return lax.optimization_barrier(values)
+
+
+def barrier_on_cpu(values: Array) -> Array:
+    """A `fusion_barrier` that only a CPU needs."""
+    return _bar_on_cpu.bind(values)
+
+
+_bar_on_cpu = elementwise_primitive("barrier_on_cpu", lambda x: x, cpu=lax.optimization_barrier)
+ad.defjvp(_bar_on_cpu, lambda tangent, _: tangent)
 
 
 def where_changed(function: Callable[[Any], Any], new: _T, old: _T) -> _T:

@@ -72,6 +72,12 @@ def _in_lanes(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
     return [Value(array.reshape(*array.shape[:-1], n, runs), -1) for array in results]
 
 
+def _for_all_runs(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    """Runs with the same data and the same points, such as given ones, share their values."""
+    program, count = equation.params["program"], equation.params["data"]
+    return list(map(Value, _evaluated(program, inputs[:count], [v.array for v in inputs[count:]])))
+
+
 def _evaluated(program: Program, data: list[Value], points: list[Array]) -> list[Array]:
     values, count = [*data, *(Value(a, -1) for a in points)], len(body_of(program.jaxpr).constvars)
     if suits_lanes(program.jaxpr):
@@ -87,4 +93,5 @@ def _evaluated(program: Program, data: list[Value], points: list[Array]) -> list
 _at_points = Primitive("jaxeda_at_points")
 _at_points.multiple_results = True
 _at_points.def_abstract_eval(_shapes)
+lane_rules.SHARED_RULES[_at_points.name] = _for_all_runs
 lane_rules.RULES[_at_points.name] = _in_lanes

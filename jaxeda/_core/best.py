@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._backend.gathers import take_column
-from .._backend.reductions import choose, count, first_true, fusion_barrier, least
+from .._backend.ranking import first_least
+from .._backend.reductions import choose, count, fusion_barrier, least
 from .._objective.objective import Evaluated
 from ..kernels.feasibility import feasible_first
 from ..kernels.selection import order_keys
@@ -38,9 +39,8 @@ def keep_best(
     cost = _cost(values, violations)
     best_cost = _cost(state.best_fun, None if violations is None else state.best_violation)
     keys, tried = order_keys(cost, mask), count(mask)
-    is_best = keys == least(keys)
-    index = first_true(is_best)
-    improved = (tried > 0) & (~has_started(state) | (least(keys) < order_keys(best_cost)))
+    lowest, index = first_least(keys)
+    improved = (tried > 0) & (~has_started(state) | (lowest < order_keys(best_cost)))
     found = jax.tree.map(lambda part: take_column(part, index), (points, values, violations, cost))
     if violations is None:
         found = found[0], found[1], jnp.zeros_like(best_cost), found[3]
@@ -51,9 +51,8 @@ def keep_best(
         improved, found, (state.best_point, state.best_fun, state.best_violation, best_cost)
     )
     nfev = state.nfev + count(evaluated.counted(mask))
-    is_flat = (count(is_best) == tried) & ~improved
-    if len(mask) == 1:
-        is_flat &= least(keys) == order_keys(best_cost)
+    is_flat = (least(jnp.where(mask, -keys, jnp.iinfo(keys.dtype).max)) == -lowest) & ~improved
+    is_flat &= (tried > 1) | (lowest == order_keys(best_cost))  # One point equals only itself.
     if aux is not None:
         found_aux = jax.tree.map(lambda leaf: leaf[..., index], aux)
         state = state.replace(best_aux=choose(improved, found_aux, state.best_aux))

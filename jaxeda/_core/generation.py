@@ -18,10 +18,11 @@ from jax import Array, lax
 from .._backend.gathers import take_column
 from .._backend.layouts import runs_in_lanes
 from .._backend.reductions import (
+    barrier_on_cpu,
     choose,
     count,
     first_true,
-    fusion_barrier,
+    pinned_on_accelerator,
     running_count,
     where_changed,
 )
@@ -55,6 +56,9 @@ class Plan(Struct, eq=False):
     forgets: bool = static(default=False)
     # Whether a constraint, a cache or a known value may spare some calls of the objective.
     spares_calls: bool = static(default=False)
+    # Whether the algorithm `stores_batch`, and a run never goes on after an incomplete one. Its
+    # points then need no pass through memory to be confined, or to be kept as they were.
+    renews_batch: bool = static(default=False)
 
 
 def init(plan: Plan, key: Array, domain: Domain) -> State:
@@ -77,7 +81,9 @@ def ask(plan: Plan, state: State, phase: int, is_due: Array | bool = True) -> Ca
     if domain.warm and not algorithm.batch_plan(domain)[phase].is_given:
         is_x0 = (lax.iota(jnp.int32, len(mask)) == first_true(mask)) & ~has_started(state)
         points = jnp.where(is_x0[None, :], domain.start[:, None], points)
-    points = runs_in_lanes(domain.confine(key, points, "clip"))
+    if not plan.renews_batch:
+        points = pinned_on_accelerator(domain.confine(key, points, "clip"))
+    points = runs_in_lanes(points)
     keys = plan.noise.keys(state, len(mask)) if plan.noise.has_keys else None
     batch = Candidates(points, mask & is_due, is_due, keys)
     if plan.spares_calls:  # Only the evaluation shows where the budget ends.
@@ -97,7 +103,7 @@ def tell(
         batch = _within_budget(plan, state, batch, evaluated.counted(batch.mask))
     step = track(plan, state, batch, evaluated)
     feedback = step.feedback.replace(phase=phase)
-    state = learn(plan.algorithm, step.after, feedback, step.best.flat, batch.complete)
+    state = learn(plan, step.after, feedback, step.best.flat, batch.complete)
     cut_short = ~jnp.asarray(batch.complete) & (count(batch.mask) > 0)
     return state.replace(nit=state.nit + cut_short.astype(jnp.int32)), step
 
@@ -115,23 +121,21 @@ def track(plan: Plan, state: State, batch: Candidates, evaluated: Evaluated) -> 
 
 
 def learn(
-    algorithm: AlgorithmProtocol,
-    state: State,
-    feedback: Feedback,
-    flat: Array,
-    enabled: Array | bool,
+    plan: Plan, state: State, feedback: Feedback, flat: Array, enabled: Array | bool
 ) -> State:
     """Update the search, if `enabled`. This is the second half of `tell`."""
-    key, feedback = random.advance(state.key), _across_seams(state.domain, feedback)
+    algorithm, key = plan.algorithm, random.advance(state.key)
+    feedback = _across_seams(state.domain, feedback)
     with full_precision_products():  # For a user's own model.
         search = algorithm.update(key, state.domain, state.search, feedback)
     _check_unchanged_types(state.search, search)
     nit = state.nit + int(algorithm.batch_plan(state.domain)[feedback.phase].ends_generation)
     search = where_changed(runs_in_lanes, search, state.search)
+    old = state.search._replace(points=search.points) if plan.renews_batch else state.search
     key, search, nit, flat_batches = choose(
         jnp.asarray(enabled),
         (key, search, nit, jnp.where(flat, state.flat_batches + 1, 0)),
-        (state.key, state.search, state.nit, state.flat_batches),
+        (state.key, old, state.nit, state.flat_batches),
     )
     return state.replace(key=key, search=search, nit=nit, flat_batches=flat_batches)
 
@@ -201,7 +205,7 @@ def _within_budget(
         return batch
     left = plan.limits.evaluations_left(state)
     calls = lax.iota(jnp.int32, len(counts)) + 1 if is_dense else running_count(counts)
-    complete = fusion_barrier(batch.complete & (count(counts) <= left))
+    complete = barrier_on_cpu(batch.complete & (count(counts) <= left))
     return batch._replace(mask=batch.mask & (calls <= left), complete=complete)
 
 

@@ -15,6 +15,7 @@ from .._domain.flatten import variable_counts
 from .protocol import AlgorithmProtocol
 
 ARRAYS_ALIVE = 8  # A generous count of the largest arrays that a generation holds at once.
+_SMALL_DEVICE = 4 * 2**30
 _BYTES_PER_VARIABLE = 100  # Of the arrays from which a domain is made.
 
 
@@ -30,11 +31,18 @@ def _statistics(device: jax.Device) -> dict[str, int]:
 
 
 def device_bytes(device: jax.Device) -> int:
+    """The most that it may have. One that does not say may share the host's memory."""
     return _statistics(device).get("bytes_limit") or host_bytes()
 
 
+def assured_bytes(device: jax.Device) -> int:
+    """What a tile can count on. An accelerator that does not say may be a small one."""
+    usual = host_bytes() if device.platform == "cpu" else min(host_bytes(), _SMALL_DEVICE)
+    return _statistics(device).get("bytes_limit") or usual
+
+
 def free_bytes(device: jax.Device) -> int:
-    return device_bytes(device) - _statistics(device).get("bytes_in_use", 0)
+    return assured_bytes(device) - _statistics(device).get("bytes_in_use", 0)
 
 
 def run_bytes(algorithm: AlgorithmProtocol, domain: Domain) -> int:

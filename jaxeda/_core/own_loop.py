@@ -304,7 +304,7 @@ def _tell(
         else:
             feedback = generation.track(plan, after, placed, told).feedback
         feedback = feedback.replace(phase=phase, original=original, foreign=wanted & ~is_own[row])
-        after = generation.learn(algorithm, after, feedback, best.flat, ready)
+        after = generation.learn(plan, after, feedback, best.flat, ready)
 
         room = len(waiting.rows.mask)
         left = jax.tree.map(lambda part: part[..., true_indices(rows.mask, room)], rows)

@@ -33,6 +33,10 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
     separates_constraints: ClassVar[bool] = False
     """Whether it wants each constraint's own value, in `Feedback.constraints`."""
 
+    # For the library's own classes alone: whether `search.points` is the next batch, which lies
+    # within the bounds and is no part of the model.
+    stores_batch: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         if self.population_size is not None:
             self._set(population_size=checks.integer("population_size", self.population_size, 4))

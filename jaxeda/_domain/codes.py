@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.platforms import float_limits
 from .._base import exact
 from .._base.nesting import fresh_copy, same_content
 from .._base.numeric import arrays_for
@@ -165,7 +166,7 @@ def _survives(value: Any, found: Any) -> bool:
     """Whole numbers must stay exact. Others may be rounded, but not to 0 or infinity."""
     if np.asarray(value).dtype.kind != "f":
         return np.asarray(value).tolist() == found.tolist()
-    is_small = np.abs(found) < np.finfo(found.dtype).tiny  # JAX takes these for 0.
+    is_small = np.abs(found) < float_limits(found.dtype).tiny  # JAX takes these for 0.
     is_lost = (is_small & (found != np.asarray(value))) | (np.isinf(found) & np.isfinite(value))
     return not is_lost.any()
 

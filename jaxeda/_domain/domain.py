@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.platforms import float_limits
 from .._base import streams
 from .._base.numeric import arrays_for
 from .._base.struct import PerRun, PyTree, Struct, static
@@ -451,7 +452,7 @@ class Domain(Struct, eq=False):
             points = bounds.redraw(
                 random.substream(key, streams.BOUND_REDRAW), points, self.lower, self.upper
             )
-        largest = float(jnp.finfo(self.dtype).max)
+        largest = float(float_limits(self.dtype).max)
         reach = jnp.minimum(self.unit * largest**0.4, largest / 16)
         lower = jnp.maximum(self.lower, self.start - reach)
         return bounds.clip(points, lower, jnp.minimum(self.upper, self.start + reach))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from .._backend.platforms import float_limits
 from .._base.checks import is_traced, warn
 from .._base.numeric import arrays_for
 from .._base.struct import PerRun, PyTree
@@ -273,7 +274,9 @@ def _check(
     if is_traced((lower, upper, start)):
         return
     is_integer = variable.kind not in ("real", "log")
-    limit = 2.0 ** (np.finfo(dtype).nmant - 1) if is_integer else float(np.finfo(dtype).max) / 16
+    limit = (
+        2.0 ** (np.finfo(dtype).nmant - 1) if is_integer else float(float_limits(dtype).max) / 16
+    )
     for bound in lower, upper:
         message = f"the bound {{}} is beyond {limit:.3g}, the limit in {dtype}; use "
         fix = 'dtype="float64"' if is_integer else "an infinite bound with x0"
@@ -331,7 +334,7 @@ def _coordinates(
         usual = xp.where(xp.isfinite(width), width / 4, xp.maximum(xp.abs(start), 1))
     if scale is not None:
         usual = xp.broadcast_to(xp.broadcast_to(scale, shape).ravel().astype(dtype), start.shape)
-    scale = xp.where(width > 0, xp.maximum(usual, np.finfo(dtype).tiny), 0)
+    scale = xp.where(width > 0, xp.maximum(usual, float_limits(dtype).tiny), 0)
     lower, upper = (a.reshape(-1, a.shape[-1])[0] for a in (lower, upper))
     return _Coordinates(lower, upper, start, scale.astype(dtype), xp.stack(edges))
 

@@ -18,11 +18,13 @@ from .limits import default_budget
 from .progress import progress_bar
 from .run import run_job
 from .sizing import PartSize, part_size
+from .tile_memory import confirmed_part
 
 __all__ = [
     "Call",
     "Job",
     "PartSize",
+    "confirmed_part",
     "default_budget",
     "make_job",
     "part_size",

@@ -19,7 +19,7 @@ from .._objective.ledger import Ledger
 from .._storage import archives
 from .._storage.files import check_replaceable, naming, remove_drafts
 from .._storage.journal import Journal, entries_in, line_of
-from .._storage.migration import migrated, tags
+from .._storage.migration import drew_other_numbers, migrated, tags
 from .._storage.paths import named
 from . import stored_values
 from .identity import Identity
@@ -103,6 +103,11 @@ class Checkpoint:
             for entry in () if difference else entries:
                 self._ledger.add(*entry)
             contents = self._confirmed(contents, complaint)
+            if contents is None and entries and not difference and drew_other_numbers(notes):
+                contents, has_changed = (
+                    self._contents(queue),
+                    True,
+                )  # Its first batch was cut short.
             if has_changed:
                 contents = self._with_journal_counted(contents)
             self._ledger.journal = self._journal

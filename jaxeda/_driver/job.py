@@ -42,6 +42,7 @@ class Tiling(NamedTuple):
     devices_per_run: int = 1  # They share those points.
     chunk: int = 0  # The most of them that are evaluated at once, or 0 for all.
     turns: int = 1  # Between two tests of whether any run goes on.
+    cycles: bool = False  # Whether the phases take their turns in order, without a test.
     in_lanes: bool = False  # Whether the slots keep the runs on the last axis.
     stage: int | None = None  # The only one that the program holds, or None for all.
     is_short: bool = False  # Whether a JAX objective is compiled apart from the search.

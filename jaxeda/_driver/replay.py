@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.reductions import choose
 from .._core import generation
-from .._core.state import Candidates, State
+from .._core.state import Candidates, State, has_started
 from .._objective.answers import SEEN, Answers, Asked
 from .._objective.host_batches import HostObjective
 from .._objective.ledger import Entry, Ledger
@@ -40,6 +41,7 @@ def with_paid_evaluations(
     evaluated = answers.evaluated(problem, job.spares_calls)
 
     def keep(run: Array, state: State, x: list[Array], mask: Array, evaluated: Evaluated) -> Any:
+        state = choose(has_started(state), state, job.start(run))  # Others are stored as zeros.
         batch = Candidates(state.domain.encode(state.domain.columns(x))[0], mask)
         recorder = job.recorders.log
         note = recorder and recorder.note(state.domain, state.nfev, batch, evaluated)

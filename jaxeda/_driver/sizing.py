@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._backend.platforms import has_float64
 from .._base import checks
 from .._base.numeric import host_devices, precision
 from .._base.struct import per_run_parts
@@ -74,6 +75,14 @@ def local_devices(devices: Any, on_host: bool = False) -> tuple[Any, ...]:
     return tuple(devices)
 
 
+def _check_precision(dtype: np.dtype, device: Any) -> None:
+    if dtype == np.float64 and not has_float64(device.platform):
+        raise ValueError(
+            f'a {device.platform} device has no float64; pass dtype="float32", or run on the CPU '
+            'with devices=jax.devices("cpu")'
+        )
+
+
 def sized(job: Job, requested: Runs) -> Job:
     """The job with its devices and its tiling chosen.
 
@@ -82,6 +91,7 @@ def sized(job: Job, requested: Runs) -> Job:
     """
     devices, runs, tile_size = job.context.devices, _capacity(job, requested), requested.tile_size
     together = requested.together or job.objective is None
+    _check_precision(job.domain.dtype, devices[0])
     memory.check_run(job.algorithm, job.domain, devices[0])
     job = job.replace(tiling=Tiling(runs, width=widest(list(possible(job.phases).values()))))
     if _is_short_call(job, requested) if requested.is_short is None else requested.is_short:
@@ -102,14 +112,22 @@ def sized(job: Job, requested: Runs) -> Job:
             tile_size = min(-(-tile_size // _VECTOR) * _VECTOR, tile, Tiling(runs, count).rows)
     tile, devices = checks.integer("tile_size", tile_size), devices[: count * devices_per_run]
     # An accelerator waits for the host at each test of a loop, which a cheap batch is not worth.
-    skips_tests = not (on_cpu or together) and tile * _work(job) < _COSTLY_ON_ACCELERATOR
-    skips_tests = skips_tests and job.objective is not None and not job.objective.has_effects()
+    may_idle = not (on_cpu or job.objective is None or job.objective.has_effects())
+    skips_tests = may_idle and not together and tile * _work(job) < _COSTLY_ON_ACCELERATOR
     turns, chunk = _TURNS_ON_ACCELERATOR if skips_tests else 1, _chunk(job, tile, devices)
     tiling = Tiling(runs, count, tile, job.tiling.width, devices_per_run, chunk, turns)
+    tiling = tiling._replace(cycles=may_idle and _has_each_phase_once(job))
     if on_cpu and _suits_lanes(job) and not chunk and devices_per_run == 1:
         fewest = _FEWEST_LANES if job.domain.has_gradients else _FEWEST_LANES_BY_VALUES
         tiling = tiling._replace(in_lanes=tile >= fewest)
     return job.replace(tiling=tiling, context=job.context._replace(devices=devices))
+
+
+def _has_each_phase_once(job: Job) -> bool:
+    """Whether a generation is one batch of each phase, in order."""
+    ends = [phase.ends_generation for phase in job.phases]
+    width = sum(phase.width for phase in job.phases)
+    return not any(ends[:-1]) and job.algorithm.fewest_evaluations(job.domain) == width
 
 
 def _capacity(job: Job, requested: Runs) -> int:
@@ -184,7 +202,7 @@ def largest_tile(job: Job, devices: Sequence[Any], together: bool) -> int:
 def _available_bytes(devices: Sequence[Any]) -> int:
     """On each device. Those of a CPU share its memory."""
     sharing = len(devices) if devices[0].platform == "cpu" else 1
-    return int(_SHARE_OF_MEMORY * memory.device_bytes(devices[0]) / sharing)
+    return int(_SHARE_OF_MEMORY * memory.assured_bytes(devices[0]) / sharing)
 
 
 def _run_bytes(job: Job) -> int:

@@ -22,7 +22,7 @@ from .job import Job
 from .progress import progress_bar
 from .result import as_shown, on_device
 from .run import run_job
-from .tile_memory import fitted_to_memory
+from .tile_memory import confirmed, fitted_to_memory
 
 
 def solve(
@@ -65,6 +65,7 @@ def solve(
     )
     if traced:
         job = make_job(call)
+        job = confirmed(job) if call.runs.tile_size is None else job
         with own_code.scope(job.code, job.domain.dtype):
             return as_shown(job, run_traced(job))
     job = job_for_python(call)

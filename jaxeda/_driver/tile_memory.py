@@ -10,23 +10,26 @@ from .compiled import advance_and_report
 from .compiler import compiled, compiler_options
 from .job import Job, abstract_job
 from .run_queue import queue_shapes
-from .sizing import is_out_of_memory
+from .sizing import PartSize, is_out_of_memory, largest_tile
 
 _SHARE = 0.8  # Of the free memory. An allocator loses some to gaps.
+_UNKNOWN = 0  # The bytes of a program whose compiler does not say, as on Apple's GPUs.
 _LEEWAY = 8  # The first try has up to so many times the runs that our own estimate allows.
 
 
-def fitted_to_memory(job: Job) -> Job:
+def fitted_to_memory(job: Job, may_grow: bool = True) -> Job:
     """The program that fits is the one that runs, so a job that fits at once compiles once."""
-    device, tiling = job.context.devices[0], job.tiling
+    device, tiling, estimated = job.context.devices[0], job.tiling, job
     if not _is_bound_by_memory(job):
         return job
-    available = _SHARE * memory.free_bytes(device)
-    tile = min(tiling.rows, tiling.tile * _LEEWAY)
-    chunk = 0 if tiling.chunk * _LEEWAY >= tiling.width else tiling.chunk * _LEEWAY
+    available, leeway = _SHARE * memory.free_bytes(device), _LEEWAY if may_grow else 1
+    tile = min(tiling.rows, tiling.tile * leeway)
+    chunk = 0 if tiling.chunk * leeway >= tiling.width else tiling.chunk * leeway
     while True:
         job = job.replace(tiling=tiling._replace(tile=tiling.evenly(tile), chunk=chunk))
         needed, points = needed_bytes(job), chunk or tiling.width
+        if needed == _UNKNOWN:
+            return estimated
         if needed is not None and needed <= available:
             return job
         share = 0.25 if needed is None else 0.9 * available / needed
@@ -38,13 +41,32 @@ def fitted_to_memory(job: Job) -> Job:
             return job  # Running it gives the error that names the remedy.
 
 
+def confirmed(job: Job) -> Job:
+    """The same for a job that runs in another program, so that asking costs a compilation.
+
+    So it asks only where our own estimate comes near the limit.
+    """
+    if not _is_bound_by_memory(job):
+        return job
+    is_near = largest_tile(job, job.context.devices, together=False) < _LEEWAY * job.tiling.tile
+    return fitted_to_memory(job, may_grow=False) if is_near else job
+
+
+def confirmed_part(job: Job, size: PartSize) -> PartSize:
+    """The same for a sweep, whose tile stays a power of two if it has to shrink."""
+    tiling = job.tiling._replace(capacity=size.tile, queues=1, tile=size.tile, devices_per_run=1)
+    context = job.context._replace(devices=job.context.devices[:1])
+    tile = confirmed(job.replace(tiling=tiling, context=context)).tiling.tile
+    return size if tile == size.tile else size._replace(tile=2 ** (tile.bit_length() - 1))
+
+
 def _is_bound_by_memory(job: Job) -> bool:
     """A CPU's tile is bound by its cache."""
     return job.context.devices[0].platform != "cpu" and job.objective is not None
 
 
 def needed_bytes(job: Job) -> int | None:
-    """On each device, or None if the compiler itself finds the program too large.
+    """On each device, or None if the compiler itself finds the program too large, or `_UNKNOWN`.
 
     A later stage is compiled for this only if its wider batches could come near the limit.
     """
@@ -77,5 +99,7 @@ def _program_bytes(job: Job) -> int | None:
         if is_out_of_memory(error):
             return None
         raise
+    if sizes is None:
+        return _UNKNOWN
     kept = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
     return kept + sizes.temp_size_in_bytes

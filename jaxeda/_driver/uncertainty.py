@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.platforms import float_limits
 from .._base.struct import PyTree
 from .._core.tracker import Record
 from .._domain.domain import Domain
@@ -46,7 +47,7 @@ class Linearization(NamedTuple):
 
 
 def fit_of(domain: Domain, record: Record, linear: Linearization, absolute_sigma: bool) -> Fit:
-    x, dtype, limits = record.point, domain.dtype, jnp.finfo(domain.dtype)
+    x, dtype, limits = record.point, domain.dtype, float_limits(domain.dtype)
     rows, count, eps = linear.jacobian, jnp.asarray(linear.size, jnp.int32), float(limits.eps)
     if linear.weights is not None:
         rows *= jnp.sqrt(linear.weights)[None, :]

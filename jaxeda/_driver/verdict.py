@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend.platforms import float_limits
 from .._base import exact
 from .._base.struct import of_run
 from .._core.tracker import Record
@@ -49,7 +50,7 @@ def judged(job: Job, record: Record, status: Any, value: Any, is_integer: bool, 
     """`success`, `improved` and `caveat`. `whole` says that the values were whole numbers."""
     domain = job.domain
     start, scale = _by_run(domain.start, xp), _by_run(domain.scale, xp)
-    unit, limits = xp.where(scale > 0, scale, 1), np.finfo(domain.dtype)
+    unit, limits = xp.where(scale > 0, scale, 1), float_limits(domain.dtype)
     improved = (xp.any(record.point != start, axis=1) | (not domain.warm)) & record.has_gained
     with np.errstate(all="ignore"):
         way = xp.max(xp.abs(record.point - start) / unit, axis=1)

@@ -7,12 +7,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._backend.masking import any_in_batch, sum_in_batch
+from .._backend.reductions import pinned_on_accelerator
 from .._base.struct import of_run, per_run_parts
+from .._domain.domain import Domain
 from ..kernels.selection import arg_least
 from .job import Job
 from .recorders import written
@@ -47,26 +50,43 @@ def visit(
     # Each run's own numbers are gathered once, and not in every turn.
     own, numbers = as_in_slots(job, of_run(per_run_parts(job), queue.slots.run)), job.stages[stage]
 
-    def one_run(index: Array | int, own: list[Any], slot: Slot) -> tuple[Slot, Report, Array]:
-        alone = job.with_own(own)
-        slot, report = turn(alone, slot, numbers, index)
-        return slot, report, phase_of(alone, slot)
+    is_read = job.code or job.recorders.states  # A checkpoint or the user's code may read a search.
+    job = job.replace(renews_batch=job.algorithm.stores_batch and not is_read)
 
-    def one_turn(carry: _Carry) -> _Carry:
+    def one_run(served: tuple[int, ...], index: Array | int, own: list[Any], slot: Slot) -> Any:
+        alone, copy = job.with_own(own), slot.state.domain
+        # A slot's domain is a copy of the job's, which all runs can read from one place.
+        leaves = jax.tree.leaves(alone.domain.replace(prior=None))
+        shared = _with_domain(slot, jax.tree.unflatten(jax.tree.structure(copy), leaves))
+        slot, report = turn(alone, shared, served, index)
+        return _with_domain(slot, copy), report, phase_of(alone, slot)
+
+    def one_turn(carry: _Carry, served: tuple[int, ...]) -> _Carry:
         queue, phases, done = carry
-        index = _most_wanted(job, numbers, phases, queue.slots.waited) if len(numbers) > 1 else 0
-        slots, report, phases = each(job, functools.partial(one_run, index))(own, queue.slots)
+        index = _most_wanted(job, served, phases, queue.slots.waited) if len(served) > 1 else 0
+        step = each(job, functools.partial(one_run, served, index))
+        slots, report, phases = step(own, queue.slots)
         queue = kept_alike(job, after_turn(queue, slots, as_rows(job, report)))
         phases = phases if job.tiling.devices_per_run == 1 else phases_in(job, queue.slots)
-        return queue, phases, done + any_in_batch(jnp.any(report.ends_generation)).astype(jnp.int32)
+        # Fused with this sum over the runs, all their bookkeeping would go to one of a GPU's cores.
+        has_ended = jnp.any(pinned_on_accelerator(report.ends_generation))
+        return queue, phases, done + any_in_batch(has_ended).astype(jnp.int32)
+
+    def turns(carry: _Carry) -> _Carry:
+        in_order = [(number,) for number in numbers]
+        return functools.reduce(one_turn, in_order if job.tiling.cycles else [numbers], carry)
 
     def goes_on(carry: _Carry) -> Array:
         queue, phases, done = carry
         return any_in_batch(is_wanted(job, stage, phases) & may_go_on(queue.slots.running, done))
 
     start = queue, phases_in(job, queue.slots), done
-    queue, _, done = lax.while_loop(goes_on, job.tiling.repeated(one_turn), start)
+    queue, _, done = lax.while_loop(goes_on, job.tiling.repeated(turns), start)
     return queue, done
+
+
+def _with_domain(slot: Slot, domain: Domain) -> Slot:
+    return slot._replace(state=slot.state.replace(domain=domain))
 
 
 def _most_wanted(job: Job, numbers: tuple[int, ...], phases: Array, waited: Array) -> Array:

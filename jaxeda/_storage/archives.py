@@ -21,7 +21,7 @@ from .paths import name_of
 
 _T = TypeVar("_T")
 # `migration` brings the arrays of earlier versions up to date.
-VERSIONS = {"state": 7, "checkpoint": 8}
+VERSIONS = {"state": 7, "checkpoint": 9}
 _IDLE_DRAFT = 60  # Seconds.
 _OTHER_KIND = {
     "state": "a checkpoint of minimize; pass it as checkpoint=",

@@ -46,6 +46,11 @@ def tags(tree: PyTree) -> dict[str, str]:
     return dict.fromkeys(nodes(AutoSearch, tree), AutoSearch.TAG)
 
 
+def drew_other_numbers(notes: dict[str, Any]) -> bool:
+    """Whether a checkpoint is from before today's random generator."""
+    return notes["format"] < 9
+
+
 def migrated(
     arrays: Arrays, like: PyTree, source: Any, notes: dict[str, Any]
 ) -> tuple[Arrays, bool]:
@@ -56,7 +61,7 @@ def migrated(
     added, version, stored_tags = _added_later(like), notes["format"], notes.get("searches", {})
     if not isinstance(stored_tags, dict):
         raise ValueError(f"{source} is damaged: its notes cannot be read")
-    has_changed = version < 4  # Some algorithms drew from another key.
+    has_changed = drew_other_numbers(notes)
     for prefix, state in nodes(State, like).items():
         arrays = _without(arrays, f"{prefix}.trend.")
         for name, search in nodes(AutoSearch, state.search, f"{prefix}.search").items():

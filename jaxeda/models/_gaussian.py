@@ -35,8 +35,8 @@ class DiagonalGaussian(Model):
     def fit(
         self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
-        mean = moments.weighted_mean(points, weights, params["mean"])
-        return {"mean": mean, "std": moments.weighted_std(points, weights, mean, domain.unit)}
+        mean, std = moments.mean_and_std(points, weights, params["mean"], domain.unit)
+        return {"mean": mean, "std": std}
 
     def sample(self, params: Params, key: Array, n: int, domain: Domain) -> Array:
         return sampling.diagonal_gaussian(key, params["mean"], params["std"], n)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.platforms import float_limits
 from .._base import checks
 from .._base.struct import static
 from .._domain.domain import Domain
@@ -81,7 +82,7 @@ class GaussianMixture(Mixture):
         self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array
     ) -> Params:
         scaled = (points - params["mean"][:, None]) / domain.unit[:, None]
-        scaled /= jnp.maximum(jnp.max(jnp.abs(scaled)), jnp.finfo(domain.dtype).tiny)
+        scaled /= jnp.maximum(jnp.max(jnp.abs(scaled)), float_limits(domain.dtype).tiny)
         members = jnp.where(clustering.k_means(scaled, weights, self.components), weights[None], 0)
         shares = jnp.sum(members, axis=1)
         members /= jnp.where(shares > 0, shares, 1)[:, None]

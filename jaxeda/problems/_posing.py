@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._backend.platforms import has_float64
 from .._base import checks
 from .._base.struct import PyTree
 from .._objective.host import Host, host, unwrapped
@@ -33,7 +34,8 @@ class Posed(NamedTuple):
 
 def default_dtype() -> str:
     """Float64, where the device has it."""
-    return "float32" if jax.default_backend() == "tpu" else "float64"
+    platform = jax.default_backend()
+    return "float64" if has_float64(platform) and platform != "tpu" else "float32"
 
 
 def implied_dim(vectors: Iterable[Any]) -> int | None:

@@ -13,7 +13,7 @@ import numpy as np
 from .._base import checks, reads
 from .._base.numeric import host_devices, key_words, precision
 from .._base.struct import Hashed, PerRun, PyTree
-from .._driver import Call, Job, PartSize, default_budget, make_job, part_size
+from .._driver import Call, Job, PartSize, confirmed_part, default_budget, make_job, part_size
 from .._objective.host import unwrapped
 from .._objective.objective import UntraceableError
 from .._objective.optimizer import optimizers_in
@@ -159,7 +159,9 @@ def make_batches(cells: Sequence[Cell]) -> list[CellBatch]:
             try:
                 zero = np.zeros(1, int)
                 runs = sum(cell.task.runs for cell in batch.cells)
-                batch.size = part_size(batch.job(zero, zero), runs, batch.cells[0].task.tile_size)
+                job, tile_size = batch.job(zero, zero), batch.cells[0].task.tile_size
+                batch.size = part_size(job, runs, tile_size)
+                batch.size = batch.size if tile_size else confirmed_part(job, batch.size)
             except UntraceableError:
                 raise ValueError(
                     f"JAX cannot trace {batch.cells[0].task.name}; write it with jax.numpy, "

@@ -15,7 +15,7 @@ from jaxeda import Status
 
 OBJECTIVES = {
     "bowl": lambda x: jnp.sum(jnp.square(x)),
-    "nan_in_places": lambda x: jnp.sum(jnp.sqrt(x)),
+    "nan_in_places": lambda x: jnp.sum(jnp.sqrt(x[:6])) + jnp.sum(jnp.abs(x[6:])),
     "half_infinite": lambda x: jnp.where(x[0] < 0, jnp.inf, jnp.sum(jnp.square(x - 1))),
     "nan_everywhere": lambda x: jnp.sqrt(-1 - jnp.abs(x[0])),
     "constant": lambda x: jnp.ones(()),

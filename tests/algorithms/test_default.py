@@ -146,7 +146,9 @@ def test_the_default_ignores_the_scale_of_values_and_the_units_of_coordinates():
 
     plain = solve([1, 1, 1], 1.0, 0.0)
     assert plain[3] > 5
-    assert_same_bits(plain, solve([2**-20, 1, 2**30], 2.0**-8, 1024.0))
+    assert_same_bits(plain, solve([2**-20, 1, 2**30], 2.0**-8, 0.0))
+    # Which values count as equal depends on their size, so an offset may change the later attempts.
+    assert solve([2**-20, 1, 2**30], 2.0**-8, 1024.0)[1][-1] == plain[1][-1]
 
 
 def test_integers_do_not_freeze_under_a_narrow_start():

@@ -1,8 +1,12 @@
 """The accelerators' own compilers, where `python -m experiments compilers` has installed them."""
 
+import re
+
 import pytest
 
+from experiments.bench import grid
 from experiments.compilers import command, reading, targets
+from experiments.compilers.worker import Estimate
 
 PROGRAM = """
 %fused (p: f32[8]) -> f32[8] {
@@ -41,6 +45,12 @@ def test_a_generation_counts_its_inner_loops_and_nothing_outside():
         reading.generation_of(PROGRAM.replace("objective_scope", "other"))
 
 
+def test_a_kernel_that_works_by_tiles_counts_by_its_own_estimate():
+    own = '{"end_to_end_cycles":9e9},{"end_to_end_cycles":0.5,"name":"indexing-cost-model"}'
+    tiled = PROGRAM.replace('{"end_to_end_cycles":100.5}', f'{{"kind":"__triton","cost":[{own}]}}')
+    assert reading.generation_of(tiled, open_trips=5).cycles == 80.5
+
+
 def test_libtpu_is_never_loaded_outside_its_own_process():
     with pytest.raises(RuntimeError, match="run_with"):
         targets.absent_device("tpu")
@@ -65,6 +75,22 @@ def test_an_algorithm_compiles(ask, name):
 @pytest.mark.long
 def test_1024_runs_of_srp_fit_in_little_memory(ask):
     assert ask("memory readme")[0] < 1.5e9
+
+
+@pytest.mark.long
+def test_the_papers_algorithms_wait_only_in_maximin(ask):
+    requests = (" ".join(map(str, ["estimate jaxeda", *cell])) for cell in grid.PAPERS)
+    found = dict(zip(grid.PAPERS, (Estimate(*own) for own in ask(*requests)), strict=True))
+    assert {cell.algorithm for cell, own in found.items() if own.waits} == {"srp"}
+    assert all(own.cycles < 2e6 for own in found.values())
+
+
+@pytest.mark.long
+def test_the_command_compares_an_algorithm_with_its_counterpart(ask, request, capsys):
+    command.compilers("cem", request.node.callspec.params["ask"])
+    text = capsys.readouterr().out
+    speed, moved = map(float, re.findall(r"([0-9.]+) as a geometric mean", text))
+    assert text.count("| cem, ") == 6 and speed > 1.3 and moved < 1
 
 
 @pytest.mark.long

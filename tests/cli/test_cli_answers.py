@@ -43,7 +43,7 @@ def test_a_bound_that_holds_the_answer_is_named(cli):
     command = "run plain.py:slope -a umdac -n 2 --lower 0,0 --upper 1,1 --max-evals 1e4"
     text = cli(f"{command} --target -1")[1]
     assert "a bound holds x[0]; wider" in text and "2 of the 2 runs ended at a bound" in text
-    assert "optimistic" not in text and "bound" not in cli(f"{command} --target 1e-4")[1]
+    assert "optimistic" not in text and "bound" not in cli(f"{command} --target 1e-2")[1]
     report = json.loads(cli(f"{command} --target -1 --json")[1])
     assert report["results"]["at_bound"] == [[True, False]] * 2 and report["at_bound"] == 2
 

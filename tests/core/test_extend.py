@@ -139,7 +139,7 @@ def test_a_wrapper_passes_on_every_method():
     base = jaxeda.Algorithm.__mro__[1]
     methods = {name for name in vars(base) if not name.startswith("_")}
     passed_on = vars(extend.Wrapper) | vars(extend.Combinator)
-    assert methods - set(passed_on) == {"population", "population_size"}
+    assert methods - set(passed_on) == {"population", "population_size", "stores_batch"}
 
 
 class Transposed(Mine):

@@ -57,7 +57,10 @@ def test_ask_and_tell_keep_the_front_of_every_row(tmp_path):
     with pytest.raises(ValueError, match="a column for each objective"):
         algorithm.tell(state, jaxeda.Batch(x), values[:, 0])
     for fun in bowls, jaxeda.host(bowls):
-        assert len(algorithm.step(state, fun)[0].pareto_front()[1]) > len(values)
+        later = state
+        for _ in range(5):  # A batch has two points on the front, on average.
+            later = algorithm.step(later, fun)[0]
+        assert len(later.pareto_front()[1]) > len(values)
 
 
 @pytest.mark.long

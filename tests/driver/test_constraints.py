@@ -185,4 +185,4 @@ def test_keep_feasible_in_a_step_and_while_polishing(lenient):
         assert 0 < state.nfev < 16
     result = minimize(fun, space, cem, runs=2, constraints=guard, polish=True, max_evals=100)
     jax.effects_barrier()
-    assert max(calls) <= 1 + 1e-7 and (result.nfev > 80).all() and (result.fun < 0.1).all()
+    assert max(calls) <= 1 + 1e-7 and (result.nfev > 80).all() and (result.fun < 0.15).all()

@@ -245,7 +245,7 @@ def stretched(x, y=0, xp=jnp):
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["python", "jit"])
 def test_differences_stand_in_for_derivatives_that_are_nan(wrap):
     y = (stretched([2, 0.7, 0.6], xp=np) + NOISE[1]).astype("f")
-    fit = wrap(lambda y: least_squares(stretched, Box(0.1, 3, shape=3), args=y, max_evals=100))(y)
+    fit = wrap(lambda y: least_squares(stretched, Box(0.1, 3, shape=3), args=y))(y)
     x, errors, _ = by_scipy(y, functools.partial(stretched, xp=np), (2, 0.7, 0.6))
     np.testing.assert_allclose([fit.x, fit.stderr], [x, errors], rtol=0.01)
 

@@ -30,7 +30,7 @@ def test_the_first_attempt_of_restarts_has_the_old_model():
     def valley(x):
         return (x[0] - x[1]) ** 2 * 1e4 + x @ x
 
-    first = minimize(valley, BOX, jaxeda.CMAES(), max_evals=500)
+    first = minimize(valley, BOX, jaxeda.CMAES(), max_evals=700)
     second = minimize(valley, BOX, jaxeda.Restarts(jaxeda.CMAES()), max_evals=8, warm_start=first)
     assert first.model["std"].max() < 0.2
     np.testing.assert_allclose(second.model["std"], first.model["std"], rtol=0.6)

@@ -95,3 +95,10 @@ def test_few_points_give_the_shrunk_covariance_by_either_route(n, dtype):
     )
     expected = np.cov(points, aweights=weights, bias=True) * np.where(np.eye(40), 1, (n - 1) / 40)
     np.testing.assert_allclose(factor @ factor.T, expected, atol=rtol(dtype))
+
+
+def test_cholesky_inside_shard_map():
+    mesh, split = jax.make_mesh((1,), ("d",)), jax.P("d")
+    factorize = jax.shard_map(jax.vmap(linalg.cholesky), mesh=mesh, in_specs=split, out_specs=split)
+    matrices = jax.device_put(np.float32([[[4, 2], [2, 2]]]), jax.NamedSharding(mesh, split))
+    np.testing.assert_allclose(jax.jit(factorize)(matrices), [[[2, 0], [1, 1]]], rtol=1e-6)

@@ -30,7 +30,9 @@ def by_every_active_set(gradient, normals, offsets):
 
 @pytest.mark.parametrize("platform", ["cpu", "default"])
 def test_the_constrained_step_meets_the_kkt_conditions(platform, monkeypatch):
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda **branches: branches[platform]())
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *args, **forms: forms[platform](*args)
+    )
     rng, solve = np.random.default_rng(0), jax.jit(lambda *parts: constrained_step(*parts))
     for _ in range(40):
         gradient, normals = 3 * rng.normal(size=4), rng.normal(size=(7, 4))

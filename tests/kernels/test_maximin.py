@@ -18,7 +18,9 @@ def algorithm_1(points, references):
     return rank
 
 
-@pytest.mark.parametrize(("dim", "n", "offset"), [(1, 9, 0), (3, 150, 1000), (40, 70, 0)])
+@pytest.mark.parametrize(
+    ("dim", "n", "offset"), [(1, 9, 0), (3, 150, 1000), (14, 33, 0), (40, 70, 0)]
+)
 @pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_against_the_paper(dim, n, offset, dtype, platform):
     rng = np.random.default_rng(n)

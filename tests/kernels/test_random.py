@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, rtol
+from helpers import KEY
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
@@ -19,12 +19,39 @@ def test_bits_are_those_of_jax():
     np.testing.assert_array_equal(random.fold_in(KEY, 5), jax.random.fold_in(KEY, 5))
 
 
-def test_normal_is_box_muller_on_those_bits(dtype):
-    rows, columns = np.indices((2, 500), np.uint32)
-    length, angle = (np.asarray(word, float) for word in random.threefry(KEY, rows, columns))
-    radius, angle = np.sqrt(-2 * np.log((length + 0.5) / 2**32)), 2 * np.pi * angle / 2**32
-    expected = np.concatenate([radius * np.cos(angle), -radius * np.sin(angle)])[:3]
-    np.testing.assert_allclose(normal(KEY, (3, 500), dtype), expected, atol=rtol(dtype))
+def mixed(word):
+    for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1):
+        word = (word ^ word >> shift) * factor % 2**32
+    return word
+
+
+def test_words_are_the_hash_that_passed_crush():
+    low = (int(KEY[1]) + 0x9E3779B9) % 2**32
+    first = mixed((int(KEY[0]) + mixed(low)) % 2**32)
+    second = mixed((low + first) % 2**32)
+    rows, columns = np.indices((6, 50), np.uint64)
+    expected = mixed((mixed((rows * 0x9E35D6E1 + columns + first) % 2**32) + second) % 2**32)
+    np.testing.assert_array_equal(random.words(KEY, (2, 3, 50)).reshape(6, 50), expected)
+    np.testing.assert_array_equal(random.words(KEY, (4, 7)), expected[:4, :7])
+
+
+def test_small_seeds_begin_with_ordinary_numbers():
+    first = [normal(jax.random.PRNGKey(seed), (2, 2), "float32") for seed in range(50)]
+    assert np.abs(first).max() < 4.5
+
+
+@pytest.mark.parametrize("shape", [(2, 2**21), (2**11, 2**11), (2**20, 4)])
+def test_no_two_places_share_a_counter(shape):
+    assert len(np.unique(jax.jit(random.words, static_argnums=1)(KEY, shape))) == 2**22
+
+
+def test_normal_is_the_quantile_of_its_word(dtype):
+    sizes = np.concatenate([np.arange(9), np.geomspace(9, 2**31 - 1, 5000)]).astype(np.uint32)
+    expected = stats.norm.isf((sizes + 0.5) / 2**32)
+    for sign, words in (1, sizes), (-1, sizes + np.uint32(2**31)):
+        found = jax.jit(random.as_normal, static_argnums=1)(words, dtype)
+        assert found.dtype == dtype
+        np.testing.assert_allclose(found, sign * expected, rtol=1e-5, atol=1e-5)
 
 
 def test_normal_distribution_and_tails(dtype):
@@ -53,7 +80,6 @@ def test_independent_across_runs_generations_streams_and_coordinates():
             key = random.advance(key)
     rows = np.concatenate([normal(key, (4, n), "float32") for key in keys])
     pairs = np.triu_indices(len(rows), 1)
-    # Squares expose the dependence that a shared radius would leave.
     for series in rows, rows**2:
         scores = np.corrcoef(series)[pairs] * np.sqrt(n)
         assert np.abs(scores).max() < 5 and abs(scores.std() - 1) < 0.05

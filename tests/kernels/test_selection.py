@@ -34,7 +34,7 @@ def test_against_a_stable_sort(n, dtype):
             selection.best_index(values),
             selection.best_indices(values, few),
             selection.count_worse(values),
-            ranking._fewer_by_sorting(-keys),
+            ranking._counts_by_sorting(keys)[1],
         )
 
     chosen = ranks < sizes[:, None]

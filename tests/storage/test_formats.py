@@ -12,7 +12,7 @@ from helpers import ROOT, blank, sphere
 
 import jaxeda
 from jaxeda import sweep
-from jaxeda._storage import journal
+from jaxeda._storage import archives, journal
 
 FIXTURES = ROOT / "tests/fixtures"
 STORED = [
@@ -165,7 +165,30 @@ def test_checkpoint(tmp_path):
     seen, path = [], shutil.copy(FIXTURES / "checkpoint-1", tmp_path)
     resumed = solve(checkpoint=path, callback=lambda result: seen.append(result.nit.tolist()))
     assert seen == [[4, 4], [5, 5]]
-    np.testing.assert_allclose(resumed.history.fun, solve().history.fun, rtol=1e-3)
+    stored = archives.read(FIXTURES / "checkpoint-1", "checkpoint")[0]["['history'].fun"]
+    np.testing.assert_array_equal(resumed.history.fun[:, :3], stored[:, :3])
+    assert np.all(np.diff(resumed.history.fun) <= 0) and np.all(resumed.nfev == 40)
+
+
+def resume_first_batches(path, fun, **settings):
+    """`checkpoint-8-first` is from this call, killed in the first batch of its first run, and
+    `checkpoint-8-later` in that of its second. Each has six evaluations of that batch.
+    """
+    call = jaxeda.host(fun), jaxeda.Box(1, 2, shape=2), jaxeda.CEM(16)
+    return jaxeda.minimize(*call, runs=2, tile_size=1, max_evals=32, checkpoint=path, **settings)
+
+
+@pytest.mark.parametrize(("name", "calls"), [("first", 64 - 6), ("later", 32 - 6)])
+def test_a_first_batch_of_the_earlier_generator_counts(name, calls, tmp_path):
+    for path in FIXTURES.glob(f"checkpoint-8-{name}*"):
+        shutil.copy(path, tmp_path)
+    seen = []
+    result = resume_first_batches(
+        tmp_path / f"checkpoint-8-{name}", lambda x: seen.append(x) or x @ x
+    )
+    assert result.nfev.tolist() == [32, 32] and calls <= len(seen) <= calls + 4  # Some are checked.
+    np.testing.assert_allclose(result.fun, np.sum(result.x**2, axis=1), rtol=1e-6)
+    assert np.all((result.x >= 1) & (result.x <= 2))
 
 
 def resume_costly(path, fun):

@@ -37,7 +37,7 @@ class Descents(NamedTuple):
 
 
 def start(key: Array, domain: Domain, unit: Array) -> Descents:
-    chances = random.rough_uniform(key, (domain.dim + _EXTRA_CHANCES,), domain.dtype)
+    chances = random.uniform(key, (domain.dim + _EXTRA_CHANCES,), domain.dtype)
     x = domain.start if domain.warm else anywhere(domain, unit, 0.25 + chances[: domain.dim] / 2)
     descent = (_marquardt if domain.has_residuals else _bfgs).begin(x)
     return Descents(

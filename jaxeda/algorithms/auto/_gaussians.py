@@ -56,7 +56,7 @@ class Gaussians(NamedTuple):
 
 
 def start(key: Array, domain: Domain, unit: Array) -> Gaussians:
-    chances = random.rough_uniform(key, (domain.dim + 1,), domain.dtype)
+    chances = random.uniform(random.substream(key, 0), (domain.dim + 1,), domain.dtype)
     gaussian = strategy.begin(key, _inner(domain, unit, chances), jnp.asarray(0.7, domain.dtype))
     zero, worst = jnp.int32(0), jnp.full((), jnp.inf, domain.dtype)
     spent = jnp.zeros(len(_KINDS.share), domain.dtype)

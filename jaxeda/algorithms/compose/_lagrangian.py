@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.platforms import float_limits
 from ..._base import checks
 from ..._core.algorithm import Algorithm
 from ..._core.combinator import Wrapper
@@ -52,7 +53,7 @@ def priced(domain: Domain, prices: Prices, feedback: Feedback) -> tuple[Feedback
     is_stuck = jnp.abs(miss) > _FAR * scatter
     change = 2 ** (0.5 / math.sqrt(domain.dim))
     adapted = jnp.where(is_soft | is_stuck, penalties * change**0.5, penalties / change)
-    largest = float(jnp.finfo(domain.dtype).max) ** 0.5
+    largest = float(float_limits(domain.dtype).max) ** 0.5
     prices = Prices(
         jnp.clip(multipliers + penalties * miss / _LAG, 0, largest),
         jnp.minimum(jnp.where(matters, adapted, penalties), largest),

@@ -1,12 +1,13 @@
 """A Gaussian EDA that scales its variance and shifts its mean, so as not to stall on slopes."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.reductions import count
+from ..._backend.gathers import take_column
+from ..._backend.reductions import count, pinned_on_accelerator
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -75,6 +76,7 @@ class AMaLGaM(Algorithm[Search], kw_only=True):
     univariate: bool = static(default=False)
     incremental: bool = static(default=False)
     bound_rule: str = static(default="reflect")
+    stores_batch: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -120,12 +122,12 @@ class AMaLGaM(Algorithm[Search], kw_only=True):
         selected = jnp.maximum(jnp.floor(self.selection_ratio * len(cost) + 1e-3), 2)
         weights = best_mask(cost, selected.astype(jnp.int32)).astype(domain.dtype)
         weights, best = usable_weights(weights, cost), best_index(cost)
-        elite = feedback.points[:, best]
+        elite = pinned_on_accelerator(take_column(feedback.points, best))
+        centre, covariance = self._estimate(domain, feedback.points, weights, search.mean)
         # Once the distribution narrows for lack of progress, it centres on the best point.
-        mean = jnp.where(
-            multiplier < 1, elite, moments.weighted_mean(feedback.points, weights, elite)
-        )
-        covariance = self._estimate_covariance(domain, feedback.points, weights, mean)
+        mean = jnp.where(multiplier < 1, elite, centre)
+        away = (centre - mean) / domain.unit
+        covariance += away * away if self.univariate else away[:, None] * away[None, :]
         shift = jnp.where(is_first, 0, mean - search.mean)
         if self.incremental:
             covariance, shift = self._remember(
@@ -139,13 +141,15 @@ class AMaLGaM(Algorithm[Search], kw_only=True):
         points = self._sample(key, domain, search, selected)
         return search._replace(points=jnp.where(mask[None, :], points, elite[:, None]))
 
-    def _estimate_covariance(
-        self, domain: Domain, points: Array, weights: Array, mean: Array
-    ) -> Array:
-        """By maximum likelihood, about the given mean."""
-        if not self.univariate:
-            return moments.weighted_covariance(points, weights, mean, domain.unit)
-        return jnp.square(moments.weighted_std(points, weights, mean, domain.unit) / domain.unit)
+    def _estimate(
+        self, domain: Domain, points: Array, weights: Array, near: Array
+    ) -> tuple[Array, Array]:
+        """The mean and the covariance, by maximum likelihood."""
+        if self.univariate:
+            mean, std = moments.mean_and_std(points, weights, near, domain.unit)
+            return mean, jnp.square(std / domain.unit)
+        mean = moments.weighted_mean(points, weights, near)
+        return mean, moments.weighted_covariance(points, weights, mean, domain.unit)
 
     def _remember(
         self,
@@ -161,7 +165,7 @@ class AMaLGaM(Algorithm[Search], kw_only=True):
             1 - jnp.exp(-a * selected**b / domain.dim**c) for a, b, c in _MEMORY[self.univariate]
         )
         # So few points give no usable correlations, so the memory starts from the variances.
-        opening = covariance if self.univariate else jnp.diag(jnp.diagonal(covariance))
+        opening = jnp.where(self.univariate or jnp.eye(domain.dim, dtype=bool), covariance, 0)
         smoothed = search.covariance + covariance_rate * (covariance - search.covariance)
         return (
             jnp.where(search.mask[0], opening, smoothed),
@@ -171,6 +175,7 @@ class AMaLGaM(Algorithm[Search], kw_only=True):
     def _sample(self, key: Array, domain: Domain, search: Search, selected: Array) -> Array:
         """Anticipated mean shift (AMS): some points go ahead along the mean's last move."""
         z, factor = random.normal(key, search.points.shape, domain.dtype), search.factor
+        factor = pinned_on_accelerator(factor)
         steps = factor[:, None] * z if self.univariate else linalg.transform(factor, z)
         is_shifted = jnp.arange(z.shape[1], dtype=domain.dtype)[None, :] <= jnp.floor(selected / 2)
         ahead = jnp.where(is_shifted, 2 * search.multiplier * search.shift[:, None], 0)

@@ -3,14 +3,14 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._backend.gathers import take_columns
-from ..._backend.reductions import choose, count
+from ..._backend.reductions import choose, count, pinned_on_accelerator
 from ..._base import checks, streams
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
@@ -50,7 +50,7 @@ def usable_weights(weights: Array, cost: Array) -> Array:
     filler = missing.astype(dtype) / jnp.maximum(n - found, 1).astype(dtype)
     weights = jnp.where(valid & (weights > 0), weights.astype(dtype), 0)
     weights = jnp.where(missing > 0, jnp.where(valid, 1, filler), weights)
-    total = jnp.sum(weights)
+    total = pinned_on_accelerator(jnp.sum(weights))
     return jnp.where((total > 0) & (total < jnp.inf), weights / total, 1 / n)
 
 
@@ -83,6 +83,7 @@ class ModelBased(Algorithm[Population], kw_only=True):
 
     elites: int | None = static(default=0)
     bound_rule: str = static(default="clip")
+    stores_batch: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend.gathers import take_columns
+from ..._backend.platforms import float_limits
 from ..._backend.reductions import column_sums
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
@@ -79,7 +80,7 @@ class Parzen(Algorithm[Search], kw_only=True):
         new = domain.rounded(jnp.hstack([feedback.points, feedback.best_point[:, None]]))
         counts = jnp.concatenate([is_filled, feedback.mask, is_missed[None]])
         cost = jnp.concatenate([old, feedback.cost, feedback.best_cost[None]])
-        cost = jnp.where(counts, jnp.minimum(cost, jnp.finfo(cost.dtype).max), jnp.inf)
+        cost = jnp.where(counts, jnp.minimum(cost, float_limits(cost.dtype).max), jnp.inf)
         kept = best_indices(cost, MOST_POINTS)
         points = take_columns(jnp.hstack([search.points, new]), kept)
         return Search(points, cost[kept], jnp.sum(cost[kept] < jnp.inf, dtype=jnp.int32))

@@ -52,7 +52,7 @@ def patience(own: Loosening) -> Array:
 
 
 def moved(key: Array, domain: Domain, own: Loosening, x: Array, n: int) -> Array:
-    chances = random.rough_uniform(key, (domain.dim + 1, n), jnp.float32)
+    chances = random.uniform(key, (domain.dim + 1, n), jnp.float32)
     costly = (whole_below(chances[0], _MOST_COSTLY + _ONLY_FREE) + 1 - _ONLY_FREE).clip(0)
     number = jnp.maximum(count(own.losses == 0) + costly, 1)
     drawn = whole_below(chances[1:], domain.sizes[:, None])

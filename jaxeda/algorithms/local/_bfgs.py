@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..._backend.platforms import float_limits
 from ..._backend.reductions import choose, first_true
 from ..._domain.domain import Domain
 from ...kernels import bounds
@@ -54,7 +55,7 @@ def update(domain: Domain, unit: Array, descent: Descent, value: Array, gradient
         jnp.where(is_first, value, jnp.minimum(value, descent.value)),
     )
     inverse = _learned(descent, step, gradient, rise)
-    first = _FIRST_STEP / jnp.maximum(jnp.max(jnp.abs(gradient)), jnp.finfo(unit.dtype).tiny)
+    first = _FIRST_STEP / jnp.maximum(jnp.max(jnp.abs(gradient)), float_limits(unit.dtype).tiny)
     inverse = jnp.where(is_first, jnp.where(jnp.eye(domain.dim, dtype=bool), first, 0), inverse)
 
     # After a failure, the step shrinks to the least of a parabola.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.platforms import float_limits
 from ..._backend.reductions import choose
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
@@ -128,7 +129,7 @@ def _adapted(descent: Descent, unit: Array, gain: Array) -> tuple[Array, Array]:
 
 
 def _step(slope: Array, curvature: Array, moves: Array, damping: Array) -> Array:
-    limits, is_diagonal = jnp.finfo(slope.dtype), jnp.eye(len(slope), dtype=bool)
+    limits, is_diagonal = float_limits(slope.dtype), jnp.eye(len(slope), dtype=bool)
     raised = curvature * (1 + _RIDGE * float(limits.eps)) + jnp.maximum(damping, limits.tiny)[None]
     others = jnp.where(moves[:, None] & moves[None, :], curvature, 0)
     return regression.solve_definite(jnp.where(is_diagonal, raised, others), -slope)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._backend.gathers import take_columns
+from ..._backend.platforms import float_limits
 from ..._domain.domain import Domain
 from ...kernels import discrete, maximin, meta_model
 from ...kernels.selection import best_indices, ranks
@@ -52,7 +53,7 @@ def choose(
     # One more factor for all coordinates keeps squares from underflowing as the search shrinks.
     std = jnp.where(_is_whole(domain), jnp.maximum(params["std"], 0.5), params["std"])
     width = jnp.maximum(jnp.max(jnp.where(domain.categorical, 0, std / domain.unit)), 1e-30)
-    stretch = (1 / jnp.maximum(domain.unit * width, jnp.finfo(domain.dtype).tiny))[:, None]
+    stretch = (1 / jnp.maximum(domain.unit * width, float_limits(domain.dtype).tiny))[:, None]
     candidates, selected = (
         located(points, lambda x: (x - params["mean"][:, None]) * stretch, domain)
         for points in (candidates, selected)

@@ -1,14 +1,14 @@
 """The EDA with selective repopulation, which evaluates only diverse and promising samples."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.gathers import take_columns
 from ..._backend.ranking import invert
-from ..._backend.reductions import count
+from ..._backend.reductions import count, pinned_on_accelerator
 from ..._base import checks
 from ..._base.struct import static
 from ..._core.algorithm import Algorithm
@@ -102,6 +102,7 @@ class SRP(Algorithm[Search], kw_only=True):
     bound_rule: str = static(default="reflect")
     model: Model | None = None
     meta_model: bool | None = static(default=None)
+    stores_batch: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -170,9 +171,8 @@ class SRP(Algorithm[Search], kw_only=True):
         merit = jnp.maximum(size - jnp.arange(n // 2, dtype=jnp.int32), 0).astype(domain.dtype)
         weights = merit if self.rank_weights else jnp.minimum(merit, 1)
         model = self._model(domain)
-        params = model.fit(
-            search.model, best, weights / jnp.sum(weights), domain, feedback.generation
-        )
+        weights = weights / pinned_on_accelerator(jnp.sum(weights))
+        params = model.fit(search.model, best, weights, domain, feedback.generation)
 
         wanted = n * self.resampling_rate if self.repopulation else n
         fresh = sample_inside(model, params, key, wanted, domain, self.bound_rule)

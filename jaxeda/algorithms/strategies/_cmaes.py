@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._backend.platforms import serial_or_parallel
-from ..._backend.reductions import column_sums, fusion_barrier, pinned_on_cpu, sum_rows, when_cheap
+from ..._backend.platforms import float_limits, serial_or_parallel
+from ..._backend.reductions import barrier_on_cpu, column_sums, pinned_on_cpu, sum_rows
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -16,9 +16,9 @@ from ..._core.protocol import Summary
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import bounds, discrete, feasibility, linalg, moments, random
-from ...kernels.selection import arg_least, ranks
+from ...kernels.selection import arg_least, by_rank
 from ...models._discrete import uniform_table
-from ._cmaes_rates import Rates, default_rates, weights_at
+from ._cmaes_rates import Rates, default_rates
 
 LARGEST_FULL = 100
 _VECTOR = 8  # Floats in a vector register.
@@ -165,7 +165,7 @@ class CMAES(Algorithm[Search], kw_only=True):
         n, (_, y) = self.population(domain.dim), self._draw_steps(domain, search)
         points = search.mean[:, None] + self._lengths(domain, search)[:, None] * y  # Equation 40.
         points = bounds.bend(points, domain.lower, domain.upper, bend_margin(domain))
-        points = points if points.shape[1] == n else fusion_barrier(points)[:, :n]
+        points = points if points.shape[1] == n else barrier_on_cpu(points)[:, :n]
         if search.table.size:
             rows = np.flatnonzero(domain.categorical)
             own_key = random.substream(search.key, _CATEGORY_STREAM)
@@ -221,7 +221,7 @@ class CMAES(Algorithm[Search], kw_only=True):
     ) -> Steps:
         rates = self._rates(domain)
         z, y = (part[:, : len(cost)] for part in self._draw_steps(domain, search))
-        weights = weights_at(rates, ranks(cost), domain.dtype)
+        weights = by_rank(cost, jnp.asarray(rates.weights, domain.dtype))
         original, foreign = feedback.original, feedback.foreign
         if original is None or foreign is None:
             return Steps(z, y, weights, rates.total, rates.mu_eff)
@@ -253,7 +253,7 @@ class CMAES(Algorithm[Search], kw_only=True):
 
     def _refactor(self, domain: Domain, search: Search) -> Search:
         """Renew the factor, with the numbers kept in range however long the run goes on."""
-        separable, limits = search.covariance.ndim == 1, jnp.finfo(domain.dtype)
+        separable, limits = search.covariance.ndim == 1, float_limits(domain.dtype)
         variances = _diagonal(search.covariance)
         # Moving the overall size from the covariance into sigma changes no sample.
         size = jnp.maximum(jnp.max(variances), limits.eps)
@@ -278,11 +278,8 @@ class CMAES(Algorithm[Search], kw_only=True):
         if separable or default_rates(domain.dim, self.population(domain.dim), False, True).gap < 2:
             factor = jnp.sqrt(covariance) if separable else linalg.cholesky(covariance)
         else:
-            factor = when_cheap(
-                search.age % jnp.asarray(self._rates(domain).gap, jnp.int32) == 0,
-                lambda _: linalg.cholesky(covariance),
-                search.factor / jnp.sqrt(size),
-            )
+            is_due = search.age % jnp.asarray(self._rates(domain).gap, jnp.int32) == 0
+            factor = linalg.cholesky_if(is_due, covariance, search.factor / jnp.sqrt(size))
         mean = jnp.clip(search.mean, -limits.max / 8, limits.max / 8)
         return search._replace(
             mean=mean,
@@ -445,7 +442,7 @@ def first_point_and_step(key: Array, domain: Domain, step_size: Number) -> tuple
 def _first_shares(domain: Domain) -> Array:
     """The deviations with which a warm start begins, in units."""
     shares = domain.from_prior("first_std", domain.scale) / domain.unit
-    return jnp.maximum(shares, jnp.finfo(domain.dtype).tiny ** 0.5)
+    return jnp.maximum(shares, float_limits(domain.dtype).tiny ** 0.5)
 
 
 def prior_correlation(domain: Domain) -> Array:

@@ -4,12 +4,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import DTypeLike
-
-from ..._backend.platforms import serial_or_parallel
 
 
 class Rates(NamedTuple):
@@ -52,20 +47,4 @@ def default_rates(
     gap = max(1, int(1 / (5 * dim * (c_1 + c_mu))))
     return Rates(
         weights, mu_eff, c_c, c_sigma, d_sigma, c_1, c_mu, float(weights.sum()), gap, batches
-    )
-
-
-def weights_at(rates: Rates, ranks: Array, dtype: DTypeLike) -> Array:
-    """Those of these ranks. An accelerator computes a logarithm sooner than it looks one up."""
-    table = jnp.asarray(rates.weights, dtype)
-
-    def by_formula() -> Array:
-        n, middle = len(table), (len(table) + 1) / 2
-        raw = jnp.log1p((middle - 1 - ranks.astype(dtype)) / (ranks.astype(dtype) + 1))
-        return raw * jnp.where(
-            raw > 0, table[0] / math.log(middle), table[-1] / math.log(middle / n)
-        )
-
-    return serial_or_parallel(
-        serial=lambda: table.at[ranks].get(mode="promise_in_bounds"), parallel=by_formula
     )

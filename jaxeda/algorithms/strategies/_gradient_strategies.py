@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.reductions import pinned_on_accelerator
 from ..._base import checks
 from ..._base.struct import Number
 from ..._domain.domain import Domain
@@ -167,7 +168,7 @@ class SNES(_Learning, kw_only=True):
     def _utilities(self, merits: Array) -> Array:
         n = len(merits)
         weights = jnp.maximum(math.log(n / 2 + 1) - jnp.log(1 + (0.5 - merits) * (n - 1)), 0)
-        return weights / jnp.sum(weights) - 1 / n
+        return weights * pinned_on_accelerator(1 / jnp.sum(weights)) - 1 / n
 
     def _first_optimizer_state(self, mean: Array) -> Any:
         return None

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._backend.reductions import choose, pinned
+from ..._backend.platforms import float_limits
+from ..._backend.reductions import choose, pinned, pinned_on_accelerator
 from ..._base import checks
 from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
@@ -166,7 +167,9 @@ class LowRankES(Algorithm[Search], kw_only=True):
 
         # The probes repeat the last move, so the paths and the diagonal learn from the others.
         fresh = jnp.maximum(drawn, 0)
-        news = linalg.matmul(z, fresh / jnp.sqrt(jnp.maximum(jnp.sum(fresh * fresh), 1e-6)))
+        norm = pinned_on_accelerator(jnp.sqrt(jnp.maximum(jnp.sum(fresh * fresh), 1e-6)))
+        sums = (z, fresh), (z * z - 1, drawn), (z, good)
+        news, growth, z_mean = (pinned_on_accelerator(linalg.matmul(*pair)) for pair in sums)
         is_tested = is_own[0] & is_own[1] & jnp.any(search.heading != 0)
         lead = jnp.where(is_tested, places[1] - places[0], 0).astype(domain.dtype) / (n - 1)
 
@@ -176,20 +179,20 @@ class LowRankES(Algorithm[Search], kw_only=True):
         apart = jnp.where(feedback.cost[-1] == feedback.cost[-2], 0, apart)
         wider = jnp.where(has_twins, _REACH_RATE * (apart - _NOISE_SHARE), 0)
         size = jnp.where(jnp.all(is_own), _best_size(feedback.values), 1)
-        growth, z_mean = linalg.matmul(z * z - 1, drawn), linalg.matmul(z, good)
 
         y_mean = low_rank.stretch(search.paths, gains, z_mean[:, None])[:, 0]
         mean = search.mean + search.sigma * search.diagonal * domain.scale * y_mean
 
         fading = min(n / dim, 0.5) / 4.0 ** np.arange(len(gains))[:, None]
         kept, added = (a.astype(domain.dtype) for a in (1 - fading, np.sqrt(fading * (2 - fading))))
-        paths = kept * search.paths + added * news[None, :]
+        paths = kept * search.paths + added * (news / norm)[None, :]
         excess = jnp.sum(paths * paths, axis=1, keepdims=True) / (_LONGEST_PATH * dim)
+        shortening = pinned_on_accelerator(1 / jnp.sqrt(jnp.maximum(excess, 1)))
 
         # A diagonal that went on jittering would lose a narrow valley (Akimoto and Hansen, 2020).
         damping = jnp.maximum(low_rank.greatest_stretch(search.paths, gains) / _FREE_STRETCH, 1)
         rate = jnp.minimum(_DIAGONAL_SPEED * (rates.c_1 + rates.c_mu), _FASTEST_DIAGONAL)
-        growth = rate / 2 * growth / damping
+        growth = pinned_on_accelerator(rate / 2 / damping) * growth
         diagonal = search.diagonal * jnp.exp(jnp.clip(growth - jnp.mean(growth), -1, 1))
 
         signal = search.signal + _SIGNAL_RATE * (lead - _CAUTION - search.signal)
@@ -199,7 +202,7 @@ class LowRankES(Algorithm[Search], kw_only=True):
         wider += jnp.where(search.log_reach > 0, jnp.log(search.sigma / sigma), 0)
 
         length = jnp.sqrt(jnp.mean(z_mean * z_mean))
-        limits = jnp.finfo(domain.dtype)
+        limits = float_limits(domain.dtype)
         widest = jnp.where(domain.scale > 0, domain.width / 3, jnp.inf)
         ceiling = jnp.minimum(jnp.max(widest / domain.unit / diagonal), float(limits.max) ** 0.3)
         sigma = jnp.clip(sigma, float(limits.tiny) ** 0.6, ceiling)
@@ -210,7 +213,7 @@ class LowRankES(Algorithm[Search], kw_only=True):
             jnp.clip(mean, -limits.max / 8, limits.max / 8),
             sigma,
             jnp.clip(diagonal, float(limits.tiny) ** 0.25, float(limits.max) ** 0.25),
-            paths / jnp.sqrt(jnp.maximum(excess, 1)),
+            paths * shortening,
             jnp.where(length > 0, z_mean / length, 0),
             signal,
             jnp.zeros((), bool),
@@ -229,18 +232,23 @@ class LowRankES(Algorithm[Search], kw_only=True):
     def _deviates(self, domain: Domain, search: Search) -> Array:
         """This generation's standard normal columns, with the probes or the trial sizes."""
         n = self.population(domain.dim)
-        z = random.normal(search.key, (domain.dim, n), domain.dtype)
-        sides = np.array([1, -1, *[0] * (n - _PROBES)], domain.dtype)
-        is_probe = (sides != 0) & jnp.any(search.heading != 0)
-        z = jnp.where(is_probe[None, :], search.heading[:, None] * sides[None, :], z)
-        z = z.at[:, -1].set(jnp.where(_has_twins(search, n), z[:, -2], z[:, -1]))
-
         # The trial sizes come in mirrored pairs, all along one direction for each pair.
-        pairs = (n - 1) // 2
-        mirrored = z[:, 1 : 1 + pairs] * _trial_sizes(pairs).astype(domain.dtype)[None, :]
-        trials = jnp.concatenate([z[:, :1], mirrored, -mirrored, z[:, 1 + 2 * pairs :]], axis=1)
+        pairs, usual = (n - 1) // 2, np.arange(n, dtype=np.int32)
+        tried, sizes = usual.copy(), np.ones(n, domain.dtype)
+        tried[1 + pairs : 1 + 2 * pairs] -= pairs
+        sizes[1 : 1 + 2 * pairs] = np.outer([1, -1], _trial_sizes(pairs)).ravel()
+        columns = usual - (_has_twins(search, n) & (usual == n - 1)).astype(jnp.int32)
+        columns, sizes = choose(search.seeks_scale, (tried, sizes), (columns, np.ones_like(sizes)))
+        words = random.words_at(
+            search.key, jnp.arange(domain.dim)[:, None], jnp.asarray(columns)[None, :]
+        )
+        z = random.as_normal(words, domain.dtype)
+
+        sides = np.array([1, -1, *[0] * (n - _PROBES)], domain.dtype)
+        is_probe = (sides != 0) & pinned_on_accelerator(jnp.any(search.heading != 0))
+        z = jnp.where(is_probe[None, :], search.heading[:, None] * sides[None, :], z * sizes[None])
         is_x0 = is_first_point(search.age, n) & domain.warm
-        return pinned(jnp.where(is_x0[None, :], 0, jnp.where(search.seeks_scale, trials, z)))
+        return pinned(jnp.where(is_x0[None, :], 0, z))
 
     def _deviates_of(self, domain: Domain, search: Search, points: Array) -> Array:
         """Those that lead to the points, cut to a length that a sample might have."""

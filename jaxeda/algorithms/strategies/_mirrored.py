@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._backend.reductions import fusion_barrier
+from ..._backend.platforms import float_limits, serial_or_parallel
+from ..._backend.reductions import barrier_on_cpu, pinned_on_accelerator
 from ..._base import checks
 from ..._base.struct import Number, NumberOrSchedule, static
 from ..._core.algorithm import Algorithm
@@ -25,7 +26,7 @@ from ..._objective.optimizer import checked_optimizer, parameter_shapes
 from ..._objective.schedule import at_generation, number_or_schedule
 from ...kernels import linalg, random
 from ...kernels.feasibility import frontier
-from ...kernels.selection import count_worse
+from ...kernels.selection import centred_ranks
 from ._cmaes import first_point_and_step, longest_step
 
 _LARGEST_WHOLE, _USUAL_BATCH = 2**24, 2**23  # Coordinates in a generation, and in a part of one.
@@ -140,20 +141,21 @@ class Mirrored(Algorithm[Search], kw_only=True):
         return self.population(domain.dim)
 
     def propose(self, key: Array, domain: Domain, search: Search, phase: int = 0) -> Array:
-        z = _in_pairs(self._deviates(domain, search, search.batches))
+        z = self._in_pairs(domain, search)
         points = search.mean[:, None] + search.std[:, None] * z
         return domain.repair(key, points[:, : self.batch_plan(domain)[phase].width], "clip")
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
-        first = search.batches * self._width(domain)
-        cost = lax.dynamic_update_slice_in_dim(search.cost, feedback.cost, first, 0)
+        cost = feedback.cost
+        if self._batches(domain) > 1:
+            first = search.batches * self._width(domain)
+            cost = lax.dynamic_update_slice_in_dim(search.cost, cost, first, 0)
         if not self.batch_plan(domain)[feedback.phase].ends_generation:
             return search._replace(cost=cost, batches=search.batches + 1)
 
         # Equal values share a rank, so that a plateau moves nothing.
-        cost = jnp.minimum(cost, jnp.finfo(cost.dtype).max)
-        merits = (count_worse(cost) - count_worse(-cost)).astype(cost.dtype) / (2 * len(cost) - 2)
-        utilities = self._utilities(merits)
+        cost = jnp.minimum(cost, float_limits(cost.dtype).max)
+        utilities = self._utilities(centred_ranks(cost))
         if domain.warm:  # x0 has taken the place of the first point.
             utilities = jnp.where((jnp.arange(len(cost)) < 2) & (search.age == 0), 0, utilities)
         if feedback.foreign is not None and self._batches(domain) == 1:
@@ -162,14 +164,14 @@ class Mirrored(Algorithm[Search], kw_only=True):
             gradients = self._from_keys(domain, search, utilities)
 
         mean, state = self._stepped(domain, search, gradients.mean, _mean_of_finite(cost))
-        largest, search = jnp.finfo(domain.dtype).max / 16, search._replace(age=search.age + 1)
+        largest, search = float_limits(domain.dtype).max / 16, search._replace(age=search.age + 1)
         widest = jnp.minimum(domain.width, largest**0.5)
         std = self._next_std(domain, search, gradients.std)
         mean = domain.confine(key, mean[:, None], "clip")[:, 0]
         if self._decays():
             std, search = self._boosted(domain, search, mean, std)
-        new = {"key": key, "mean": mean, "optimizer": state, "cost": cost}
-        return search._replace(**new, std=jnp.minimum(std, widest), batches=0 * search.batches)
+        search = search._replace(key=key, mean=mean, std=jnp.minimum(std, widest), optimizer=state)
+        return search._replace(batches=0 * search.batches) if self._batches(domain) > 1 else search
 
     def _decays(self) -> bool:
         """Whether the size of the steps falls by default, over the budget."""
@@ -208,30 +210,55 @@ class Mirrored(Algorithm[Search], kw_only=True):
         return -(-self.population(domain.dim) // self._width(domain))
 
     def _deviates(self, domain: Domain, search: Search, batch: Array) -> Array:
-        """(dim, pairs). They are drawn along the longer axis, which fills the vectors."""
-        key, pairs = random.substream(search.key, batch), -(-self._width(domain) // 2)
-        if domain.dim <= pairs:
-            return random.normal(key, (domain.dim, pairs), domain.dtype)
-        return fusion_barrier(random.normal(key, (pairs, domain.dim), domain.dtype)).T
+        """(dim, pairs)."""
+        pairs = jnp.arange(-(-self._width(domain) // 2))
+        return self._columns(domain, search, batch, pairs)
+
+    def _in_pairs(self, domain: Domain, search: Search) -> Array:
+        """The current batch's deviates, each followed by its opposite. -> (dim, 2 pairs)."""
+
+        def drawn_once() -> Array:
+            z = self._deviates(domain, search, search.batches)
+            return jnp.stack([z, -z], axis=-1).reshape(domain.dim, -1)
+
+        def drawn_twice() -> Array:
+            index = jnp.arange(-(-self._width(domain) // 2) * 2)
+            z = self._columns(domain, search, search.batches, index >> 1)
+            return jnp.where(index[None, :] & 1 == 0, z, -z)
+
+        return serial_or_parallel(serial=drawn_once, parallel=drawn_twice)
+
+    def _columns(self, domain: Domain, search: Search, batch: Array, pairs: Array) -> Array:
+        """A CPU draws them along the longer axis, which fills its vectors."""
+        key = search.key if self._batches(domain) == 1 else random.substream(search.key, batch)
+        rows = jnp.arange(domain.dim)
+        if domain.dim <= len(pairs):
+            return random.as_normal(random.words_at(key, rows[:, None], pairs[None]), domain.dtype)
+        words = random.words_at(key, rows[None, :], pairs[:, None])
+        return barrier_on_cpu(random.as_normal(words, domain.dtype)).T
 
     def _from_keys(self, domain: Domain, search: Search, utilities: Array) -> Gradients:
         batches, pairs = self._batches(domain), -(-self._width(domain) // 2)
         padded = jnp.pad(utilities, (0, 2 * batches * pairs - len(utilities)))
+        ahead, behind = jnp.moveaxis(pinned_on_accelerator(padded).reshape(batches, pairs, 2), 2, 0)
 
-        def add(total: Gradients, item: tuple[Array, Array]) -> tuple[Gradients, None]:
-            z, (ahead, behind) = self._deviates(domain, search, item[0]), item[1].T
-            return jax.tree.map(jnp.add, total, _sums(z, ahead - behind, ahead + behind)), None
+        def sums(batch: Array, ahead: Array, behind: Array) -> Gradients:
+            return _sums(self._deviates(domain, search, batch), ahead - behind, ahead + behind)
 
-        zero = jnp.zeros_like(search.mean)
-        items = lax.iota(jnp.int32, batches), padded.reshape(batches, pairs, 2)
-        return lax.scan(add, Gradients(zero, zero), items, unroll=batches == 1)[0]
+        def add(total: Gradients, item: tuple[Array, Array, Array]) -> tuple[Gradients, None]:
+            return jax.tree.map(jnp.add, total, sums(*item)), None
+
+        if batches == 1:
+            return sums(search.batches, ahead[0], behind[0])
+        zero, items = jnp.zeros_like(search.mean), (lax.iota(jnp.int32, batches), ahead, behind)
+        return lax.scan(add, Gradients(zero, zero), items)[0]
 
     def _from_told(
         self, domain: Domain, search: Search, feedback: Feedback, utilities: Array
     ) -> Gradients:
         """A point that was not proposed counts by its own step, cut to the length of a sample."""
         assert feedback.foreign is not None
-        own = _in_pairs(self._deviates(domain, search, search.batches))[:, feedback.original]
+        own = self._in_pairs(domain, search)[:, feedback.original]
         offsets, std = feedback.points - search.mean[:, None], search.std[:, None]
         z = jnp.clip(jnp.where(std > 0, offsets / std, 0), -1e6, 1e6)
         z *= jnp.minimum(1, longest_step(domain.dim) / jnp.linalg.norm(z, axis=0, keepdims=True))
@@ -275,10 +302,6 @@ def _mean_of_finite(cost: Array) -> Array:
 
 def _sums(z: Array, for_mean: Array, for_std: Array) -> Gradients:
     return Gradients(linalg.matmul(z, for_mean), linalg.matmul(z * z - 1, for_std))
-
-
-def _in_pairs(z: Array) -> Array:
-    return jnp.stack([z, -z], axis=-1).reshape(len(z), -1)
 
 
 def _lenient() -> Any:
