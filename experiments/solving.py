@@ -1,5 +1,6 @@
 """`python -m experiments solving`."""
 
+import math
 import os
 from pathlib import Path
 from typing import Annotated
@@ -25,4 +26,8 @@ def solving(
     os.environ["PJRT_NPROC"] = str(4 * cores())
     names = ["/".join(task.name) for task in tasks() if task.row in (only or FITS)]
     # Starts side by side gain nothing on a CPU.
-    device([name for name in names if name.endswith((DEFAULT, FITTED, " x 01"))], out=out)
+    device(
+        [name for name in names if name.endswith((DEFAULT, FITTED, " x 01"))],
+        minutes=math.inf,
+        out=out,
+    )

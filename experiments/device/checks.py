@@ -121,11 +121,14 @@ def _cases() -> Iterator[Case]:
 
 
 def tasks() -> Iterator[Task]:
-    for case in sorted(_cases(), key=lambda case: case.algorithm != "auto"):  # The slowest first.
-        problem = f"{case.kind} {case.dim} {case.dtype}"
-        yield Task("checks", case.algorithm, problem, functools.partial(compare, case))
+    """Each algorithm's first case comes before any other."""
+    cases = list(_cases())
+    first = {case.algorithm: case for case in reversed(cases)}.values()
     for name in "cmaes", "srp":
         yield Task("checks", name, "resumed", functools.partial(resume, name))
+    for case in sorted(cases, key=lambda case: case not in first):
+        problem = f"{case.kind} {case.dim} {case.dtype}"
+        yield Task("checks", case.algorithm, problem, functools.partial(compare, case))
 
 
 def report(rows: dict[str, dict[str, Outcome]]) -> str:

@@ -26,6 +26,7 @@ from .pool import Outcome, Task
 Solver = Callable[[int], Any]  # From an effort to each fit's loss.
 DEFAULT, FITTED = "The default", "`least_squares`"
 _SOLVED, _LONGEST_SECONDS, _REPEATS = 0.95, 1.5, 2
+_SECONDS = 2 * _LONGEST_SECONDS
 _EVALUATIONS, _JACOBIANS = 25, 5  # For each unit of effort.
 _CPU_TILE = 64  # Fits of a peer that fill a core's cache.
 _SIDE_BY_SIDE = 1, 16  # A peer's starts in each round. One for each fit leaves a device idle.
@@ -162,7 +163,7 @@ def tasks() -> Iterator[Task]:
             if applies and importlib.util.find_spec(name.split()[0]):
                 contenders[f"{name} x {starts:02}"] = functools.partial(_restarted, search, starts)
         for name, contender in contenders.items():
-            yield Task("solving", row, name, functools.partial(prepare, contender, fit))
+            yield Task("solving", row, name, functools.partial(prepare, contender, fit), _SECONDS)
 
 
 def report(rows: dict[str, dict[str, Outcome]]) -> str:
