@@ -51,6 +51,7 @@ plugins:
 
 nav:
   - Home: index.md
+  - first-hour.md
   - What you came to do:
       - guide.md
       - fitting.md
@@ -63,8 +64,13 @@ nav:
       - studies.md
       - accelerators.md
       - extending.md
-  - Reference:
+      - command-line.md
+  - Help:
       - algorithms.md
+      - errors.md
+      - alternatives.md
+      - glossary.md
+  - Reference:
       - reference.md
       - upgrading.md
       - jaxeda: api/jaxeda.md

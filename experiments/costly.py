@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated, Any
 
 import numpy as np
@@ -44,6 +45,42 @@ def _speed_up(evaluations: int = 1000) -> str:
         each = (f"{1000 * total / evaluations:.1f}" for total in seconds)
         rows.append([name, *each, f"{seconds[0] / seconds[1]:.2f}"])
     return markdown_table(["algorithm", "ms, one worker", "ms, two workers", "times as fast"], rows)
+
+
+def _uneven(evaluations: int = 200, workers: int = 8) -> str:
+    """The objective only waits, for a log-normal time, so the workers need no cores."""
+    require("bench", "optuna")
+    import optuna
+
+    waits = 0.1 * np.random.default_rng(0).lognormal(size=evaluations)
+
+    def timed(search: Callable[[Callable[..., float]], Any], waits: np.ndarray) -> float:
+        left = iter(waits.tolist())
+
+        def objective(x: Any) -> float:
+            time.sleep(next(left, 0))
+            return float(np.sum(np.square(x)))
+
+        began = time.perf_counter()
+        search(objective)
+        return time.perf_counter() - began
+
+    def ours(objective: Callable[..., float]) -> None:
+        with ThreadPoolExecutor(workers) as pool:
+            space = jaxeda.Box(-5, 5, shape=4)
+            jaxeda.minimize(jaxeda.host(objective, pool), space, max_evals=evaluations)
+
+    def theirs(objective: Callable[..., float]) -> None:
+        def of_trial(trial: Any) -> float:
+            return objective([trial.suggest_float(name, -5, 5) for name in "abcd"])
+
+        optuna.create_study().optimize(of_trial, evaluations, n_jobs=workers)
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    timed(ours, 0 * waits)  # It compiles.
+    seconds = {"jaxeda": timed(ours, waits), "Optuna": timed(theirs, waits)}
+    rows = ([n, f"{s:.1f}", f"{waits.sum() / workers / s:.0%}"] for n, s in seconds.items())
+    return markdown_table(["uneven evaluations", "seconds", f"use of {workers} workers"], rows)
 
 
 def _cross_validation() -> Loss:
@@ -112,12 +149,15 @@ def _tuning(seeds: int) -> str:
 
 def costly(
     workers: Annotated[bool, Option(help="Time a 20 ms objective with 80 MB of data.")] = True,
+    uneven: Annotated[bool, Option(help="Time evaluations of uneven length.")] = True,
     tuning: Annotated[bool, Option(help="Tune a scikit-learn model.")] = True,
     seeds: Annotated[int, Option(min=1)] = 10,
 ) -> None:
-    """Measure what two workers gain, and tune a model beside Optuna's TPE and random search."""
+    """Measure what workers gain, and tune a model beside Optuna's TPE and random search."""
     print(machine("optuna", "scikit-learn"))
     if workers:
         print(f"\n{_speed_up()}", flush=True)
+    if uneven:
+        print(f"\n{_uneven()}", flush=True)
     if tuning:
         print(f"\n{_tuning(seeds)}")

@@ -10,7 +10,7 @@ import jaxeda
 
 from .common import pyplot, require
 
-GENERATIONS = 0, 2, 5, 16
+GENERATIONS = 0, 2, 15, 60
 
 
 def picture(
@@ -19,7 +19,7 @@ def picture(
     """Draw four generations of a search in two dimensions."""
     require("sweep", "matplotlib", "pandas", "pyarrow", "filelock")
     problem = jaxeda.problems.get("rosenbrock", 2)
-    algorithm = jaxeda.AMaLGaM(population_size=80)
+    algorithm = jaxeda.SRP(population_size=80)
     state = algorithm.init(0, jaxeda.Box([-2, -1], [2, 3]))
     step = jax.jit(lambda state: algorithm.step(state, problem)[0])
 

@@ -6,8 +6,8 @@ Each module says why it is needed. The rest of the library uses only JAX's stabl
   `jaxprs` and `cost`.
 - Evaluation with the points or the runs on the last axis: `lanes`, `lane_rules`, `batching`,
   `tiles`, `fusion` and `hoisting`.
-- Forms that XLA compiles well: `reductions`, `ranking`, `products`, `pairs`, `platforms`,
-  `masking`, `packing` and `options`.
+- Forms that XLA compiles well: `reductions`, `ranking`, `products`, `pairs`, `all_pairs`,
+  `platforms`, `masking`, `packing` and `options`.
 - Workarounds: `lapack` and `factorizations` for a CPU, `bits`, `gathers` and `layouts` for a TPU,
   `meshes` and `own_mesh` for the types of sharded arrays, and `refusal` for derivatives that do not
   exist.
