@@ -1,10 +1,9 @@
 """Random numbers, each a function of a key and of its own place in the array.
 
-So a sample is made inside the kernel that uses it, and is never written to memory on its way. A key
-is a uint32 array of shape (2,), which `jax.random` accepts too. Keys derive from each other by
-Threefry, as JAX's do. The numbers come from a keyed hash with a fifth of its arithmetic, which
-passes TestU01's Crush. Each takes one 32-bit word, so both precisions draw the same numbers up to
-rounding.
+So a sample can be made inside the kernel that uses it. A key is a uint32 array of shape (2,), which
+`jax.random` accepts too. Keys derive from each other by Threefry, as JAX's do. The numbers come
+from a keyed hash with a fifth of its arithmetic, which passes TestU01's Crush. Each takes one
+32-bit word, so both precisions draw the same numbers up to rounding.
 """
 
 import math

@@ -104,10 +104,8 @@ class Checkpoint:
                 self._ledger.add(*entry)
             contents = self._confirmed(contents, complaint)
             if contents is None and entries and not difference and drew_other_numbers(notes):
-                contents, has_changed = (
-                    self._contents(queue),
-                    True,
-                )  # Its first batch was cut short.
+                # Its first batch was cut short, and those points will not come again.
+                contents, has_changed = self._contents(queue), True
             if has_changed:
                 contents = self._with_journal_counted(contents)
             self._ledger.journal = self._journal
