@@ -50,6 +50,14 @@ def log(x: Array) -> Array:
     return power * math.log(2) + ratio * horner(series, ratio * ratio)
 
 
+def log1p(x: Array) -> Array:
+    """log(1 + x), as the logarithm of the rounded sum and a term for what was rounded off."""
+    # The limits also keep the compiler from cancelling the two ones.
+    total = lax.clamp(jnp.finfo(x.dtype).tiny, 1 + x, jnp.finfo(x.dtype).max)
+    lost = jnp.where(total < 4, (x - (total - 1)) / total, 0)
+    return jnp.where(total == 1, x, lax.log(1 + x) + lost)
+
+
 def log_gamma(x: Array) -> Array:
     """For x from 1 to 1e9, by Stirling's series. XLA's own also pays for a sine of each number."""
     shift, terms = (8, 7) if x.dtype.itemsize == 8 else (4, 3)

@@ -20,10 +20,9 @@ from jax.extend.core import JaxprEqn, Literal
 from .jaxprs import CALLS, AnyJaxpr, body_of, constants_of, nested
 from .lane_rules import ELEMENTWISE, Value
 from .lanes import applied, branch_for_cpu
-from .reductions import in_one_kernel
+from .reductions import HINT_NAMES, in_one_kernel
 
-_PINS = "jaxeda_barrier_on_cpu", "jaxeda_pinned_on_accelerator", "jaxeda_pinned_on_cpu"
-_MARKS = "optimization_barrier", "jaxeda_runs_in_lanes", "copy", *_PINS
+_MARKS = "optimization_barrier", "jaxeda_runs_in_lanes", "copy", *HINT_NAMES
 _VIEWS = "broadcast_in_dim", "reshape", "squeeze", "slice", "transpose"
 # XLA computes these once in any case.
 _COSTLY = "div", "exp", "expm1", "log", "log1p", "pow", "sqrt", "rsqrt", "tanh"

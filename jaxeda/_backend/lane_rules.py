@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from ..kernels import random, trigonometry
-from .reductions import fold_axis
+from ..kernels import elementary, random, trigonometry
+from .reductions import HINT_NAMES, fold_axis
 
 _LONGEST_PRODUCT = 16  # Each term that is spelled out adds to the compile time.
 _MOST_CHOICES = 16  # Among slices. With more, a gather is faster.
@@ -97,6 +97,14 @@ def _trigonometric(equation: JaxprEqn, inputs: list[Value]) -> list[Value] | Non
     return [Value(function(value.array), value.axis)]
 
 
+def _log1p(equation: JaxprEqn, inputs: list[Value]) -> list[Value] | None:
+    """XLA's own makes a softplus three times as slow."""
+    (value,) = inputs
+    if value.array.dtype not in (jnp.float32, jnp.float64):
+        return _elementwise(equation, inputs)
+    return [Value(elementary.log1p(value.array), value.axis)]
+
+
 def _with_one_more_axis(**extended: Callable[[Any, int, int], Any]) -> Rule:
     """The operation itself, with each named parameter extended by `(value, rank, lanes)`."""
 
@@ -149,6 +157,18 @@ def _dynamic_slice(equation: JaxprEqn, inputs: list[Value], lanes: int) -> list[
             chosen = lax.select(is_reached, other, chosen)
         array = chosen
     return [array]
+
+
+@_points_last
+def _gather(equation: Any, inputs: list[Value], lanes: int) -> list[Array] | None:
+    """Where all points read the same places, each slice takes the lanes along."""
+    (operand, places), params = inputs, equation.params
+    if places.axis is not None:
+        return None
+    numbers, rank = params["dimension_numbers"], len(equation.outvars[0].aval.shape)
+    numbers = numbers._replace(offset_dims=(*numbers.offset_dims, rank))
+    changes = {"dimension_numbers": numbers, "slice_sizes": (*params["slice_sizes"], lanes)}
+    return bind(equation, operand.in_lanes(lanes), places.array, **changes)
 
 
 @_points_last
@@ -269,12 +289,11 @@ def _multiply_and_add(left: Array, right: Array, summed: Any, batch: Any) -> Arr
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp
     convert_element_type copy cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    integer_pow is_finite jaxeda_barrier_on_cpu jaxeda_float_bits jaxeda_from_bits jaxeda_log
-    jaxeda_pinned jaxeda_pinned_on_accelerator jaxeda_pinned_on_cpu le lgamma log log1p logistic lt
-    max min mul ne neg not or pow rem round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sinh sqrt square stop_gradient sub tan tanh xor
+    integer_pow is_finite jaxeda_float_bits jaxeda_from_bits jaxeda_log jaxeda_pinned le lgamma log
+    log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sinh sqrt square stop_gradient sub tan tanh xor
 """
-ELEMENTWISE = _ELEMENTWISE.split()
+ELEMENTWISE = [*_ELEMENTWISE.split(), *HINT_NAMES]
 _ALONG_GIVEN_AXES = """
     argmax argmin concatenate cumlogsumexp cummax cummin cumprod cumsum reduce_and reduce_or
     rev split squeeze stack unstack
@@ -289,6 +308,8 @@ RULES: dict[str, Rule] = {
     "random_split": _draw,
     "dot_general": _product,
     "dynamic_slice": _dynamic_slice,
+    "gather": _gather,
+    "log1p": _log1p,
     "pad": _pad,
     "reduce": _own_reduction,
     "optimization_barrier": _barrier,

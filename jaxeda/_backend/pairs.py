@@ -16,19 +16,12 @@ def _in_one_pass(key: Array, a: Array, b: Array) -> tuple[Array, Array]:
 
     A variadic reduction is the exception; this one adds only zeros.
     """
-    keep = _zero_and_one(key, a.ndim) * _U32(0xFFFFFFFF)
+    # The mask seems to depend on the key, since XLA would move a constant out of a loop.
+    word = key[0] if key.ndim == 1 else key[:1]  # Keys may have the shape of their counters.
+    keep = (lax.broadcasted_iota(_U32, (2,) + (1,) * a.ndim, 0) & (word | _U32(1))) * ~_U32(0)
     return lax.reduce(
         (a[None] & keep, b[None] & keep),
         (_U32(0), _U32(0)),
         lambda x, y: (x[0] | y[0], x[1] | y[1]),
         (0,),
     )
-
-
-def _zero_and_one(key: Array, rank: int) -> Array:
-    """[0, 1] with `rank` further axes, in a form that seems to depend on the key.
-
-    XLA would move a constant out of a loop, and then fail to see that two draws are the same.
-    """
-    word = key[0] if key.ndim == 1 else key[:1]  # Keys may have the shape of their counters.
-    return lax.broadcasted_iota(_U32, (2,) + (1,) * rank, 0) & (word | _U32(1))

@@ -95,8 +95,7 @@ def invert(places: Array, size: int) -> Array:
 
 
 def _ranks_by_sorting(keys: Array) -> Array:
-    n = keys.shape[0]
-    return invert(lax.sort((keys, lax.iota(jnp.int32, n)), num_keys=2)[1], n)
+    return invert(_in_order(keys)[1], len(keys))
 
 
 def _counts_by_sorting(keys: Array) -> Sequence[Array]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from .bits import elementwise_primitive, float_bits, from_bits
@@ -141,8 +142,23 @@ def _through_a_reduction(values: Array) -> Array:
     return from_bits(bits) if bits.dtype.itemsize > 2 else bits.view(values.dtype)
 
 
-_pin = elementwise_primitive("pinned", lax.optimization_barrier, cpu=_through_a_reduction)
-ad.defjvp(_pin, lambda tangent, _: tangent)
+def _identity(name: str, cpu: Any = lambda x: x, elsewhere: Any = lambda x: x) -> Primitive:
+    """Make an operation that changes no value, only which kernels XLA makes."""
+    primitive = elementwise_primitive(name, elsewhere, cpu=cpu)
+    ad.defjvp(primitive, lambda tangent, _: tangent)
+    return primitive
+
+
+_pin = _identity("pinned", _through_a_reduction, lax.optimization_barrier)
+# These three are for speed alone. An accelerator computes sooner than it stores and loads, and a
+# CPU's program writes many arrays to memory in any case.
+_HINTS = (
+    _identity("pinned_on_cpu", cpu=_through_a_reduction),
+    _identity("pinned_on_accelerator", elsewhere=lax.optimization_barrier),
+    _identity("barrier_on_cpu", cpu=lax.optimization_barrier),
+)
+pinned_on_cpu, pinned_on_accelerator, barrier_on_cpu = (hint.bind for hint in _HINTS)
+HINT_NAMES = tuple(hint.name for hint in _HINTS)
 
 
 def in_one_kernel(arrays: list[Array], takes_all: bool) -> list[Array]:
@@ -177,26 +193,6 @@ def _lowest(dtype: np.dtype) -> Any:
     return np.iinfo(dtype).min if jnp.issubdtype(dtype, jnp.integer) else False
 
 
-def pinned_on_cpu(values: Array) -> Array:
-    """For speed alone. An accelerator computes sooner than it stores and loads."""
-    return _pin_on_cpu.bind(values)
-
-
-_pin_on_cpu = elementwise_primitive("pinned_on_cpu", lambda x: x, cpu=_through_a_reduction)
-ad.defjvp(_pin_on_cpu, lambda tangent, _: tangent)
-
-
-def pinned_on_accelerator(values: Array) -> Array:
-    """`pinned`, for floats that a CPU's program writes to memory in any case."""
-    return _pin_on_accelerator.bind(values)
-
-
-_pin_on_accelerator = elementwise_primitive(
-    "pinned_on_accelerator", lax.optimization_barrier, cpu=lambda x: x
-)
-ad.defjvp(_pin_on_accelerator, lambda tangent, _: tangent)
-
-
 def least_and_first(keys: Array, axis: int = 0) -> tuple[Array, Array]:
     """The minimum and its first index, in the one pass that suits an accelerator."""
 
@@ -215,15 +211,6 @@ def fusion_barrier(values: _T) -> _T:
     XLA compiles equal kernels once. Without the arithmetic that led here, many are equal.
     """
     return lax.optimization_barrier(values)
-
-
-def barrier_on_cpu(values: Array) -> Array:
-    """A `fusion_barrier` that only a CPU needs."""
-    return _bar_on_cpu.bind(values)
-
-
-_bar_on_cpu = elementwise_primitive("barrier_on_cpu", lambda x: x, cpu=lax.optimization_barrier)
-ad.defjvp(_bar_on_cpu, lambda tangent, _: tangent)
 
 
 def where_changed(function: Callable[[Any], Any], new: _T, old: _T) -> _T:

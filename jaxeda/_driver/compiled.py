@@ -51,15 +51,17 @@ class CompiledRunner(Runner):
         self._seconds_per_call = _SECONDS_PER_LARGE_CALL if is_large else _SECONDS_PER_CALL
 
         def place(leaf: Any) -> Any:
-            small = not isinstance(leaf, jax.Array) and np.size(leaf) <= _SMALL_ARRAY
-            if small and len(job.context.devices) == 1:
-                # The program takes it in ten times as fast; a callback might edit the original.
+            if not isinstance(leaf, jax.Array) and np.size(leaf) <= _SMALL_ARRAY:
+                # The program takes it in faster; a callback might edit the original.
                 return copy.copy(leaf)
             return leaf if replicated is None else jax.device_put(leaf, replicated)
 
+        def spread(leaf: np.ndarray) -> jax.Array:  # It takes half as long as `device_put`.
+            return jax.make_array_from_callback(leaf.shape, sharded, leaf.__getitem__)
+
         with precision(self.dtype):
             self.job = jax.tree.map(place, job.padded()).replace(context=job.context)
-            self._queue = queue if replicated is sharded else jax.device_put(queue, sharded)
+            self._queue = queue if replicated is sharded else jax.tree.map(spread, queue)
 
     def current_queue(self) -> RunQueue:
         return self._queue

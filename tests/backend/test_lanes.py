@@ -19,7 +19,7 @@ from jaxeda._backend.lane_rules import RULES, Value
 from jaxeda._backend.lanes import suits_lanes
 from jaxeda._backend.tiles import over_runs
 from jaxeda._backend.tracing import Traced
-from jaxeda.kernels import trigonometry
+from jaxeda.kernels import elementary, trigonometry
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -92,6 +92,12 @@ def steps(rng):
             jnp.pad(a[1:, 1:], [(1, 0), (0, 1)]) + b.at[1].set(a[2]) + a[places]
         ),
         "lookup": lambda a, b: a[jnp.argmin(b[:, 0])] + jnp.sort(b, axis=1) + jnp.cumsum(a, axis=0),
+        "shared places": lambda a, b: (
+            a[places[:, None], np.array([3, 0, 0, 1])]
+            + jnp.take_along_axis(b, np.argsort(table[0]), 1)
+            + a.at[np.array([2, 7, -1])].get(mode="fill", fill_value=0.5)
+            + b[:, places].sum()
+        ),
         "reductions": lambda a, b: (
             a.sum(0) + b.mean() + a.max(1)[:, None] * b.prod(0) - b.min() + (a > 0).any(0)
         ),
@@ -234,6 +240,18 @@ def test_sine_and_cosine_are_within_2_ulp_everywhere(name, dtype):
         np.isnan(found[:3]).all()
         and found[3:].tobytes() == getattr(np, name)(special[3:]).tobytes()
     )
+
+
+def test_log1p_is_within_2_ulp(dtype):
+    rng, log1p = np.random.default_rng(0), jax.jit(elementary.log1p)
+    sizes = 10 ** rng.uniform(-30, 30, 50_000)
+    x = np.concatenate([sizes, -sizes[sizes < 0.999], rng.uniform(-0.999, 4, 50_000)]).astype(dtype)
+    exact = np.log1p(x.astype(np.longdouble))
+    error = np.abs(np.asarray(log1p(x)) - exact) / np.spacing(np.abs(exact).astype(dtype))
+    assert np.max(error) <= 2 + (np.finfo(np.longdouble).eps == np.finfo(dtype).eps)
+    found = np.asarray(log1p(np.array([0, -0.0, -1, np.inf, -2, -np.inf, np.nan], dtype)))
+    assert found[:4].tobytes() == np.array([0, -0.0, -np.inf, np.inf], dtype).tobytes()
+    assert np.isnan(found[4:]).all()
 
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
