@@ -10,6 +10,20 @@ from jax.extend.core import JaxprEqn, Literal
 from .jaxprs import AnyJaxpr, body_of, nested, once_per_jaxpr
 
 _TRIPS = 16  # Assumed for a loop whose length is not known.
+_WITH_POLES = {
+    *("div", "pow", "sqrt", "rsqrt", "cbrt", "log", "log1p", "erf_inv", "lgamma", "digamma"),
+    *(
+        "acos",
+        "asin",
+        "atan2",
+        "acosh",
+        "atanh",
+        "igamma",
+        "igammac",
+        "regularized_incomplete_beta",
+    ),
+    *("cholesky", "eig", "eigh", "svd", "custom_jvp_call", "custom_vjp_call"),
+}
 
 
 @once_per_jaxpr
@@ -96,6 +110,17 @@ def _is_xla_draw(equation: Any) -> bool:
     name = equation.primitive.name
     keys = (str(atom.aval.dtype) for atom in equation.invars if name.startswith("random_"))
     return name == "rng_bit_generator" or any("rbg" in key for key in keys)
+
+
+@once_per_jaxpr
+def has_poles(jaxpr: AnyJaxpr) -> bool:
+    """Whether some operation may have an infinite slope at finite inputs."""
+    return any(
+        equation.primitive.name in _WITH_POLES
+        or (equation.primitive.name == "integer_pow" and equation.params["y"] < 0)
+        or any(map(has_poles, nested(equation)))
+        for equation in body_of(jaxpr).eqns
+    )
 
 
 @once_per_jaxpr

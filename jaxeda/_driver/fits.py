@@ -17,11 +17,11 @@ from .._core.limits import Limits
 from .._core.state import Candidates
 from .._core.tracker import Record
 from .._domain.domain import Domain
+from .._objective import jacobians
 from .._objective.objective import Evaluated, Objective
 from .._objective.residuals import flattened
 from ..kernels import random
 from ..kernels.regression import lengths
-from . import jacobians
 from .job import Job
 from .limits import with_final_evals
 from .recorders import written

@@ -13,9 +13,9 @@ from .._backend.platforms import float_limits
 from .._base.struct import PyTree
 from .._core.tracker import Record
 from .._domain.domain import Domain
+from .._objective.jacobians import model_size
 from ..kernels import linalg, regression
 from ..kernels.regression import lengths
-from .jacobians import model_size
 
 _ROUNDING = 16  # Errors of a float, in a derivative from JAX.
 _LEAST_SQUARE = 1000  # As a multiple of the least float.

@@ -16,11 +16,11 @@ from jax.typing import DTypeLike
 from .. import _constraints
 from .._backend import meshes
 from .._backend.batching import by_platform, by_vmap, lanes_are_on
-from .._backend.cost import operation_names, operations
+from .._backend.cost import has_poles, operation_names, operations
 from .._backend.jaxprs import body_of, used_inputs
 from .._backend.masking import only_where
 from .._backend.own_mesh import mesh_of
-from .._backend.reductions import choose, pinned
+from .._backend.reductions import choose, pinned, when_cheap
 from .._backend.tiles import by_tile
 from .._backend.tracing import Program, Traced
 from .._base import exact, nesting
@@ -30,6 +30,7 @@ from .._domain.domain import Domain
 from ..kernels.regression import row_products
 from .gradients import with_derivative
 from .host import Host
+from .jacobians import probes
 from .residuals import Loss, Terms, as_arrays
 
 # Where a guard bars a point, a constraint that reads aux counts as missed by this multiple of the
@@ -398,16 +399,37 @@ class Objective(Struct, eq=False):
         if not terms:
             return found._replace(gradients=domain.slopes(points, slopes))
         first = jax.tree.map(lambda leaf: leaf[..., 0], terms[0])
-        if domain.has_gradients:
-            sizes = domain.size_at(points[:, 0])[:, None]
-            jacobian = sizes * _jacobian(domain, points[:, 0], [leaf[..., 0] for leaf in slopes])
+
+        def normal_equations(jacobian: Array) -> tuple[Array, Array]:
+            known = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+            return first.normal_equations(known, row_products)
+
+        if not domain.has_gradients:
+            gradient, curvature = normal_equations((terms[0].flat[:, 1:] - terms[0].flat[:, :1]).T)
+            return found._replace(gradients=gradient, curvature=curvature)
+        point = points[:, 0]
+        sizes = domain.size_at(point)[:, None]
+        jacobian = sizes * _jacobian(domain, point, [leaf[..., 0] for leaf in slopes])
+
+        def mended(carry: Any) -> Any:
+            rough = sizes * self._differences(domain, carry[0])
+            filled = jnp.where(jnp.isfinite(jacobian), jacobian, rough)
+            return -carry[0], normal_equations(filled)  # XLA would hoist what reads no change.
+
+        if has_poles(self._whole.program.jaxpr):
+            # One infinite slope, as that of t**p at t = 0, makes NaN of those in every variable.
+            exact = first.normal_equations(jacobian, row_products)
+            has_gaps = jnp.isfinite(values[0]) & ~jnp.all(jnp.isfinite(exact[0]))
+            _, (gradient, curvature) = when_cheap(has_gaps, mended, (point, exact))
         else:
-            jacobian = (terms[0].flat[:, 1:] - terms[0].flat[:, :1]).T
-        # A derivative such as that of t**p at t = 0 is NaN, and should spoil no other.
-        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        gradient, curvature = first.normal_equations(jacobian, row_products)
-        gradient = gradient / sizes if domain.has_gradients else gradient
-        return found._replace(gradients=gradient, curvature=curvature)
+            gradient, curvature = normal_equations(jacobian)
+        return found._replace(gradients=gradient / sizes, curvature=curvature)
+
+    def _differences(self, domain: Domain, point: Array) -> Array:
+        """Estimate a fit's (dim, m) Jacobian from values."""
+        probed = probes(domain, point)
+        flat = by_vmap(self._whole, jax.tree.leaves(domain.decode(probed, axis=-1)), None)[2].flat
+        return (flat[:, 1:] - flat[:, :1]).T / (jnp.diagonal(probed[:, 1:]) - point)[:, None]
 
     def linearized(self, domain: Domain, point: Array) -> tuple[Terms, Array]:
         """A fit's terms at one point, and their (dim, m) derivatives in the coordinates."""

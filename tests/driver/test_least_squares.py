@@ -250,6 +250,24 @@ def test_differences_stand_in_for_derivatives_that_are_nan(wrap):
     np.testing.assert_allclose([fit.x, fit.stderr], [x, errors], rtol=0.01)
 
 
+def dose_response(x, y=0, xp=jnp):
+    """At a dose of 0 the quotient is infinite."""
+    with np.errstate(divide="ignore"):
+        return x[0] + (3 - x[0]) / (1 + (x[1] / T) ** x[2]) - y
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("model", [stretched, dose_response])
+def test_a_small_budget_reaches_the_answer_where_derivatives_are_nan(model):
+    ys = (model([2, 0.7, 0.9], xp=np) + NOISE[:16]).astype("f")
+    data = {"args": jaxeda.per_run(ys), "runs": len(ys)}
+    fit = least_squares(model, Box(0.1, 3, shape=3), max_evals=60, **data)
+    in_full = functools.partial(model, xp=np)
+    expected = [by_scipy(y, in_full, (2, 0.7, 0.9))[0] for y in ys]
+    np.testing.assert_allclose(fit.x, expected, rtol=0.005)
+    assert fit.success.all()
+
+
 @jax.custom_vjp
 def backward_only(x):
     return jnp.exp(x)
