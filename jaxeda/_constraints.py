@@ -25,7 +25,8 @@ class Inequality(Struct, eq=False):
         args: further arguments of `fun`.
         keep_feasible: whether to skip the objective where this constraint fails. Such a point does
             not count towards `nfev` or `max_evals`. Use it for a cheap constraint on an objective
-            that is expensive, or undefined where the constraint fails.
+            that is expensive, or undefined where the constraint fails. A run stops once its
+            generations outnumber its evaluations by 1000 plus 100 for each variable.
 
     Examples:
         >>> in_disc = jaxeda.Inequality(lambda x: x @ x - 1, keep_feasible=True)

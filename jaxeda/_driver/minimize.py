@@ -68,8 +68,10 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
             max_generations: the largest number of generations per run.
             target: a run stops once it has a feasible value this good.
             tol: a run stops once every standard deviation is below this fraction of its initial
-                value, or its values have long been all equal. 0 turns off both tests.
-            history: True for one entry per generation, or a number of entries over the budget.
+                value, or its values have been all equal for 20 generations. 0 turns off both tests.
+            history: True for one entry per generation, or a number of entries over the budget. With
+                True, a new budget compiles again above 65,536 generations a run, or two million
+                in all.
             constraints: functions g for g(x) <= 0, `Inequality` and `Equality` objects, or SciPy's
                 dicts and objects, which keep SciPy's signs.
             polish: an optax optimizer, or True for L-BFGS, to refine each best point. A fifth of

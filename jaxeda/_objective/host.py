@@ -59,7 +59,9 @@ def host(
         fun: the objective.
         workers: the number of processes that evaluate it, -1 for one per core, a
             `concurrent.futures.Executor`, or a function like `map`. In our own processes, JAX uses
-            the CPU unless `JAX_PLATFORMS` is set.
+            the CPU unless `JAX_PLATFORMS` is set. A default population of fewer than 16 points per
+            worker grows to a multiple of the workers. An executor's worker keeps the function and
+            its `args` for the last four calls of `minimize`.
         vectorized: whether `fun` takes many points along a leading axis, and returns a value for
             each. If such a call fails, all its points do.
         on_error: "raise" ends the run at an exception, a dead worker or a timeout. With "nan" the

@@ -70,6 +70,8 @@ def plan(spec: Spec, out: str | os.PathLike[str] | None = None) -> SweepPlan:
     such as cp932 or cp1252, is ignored in a comment and refused elsewhere. A label is up to 200
     characters of any script, emoji included, without control characters.
 
+    A spec may state its `version`, which is 1 or 2. The second only adds keys.
+
     The limits are 1 MB, 50,000 cells and 50 million runs. For the limit on cells, every algorithm
     setting counts with every problem, even one that its `problems` leaves out.
 

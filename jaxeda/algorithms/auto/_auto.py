@@ -43,6 +43,8 @@ class Auto(Wrapper, kw_only=True):
     them, and has no noise, callbacks or constraints. Two stages then take turns. One makes descents
     by BFGS, from random points and from near the best one. The other makes Gaussian attempts with
     small and large populations, by values alone, so a useless or wrong gradient costs only time.
+    An objective that has a `while_loop`, or would need over 1 GB in reverse mode, is differentiated
+    in forward mode, for up to 32 variables.
 
     Under `least_squares` it has those two stages for up to 1,000 variables, of which some may be
     discrete, and its descents are by the Levenberg-Marquardt method. Without JAX's derivatives,
