@@ -72,6 +72,9 @@ def check_algorithm(algorithm: Algorithm, space: PyTree = None) -> None:
 def _clause(algorithm: Algorithm, duty: str) -> Iterator[None]:
     try:
         yield
+    except jax.errors.ConcretizationTypeError as error:
+        advice = "use jnp.where or lax.cond in place of Python's if, float or int on an array"
+        raise AssertionError(f"{type(algorithm).__name__} must {advice}: {error}") from error
     except (AssertionError, TypeError, ValueError, IndexError, KeyError) as error:
         raise AssertionError(f"{type(algorithm).__name__} must {duty}: {error}") from error
 

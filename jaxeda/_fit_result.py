@@ -42,8 +42,9 @@ class FitResult(Result, eq=False):
         """Make a pandas table with a row for each run.
 
         Returns:
-            A table with the columns `run` (with `runs`), `fun` and `success`, and one for each
-            entry of `x`, `aux` and `stderr`.
+            A table with the columns `run` (with `runs`), `fun` and `success`, one for each
+            entry of `x`, `aux` and `stderr`, and `message`. A run that never had a finite value
+            has NaN for its real variables.
         """
         return _views.table_of_fits(self)
 

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,6 +12,8 @@ from . import _views
 from ._base.checks import is_traced
 from ._base.numeric import arrays_for
 from ._base.struct import PyTree, Struct, is_array, static
+
+_PRINTED_NUMBERS = 50
 
 
 class Status(enum.IntEnum):
@@ -287,14 +289,33 @@ class Result(Struct, eq=False):
         index = xp.unravel_index(
             xp.lexsort((cost, violation, ~(cost < np.inf), unstarted))[0], self.fun.shape
         )
-        best = _of_arrays(lambda leaf: leaf[index], self)
-        if xp is not np:
-            return best
+        return self.run(index)
+
+    def run(self, index: Any) -> Self:
+        """Pick one run, such as the fit of one data set.
+
+        Args:
+            index: its number, counted from 0.
+
+        Returns:
+            The result of that run, without the axis of runs.
+
+        Examples:
+            >>> space = jaxeda.Box(-5, 5, shape=2)
+            >>> result = jaxeda.minimize(jnp.linalg.norm, space, jaxeda.UMDAc(), runs=4, target=0.1)
+            >>> result.run(3).message
+            'reached the target'
+        """
+        if not is_traced(index):  # NumPy refuses an index out of range, which JAX would clip.
+            np.empty(np.shape(self.nfev), bool)[index]
+        one = _of_arrays(lambda leaf: leaf[index], self)
+        if arrays_for(self) is not np:
+            return one
         if self.plain:
-            x, mean = _of_arrays(lambda a: a if a.ndim else a.item(), (best.x, best.mean))
-            best = best.replace(x=x, mean=mean)
+            x, mean = _of_arrays(lambda a: a if a.ndim else a.item(), (one.x, one.mean))
+            one = one.replace(x=x, mean=mean)
         log = self.evaluations  # From the batch, whose arrays may hold arrays as objects.
-        return best.replace(evaluations=_of_arrays(lambda leaf: leaf[index][: int(best.nfev)], log))
+        return one.replace(evaluations=_of_arrays(lambda leaf: leaf[index][: int(one.nfev)], log))
 
     def table(self) -> Any:
         """Make a pandas table with a row for each evaluation. It needs `record=True`.
@@ -338,8 +359,10 @@ class Result(Struct, eq=False):
             return f"Result(fun={self.fun!r}, ...)"
         if self.fun.ndim == 0:
             error = "" if self.fun_error is None else f" ± {float(self.fun_error):.2g}"
+            size = sum(leaf.size for leaf in jax.tree.leaves(self.x) if is_array(leaf))
+            x = jax.device_get(self.x) if size <= _PRINTED_NUMBERS else f"<{size:,} numbers>"
             return (
-                f"Result(fun={float(self.fun):.6g}{error}, x={jax.device_get(self.x)}, "
+                f"Result(fun={float(self.fun):.6g}{error}, x={x}, "
                 f"nfev={int(self.nfev)}, nit={int(self.nit)}, status={self._statuses()})"
             )
         return (

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ._base.extras import require
-from ._base.struct import PyTree
+from ._base.struct import PyTree, is_array
 
 _PLOTTED_POINTS = 1000
 _MOST_DOTS = 5000
@@ -51,13 +51,27 @@ def table_of_fits(result: Any) -> Any:
     columns |= {name: np.ravel(getattr(result, name)) for name in ("fun", "success")}
     result = _with_arrays(result)
     errors = dict(_columns("stderr", result.stderr, every))
-    return _frame(columns, result, every).assign(**errors)
+    frame = _frame(columns, _without_guesses(result), every)
+    return frame.assign(**errors, message=np.ravel(result.message))
+
+
+def _without_guesses(result: Any) -> Any:
+    """Put NaN for the point of a fit that never had a finite value, since that is arbitrary."""
+    has_value = np.isfinite(np.asarray(result.fun))
+
+    def masked(leaf: Any) -> Any:
+        if not (is_array(leaf) and leaf.dtype.kind == "f") or has_value.all():
+            return leaf
+        extra = tuple(range(has_value.ndim, leaf.ndim))
+        return np.where(np.expand_dims(has_value, extra), leaf, np.nan)
+
+    return result.replace(x=jax.tree.map(masked, result.x))
 
 
 def lines_with_errors(result: Any) -> list[str]:
     """A line for each variable of a fit. Over several runs, numbers stand by their medians."""
     every = np.ones(np.shape(result.fun), bool)
-    result = _with_arrays(result)
+    result = _without_guesses(_with_arrays(result))
     errors, columns = (
         dict(_columns("x", result.stderr, every)),
         list(_columns("x", result.x, every)),

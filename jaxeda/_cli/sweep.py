@@ -94,6 +94,7 @@ def sweep(
     if (place.process if place else jax.process_index()) == 0:
         if csv:
             sweeps.to_csv(sweeps.read(out), out / "results.csv")
+        _mention_old_csv(out, out)
         runs = sum(cell.task.runs for cell in cells)
         print(
             f"{runs:,} runs in {len(cells):,} cells are in {shown}; see them with `jaxeda report`"
@@ -120,7 +121,15 @@ def report(
     _print_table(summary)
     if csv:
         sweeps.to_csv(table, out / "results.csv")
+    _mention_old_csv(folder, out)
     print(f"The page is {out / 'report.html'}; its tables are beside it as .md and .tex")
+
+
+def _mention_old_csv(folder: Path, out: Path) -> None:
+    """It is not replaced unasked, since the user may have edited it."""
+    table, parts = out / "results.csv", folder.glob("parts/*.parquet")
+    if table.is_file() and any(part.stat().st_mtime > table.stat().st_mtime for part in parts):
+        print("results.csv lacks the newer runs; pass --csv to write it again")
 
 
 def export(

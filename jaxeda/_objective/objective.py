@@ -151,8 +151,20 @@ class UserProblem(NamedTuple):
         nesting.check_depth(args=args, constraints=constraints)
         args = _constraints.as_arguments(args)
         constraints, noisy = _constraints.normalize(constraints), leaves_unfilled(fun, args, "key")
-        _check_parameters(fun.fun if isinstance(fun, Host) else fun, args, noisy)
+        if complaint := _misfit(fun.fun if isinstance(fun, Host) else fun, args, *["key"] * noisy):
+            raise TypeError(
+                f"the objective is called as fun(x, *args), here with {len(args)} in args: "
+                f"{complaint}. x holds all variables, data goes in args, and a random key's "
+                "parameter is named key"
+            )
         readers = tuple(leaves_unfilled(item.fun, item.args, "aux") for item in constraints)
+        for item, reads_aux in zip(constraints, readers, strict=True):
+            if complaint := _misfit(item.fun, item.args, *["aux"] * reads_aux):
+                raise TypeError(
+                    f"a constraint is called with x and its own args, here {len(item.args)}: "
+                    f"{complaint}. It does not get the objective's, so pass "
+                    "jaxeda.Inequality(fun, args=...)"
+                )
         problem = cls(fun, args, constraints, noisy, maximize, has_aux, readers)
         if any(readers) and not has_aux:
             raise TypeError("a constraint has a parameter aux, which needs has_aux=True")
@@ -183,17 +195,17 @@ class UserProblem(NamedTuple):
         return tuple(getattr(item, "keep_feasible", False) for item in self.constraints)
 
 
-def _check_parameters(fun: Callable[..., Any], args: tuple[Any, ...], noisy: bool) -> None:
-    """Only a bare function's signature can be trusted, since a decorator may fill parameters."""
-    if not inspect.isfunction(fun) or vars(fun):
-        return
+def _misfit(fun: Callable[..., Any], args: tuple[Any, ...], *keywords: str) -> str:
+    """Say why the function cannot be called with a point and these, or give "".
+
+    Only a bare function's signature can be trusted, since a decorator may fill parameters.
+    """
     try:
-        inspect.signature(fun).bind(None, *args, **({"key": None} if noisy else {}))
+        if inspect.isfunction(fun) and not vars(fun):
+            inspect.signature(fun).bind(None, *args, **dict.fromkeys(keywords))
     except TypeError as error:
-        raise TypeError(
-            f"the objective is called as fun(x, *args), here with {len(args)} in args: {error}. "
-            "x holds all variables, data goes in args, and a random key's parameter is named key"
-        ) from None
+        return str(error)
+    return ""
 
 
 class Objective(Struct, eq=False):

@@ -138,6 +138,11 @@ def fill(like: PyTree, arrays: dict[str, np.ndarray], complaint: str) -> Any:
     def form(array: np.ndarray | None) -> str:
         return "nothing" if array is None else f"{array.dtype}{list(array.shape)}"
 
+    if arrays and arrays.keys().isdisjoint(expected):
+        raise ValueError(
+            f"{complaint}: it holds another structure, with {', '.join(sorted(arrays)[:3])} and "
+            "so on; give a value of the same kind as the one that was saved"
+        )
     for name in expected | arrays:
         if form(arrays.get(name)) != form(expected.get(name)):
             raise ValueError(

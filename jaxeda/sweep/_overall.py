@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from ._hits import PRECISIONS, precision_hits, runtimes_of
-from ._statistics import by_configuration, by_problem, losses, measure, upper_median
+from ._statistics import by_configuration, by_problem, losses, measure
 
 
 def shared_problems(table: pd.DataFrame) -> pd.DataFrame:
@@ -25,7 +25,8 @@ def mean_ranks(table: pd.DataFrame) -> pd.DataFrame:
     """Rank the algorithm settings on each problem, and average their ranks over the problems.
 
     A problem in each dimension counts once, and only if every setting ran on it. The order is by
-    the median final value, and then by the expected running time. Ties share their mean rank.
+    the median final value, in which all runs that reached the target count as equal, and then by
+    the expected running time. Ties share their mean rank.
 
     Args:
         table: rows from `run` or `read`.
@@ -44,7 +45,7 @@ def mean_ranks(table: pd.DataFrame) -> pd.DataFrame:
     lines: list[tuple[str, float, bool]] = []
     for _, _, rows in by_problem(shared_problems(table)):
         groups = dict(list(rows.groupby("_name", sort=False)))
-        keys = [(upper_median(own["_loss"]), _running_time(own)) for own in groups.values()]
+        keys = [(own["_loss"].median(), _running_time(own)) for own in groups.values()]
         order = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
         lines += zip(groups, stats.rankdata(order), order == 0, strict=True)
     each = pd.DataFrame(lines, columns=["algorithm", "rank", "wins"]).groupby(
@@ -59,6 +60,11 @@ def _running_time(rows: pd.DataFrame) -> float:
     return runtimes_of(rows).sum() / hits if hits else np.inf
 
 
+def _upper_median(values: pd.Series) -> float:
+    """One of the values, so that over half of the runs have reached it."""
+    return np.sort(values)[len(values) // 2]
+
+
 def evaluations_to_goal(rows: pd.DataFrame) -> np.ndarray:
     """For each run on one problem of `shared_problems`, and inf if it never got there.
 
@@ -67,7 +73,7 @@ def evaluations_to_goal(rows: pd.DataFrame) -> np.ndarray:
     """
     if (reached := rows["status"] == "TARGET").any():
         return np.where(reached, runtimes_of(rows), np.inf)
-    goal, hits = rows.groupby("_name")["_loss"].agg(upper_median).min(), precision_hits(rows)
+    goal, hits = rows.groupby("_name")["_loss"].agg(_upper_median).min(), precision_hits(rows)
     if hits is not None and (met := np.sum(goal <= PRECISIONS)):
         return np.where(hits[:, met - 1] > 0, hits[:, met - 1], np.inf)
     spare, spent = (goal - rows["_loss"]).to_numpy(), rows["nfev"].to_numpy()

@@ -22,7 +22,8 @@ from ._tables import to_html, to_latex, to_markdown
 _MOST_PLOTTED, _MOST_RANKED = 60, 30
 _OVERALL_GUIDE = """
 <p>Only the problems on which every setting ran count here. On each, the settings rank by their
-median final value, and then by their expected running time. In the plot, a problem's goal is its
+median final value, in which all runs that reached the target count as equal, and then by their
+expected running time. In the plot, a problem's goal is its
 target or, if no run reached one, the best setting's median final value, rounded up to the next
 error whose hitting times are stored.</p>"""
 _STYLE = """
@@ -159,9 +160,8 @@ def verdict(ranks: pd.DataFrame) -> str:
     least, problems = ranks["mean_rank"].iloc[0], int(ranks["problems"].iloc[0])
     best = ranks["algorithm"][ranks["mean_rank"] == least].tolist()
     names = ", ".join(best[:5]) + f" and {len(best) - 5} more" * (len(best) > 5)
-    return (
-        f"The best mean rank over {problems} problem{'s' * (problems > 1)} is {least:.3g}: {names}."
-    )
+    over = f"over {problems} problem{'s' * (problems > 1)}"
+    return f"{names} rank{'s' * (len(best) == 1)} best, with a mean rank of {least:.3g} {over}."
 
 
 def _figures(rows: pd.DataFrame) -> Iterator[tuple[str, Figure]]:

@@ -71,11 +71,6 @@ def losses(rows: pd.DataFrame, column: str) -> np.ndarray:
     return np.where(np.isnan(level), np.inf, level)
 
 
-def upper_median(values: pd.Series) -> float:
-    """One of the values, so that two infinite ones in the middle do no harm."""
-    return np.sort(values)[len(values) // 2]
-
-
 def ranking(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """One problem's configurations, best first: by median loss, then by evaluations."""
     rows = rows.assign(_loss=losses(rows, measure(rows)))
@@ -84,7 +79,7 @@ def ranking(rows: pd.DataFrame) -> dict[str, pd.DataFrame]:
         sorted(
             groups,
             key=lambda item: (
-                upper_median(item[1]["_loss"]),
+                item[1]["_loss"].median(),
                 -item[1]["success"].mean(),
                 runtimes_of(item[1]).mean(),
             ),

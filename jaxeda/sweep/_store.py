@@ -295,7 +295,7 @@ def _setting(cell: dict[str, Any]) -> tuple[str, str]:
 
 def _code_change(old: str, new: str) -> str:
     lines = difflib.ndiff(old.splitlines(), new.splitlines())
-    changes = [" ".join(line.split()) for line in lines if line[0] in "+-"]
+    changes = list(dict.fromkeys(" ".join(line.split()) for line in lines if line[0] in "+-"))
     return f"its code changed: {'; '.join(changes[:6])}"
 
 

@@ -191,7 +191,7 @@ class Uphill(Mine):
         (SinglePrecision, "dtypes in float64"),
         (Terse, '"std" of shape'),
         (Impure, "from its key alone"),
-        (Branching, "boolean conversion"),
+        (Branching, "use jnp.where.*boolean conversion"),
         (Fragile, "summary finite"),
         (Uphill, "better than random search"),
     ],

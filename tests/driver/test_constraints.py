@@ -186,3 +186,10 @@ def test_keep_feasible_in_a_step_and_while_polishing(lenient):
     result = minimize(fun, space, cem, runs=2, constraints=guard, polish=True, max_evals=100)
     jax.effects_barrier()
     assert max(calls) <= 1 + 1e-7 and (result.nfev > 80).all() and (result.fun < 0.15).all()
+
+
+def test_a_constraint_that_expects_the_objectives_args_is_told_how_to_get_them():
+    with pytest.raises(TypeError, match=r"'limit'.*Inequality\(fun, args="):
+        jaxeda.minimize(
+            lambda x, limit: x, jaxeda.Box(0, 1), args=0.5, constraints=lambda x, limit: x - limit
+        )

@@ -385,3 +385,15 @@ def test_wrong_uses(residuals, settings, error, words, lenient):
 def test_minimize_names_least_squares_for_a_vector():
     with pytest.raises(ValueError, match=r"least_squares.*pareto"):
         jaxeda.minimize(decay, BOX)
+
+
+def test_fits_without_a_value_count_for_nothing_in_what_is_shown():
+    ys = np.float32([[np.nan, 2, 3]] * 3 + [[1, 2, 3]] * 2)
+    data = {"args": jaxeda.per_run(ys), "runs": 5, "max_evals": 20}
+    fit = least_squares(lambda x, y: x["mean"] - y, {"mean": Box(-50, 50)}, **data)
+    table = fit.table()
+    assert str(fit).endswith("mean  2.00 ± 0.58") and str(fit.run(4)).endswith("2.00 ± 0.58")
+    assert table["mean"].isna().tolist() == [True] * 3 + [False] * 2
+    assert "NaN" in table["message"][0] and table["message"][4] == fit.run(4).message
+    with pytest.raises(IndexError, match="size 5"):
+        fit.run(5)

@@ -148,3 +148,15 @@ def test_wrong_uses():
     ]:
         with pytest.raises(error, match=words):
             minimize(bowl, **{"space": BOX, "warm_start": earlier} | settings)
+
+
+@pytest.mark.long
+def test_the_default_goes_on_with_the_small_steps_of_a_trained_policy():
+    def loss(weights, key):
+        return jnp.sum((weights - 0.3) ** 2) + 0.1 * jax.random.normal(key)
+
+    first = minimize(loss, x0=np.zeros(60, "f"), runs=8, max_evals=3000)
+    more = minimize(loss, warm_start=first, max_evals=3000)
+    assert np.median(more.model["std"]) < np.median(first.model["std"])
+    before, after = (np.mean((np.asarray(own.mean) - 0.3) ** 2) for own in (first, more))
+    assert after < before and "x=<60 numbers>" in str(more.run(0))

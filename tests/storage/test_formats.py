@@ -292,3 +292,9 @@ def test_an_untagged_auto_does_not_pass_for_one_with_other_settings():
     like = {"front": front, "bits": blank(jaxeda.Auto(budget=100, noisy=True), jaxeda.Binary(4))}
     with pytest.raises(ValueError, match="does not match `like`"):
         jaxeda.load(FIXTURES / "states-5", like=like)
+
+
+def test_a_file_of_another_structure_says_what_it_holds(tmp_path):
+    jaxeda.save(tmp_path / "whole", {"x": {"weights": np.zeros(2)}})
+    with pytest.raises(ValueError, match=r"another structure, with .*x.*weights"):
+        jaxeda.load(tmp_path / "whole", like={"weights": np.zeros(2)})

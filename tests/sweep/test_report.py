@@ -1,4 +1,5 @@
 import io
+import os
 import re
 
 import numpy as np
@@ -132,6 +133,9 @@ def test_from_spec_to_page_with_users_text_kept_as_text(cli, tmp_path):
     assert r"=1+1 \<b\>\$a\_{\[\|\&" in files["summary.md"]
     assert r"=1+1 \textless{}b\textgreater{}\$a\_\{{[}\textbar{}\&" in files["tests.tex"]
     assert set(pd.read_csv(tmp_path / "out/results.csv")["problem"]) == {f"'{LABEL}"}
+    assert "results.csv lacks" not in text + cli("report out")[1]
+    os.utime(tmp_path / "out/results.csv", (0, 0))
+    assert "results.csv lacks the newer runs" in cli("report out")[1]
 
     assert all(WORDS in files[name] for name in ("report.html", "summary.md", "tests.tex"))
 
@@ -191,4 +195,6 @@ def test_mean_ranks_and_runtimes_over_the_shared_problems():
     a, b = sweep.plots.runtimes(table).lines
     assert (a.get_ydata()[-1], b.get_ydata()[-1]) == pytest.approx((1, 0.5))
     assert set(b.get_xdata()[1:-1]) == {10, 30}
+    even = table[6:12].drop([8, 11]).assign(fun=[1, 4, 3, 3])  # The medians are 2.5 and 3.
+    assert sweep.mean_ranks(even)["algorithm"].tolist() == ["a", "b"]
     assert sweep.mean_ranks(table[15:21].assign(problem=list("xxxyyy"))).empty

@@ -116,7 +116,8 @@ class Mirrored(Algorithm[Search], kw_only=True):
     def start(self, key: Array, domain: Domain) -> Search:
         mean, zero = first_point_and_step(key, domain, 1)[0], jnp.int32(0)
         share = _GUESSED_STD if domain.is_scale_guessed else 1 if domain.warm else _COLD_STD
-        std = share * domain.scale if self.std is None else self._given_std(domain, zero)
+        std = domain.from_prior("first_std", share * domain.scale)
+        std = std if self.std is None else self._given_std(domain, zero)
         with _lenient():
             state = (
                 self._first_optimizer_state(mean)
