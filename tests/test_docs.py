@@ -23,6 +23,8 @@ def blocks(page, language):
 def test_examples(page, tmp_path, monkeypatch, lenient):
     source = "\n".join(blocks(page, "python"))
     assert "assert " in source
+    if "import gymnax" in source:
+        pytest.importorskip("gymnax", reason="it has no release for the newest Python")
     (tmp_path / "example.py").write_text(source, encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     runpy.run_path("example.py", run_name="__main__")

@@ -211,7 +211,7 @@ def _reduction(pair: Callable[[Array, Array], Array]) -> Rule:
 def _draw(equation: JaxprEqn, inputs: list[Value]) -> list[Value] | None:
     """JAX's own bits and new keys, from our Threefry, which a CPU vectorizes."""
     (key,), params, lanes = inputs, equation.params, lanes_of(inputs)
-    is_usual = str(key.array.dtype) == "key<fry>" and equation.ctx.threefry_partitionable
+    is_usual = str(key.array.dtype) == "key<fry>" and jax.threefry_partitionable.value
     if not is_usual or params.get("bit_width", 32) != 32:
         return None
     words, size = (

@@ -100,7 +100,9 @@ def test_their_weights_and_shared_ranks_are_those_of_scipy(n):
         return selection.by_rank(values, jnp.asarray(table)), selection.centred_ranks(values)
 
     for weights, centred in [jax.jit(kernels)(values), *on_both(kernels, values)]:
-        np.testing.assert_array_equal(weights, table[stats.rankdata(values, "ordinal") - 1])
+        np.testing.assert_array_equal(
+            weights, table[stats.rankdata(values, "ordinal").astype(int) - 1]
+        )
         np.testing.assert_allclose(centred, 0.5 - (stats.rankdata(values) - 1) / (n - 1), atol=1e-6)
 
 

@@ -155,6 +155,7 @@ import jax.numpy as jnp, threadpoolctl
 from jaxeda._cli import app, setup
 setup.use_every_core()
 jnp.linalg.cholesky(jnp.eye(2))
+import scipy.linalg  # Newer versions of JAX do not load it for that.
 pools = threadpoolctl.threadpool_info()
 print([pool["num_threads"] for pool in pools if "scipy.libs" in pool["filepath"]])
 """

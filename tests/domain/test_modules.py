@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from helpers import sphere
 
 import jaxeda
@@ -29,14 +28,10 @@ def form(tree):
     return jax.tree.structure(tree), [getattr(a, "dtype", a) for a in jax.tree.leaves(tree)]
 
 
-class Net(nnx.Module):
-    def __init__(self):
-        rngs = nnx.Rngs(0)
-        self.first, self.last = nnx.Linear(1, 4, rngs=rngs), nnx.Linear(4, 1, rngs=rngs)
-        self.dropout = nnx.Dropout(0.1, rngs=rngs)
-
-    def __call__(self, x):
-        return self.last(self.dropout(self.first(x)))
+@pytest.fixture
+def nnx():
+    """Flax reads JAX's private names, so it may not load beside the newest JAX."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 @pytest.mark.long
@@ -52,7 +47,16 @@ def test_an_equinox_module_in_a_batch_of_runs():
 
 
 @pytest.mark.long
-def test_a_flax_module_with_dropout(tmp_path):
+def test_a_flax_module_with_dropout(tmp_path, nnx):
+    class Net(nnx.Module):
+        def __init__(self):
+            rngs = nnx.Rngs(0)
+            self.first, self.last = nnx.Linear(1, 4, rngs=rngs), nnx.Linear(4, 1, rngs=rngs)
+            self.dropout = nnx.Dropout(0.1, rngs=rngs)
+
+        def __call__(self, x):
+            return self.last(self.dropout(self.first(x)))
+
     def loss(net):
         return jnp.mean(jnp.square(net(INPUTS) - 2 * INPUTS))
 
@@ -136,9 +140,7 @@ def test_integers_are_searched_as_floats_with_a_warning_unless_the_space_says_ot
 
 
 @pytest.mark.usefixtures("lenient")
-def test_a_shared_weight_is_one_variable_and_statistics_stay():
-    from flax import nnx
-
+def test_a_shared_weight_is_one_variable_and_statistics_stay(nnx):
     class Tied(nnx.Module):
         def __init__(self):
             zero = jnp.zeros(())
