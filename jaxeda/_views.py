@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ._base.extras import require
-from ._base.struct import PyTree, is_array
+from ._base.struct import PyTree
 
 _PLOTTED_POINTS = 1000
 _MOST_DOTS = 5000
@@ -48,11 +48,11 @@ def table_of_rows(result: Any) -> Any:
 def table_of_fits(result: Any) -> Any:
     every = np.ones(np.shape(result.fun), bool)
     columns = {"run": np.arange(every.size)} if every.ndim else {}
-    columns |= {name: np.ravel(getattr(result, name)) for name in ("fun", "success")}
+    columns |= {name: np.ravel(getattr(result, name)) for name in ("fun", "success", "message")}
     result = _with_arrays(result)
     errors = dict(_columns("stderr", result.stderr, every))
     frame = _frame(columns, _without_guesses(result), every)
-    return frame.assign(**errors, message=np.ravel(result.message))
+    return frame.drop(columns="message").assign(**errors, message=columns["message"])
 
 
 def _without_guesses(result: Any) -> Any:
@@ -60,7 +60,7 @@ def _without_guesses(result: Any) -> Any:
     has_value = np.isfinite(np.asarray(result.fun))
 
     def masked(leaf: Any) -> Any:
-        if not (is_array(leaf) and leaf.dtype.kind == "f") or has_value.all():
+        if not (_has_rows(leaf, has_value.shape) and leaf.dtype.kind == "f"):
             return leaf
         extra = tuple(range(has_value.ndim, leaf.ndim))
         return np.where(np.expand_dims(has_value, extra), leaf, np.nan)
@@ -119,19 +119,17 @@ def _frame(columns: dict[str, Any], points: Any, is_real: np.ndarray) -> Any:
     return pd.DataFrame(columns)
 
 
+def _has_rows(leaf: Any, shape: tuple[int, ...]) -> bool:
+    """False for a constant, which is no array or else a view that repeats one."""
+    if not isinstance(leaf, np.ndarray | jax.Array) or leaf.shape[: len(shape)] != shape:
+        return False
+    return isinstance(leaf, jax.Array) or math.prod(shape) <= 1 or any(leaf.strides[: len(shape)])
+
+
 def _columns(root: str, tree: PyTree, is_real: np.ndarray) -> Iterator[tuple[str, Any]]:
     """Constants have none."""
     for keys, leaf in jax.tree.leaves_with_path(tree):
-        if (
-            not isinstance(leaf, np.ndarray | jax.Array)
-            or leaf.shape[: is_real.ndim] != is_real.shape
-        ):
-            continue
-        if (
-            isinstance(leaf, np.ndarray)
-            and is_real.size > 1
-            and not any(leaf.strides[: is_real.ndim])
-        ):
+        if not _has_rows(leaf, is_real.shape):
             continue
         name = ".".join([root, *(jax.tree_util.keystr((key,), simple=True) for key in keys)])
         rows = np.asarray(leaf)[is_real]

@@ -157,7 +157,7 @@ def prepare(contender: Callable[..., Solver], fit: Fit) -> Callable[[], Outcome]
 def tasks() -> Iterator[Task]:
     for row, fit in FITS.items():
         contenders = {name: functools.partial(_ours, make) for name, make in _OURS.items()}
-        contenders |= {} if fit.is_robust else {FITTED: _fitted}
+        contenders |= {} if fit.is_robust else {FITTED: functools.partial(_fitted)}
         for (name, search), starts in itertools.product(_PEERS.items(), _SIDE_BY_SIDE):
             applies = not (search is _marquardt and fit.is_robust)
             if applies and importlib.util.find_spec(name.split()[0]):

@@ -10,20 +10,10 @@ from jax.extend.core import JaxprEqn, Literal
 from .jaxprs import AnyJaxpr, body_of, nested, once_per_jaxpr
 
 _TRIPS = 16  # Assumed for a loop whose length is not known.
-_WITH_POLES = {
-    *("div", "pow", "sqrt", "rsqrt", "cbrt", "log", "log1p", "erf_inv", "lgamma", "digamma"),
-    *(
-        "acos",
-        "asin",
-        "atan2",
-        "acosh",
-        "atanh",
-        "igamma",
-        "igammac",
-        "regularized_incomplete_beta",
-    ),
-    *("cholesky", "eig", "eigh", "svd", "custom_jvp_call", "custom_vjp_call"),
-}
+_WITH_POLES = """
+    acos acosh asin atan2 atanh cbrt cholesky custom_jvp_call custom_vjp_call digamma div eig eigh
+    erf_inv igamma igammac lgamma log log1p pow regularized_incomplete_beta rsqrt sqrt svd
+"""
 
 
 @once_per_jaxpr
@@ -116,7 +106,7 @@ def _is_xla_draw(equation: Any) -> bool:
 def has_poles(jaxpr: AnyJaxpr) -> bool:
     """Whether some operation may have an infinite slope at finite inputs."""
     return any(
-        equation.primitive.name in _WITH_POLES
+        equation.primitive.name in _WITH_POLES.split()
         or (equation.primitive.name == "integer_pow" and equation.params["y"] < 0)
         or any(map(has_poles, nested(equation)))
         for equation in body_of(jaxpr).eqns

@@ -390,9 +390,11 @@ def test_minimize_names_least_squares_for_a_vector():
 def test_fits_without_a_value_count_for_nothing_in_what_is_shown():
     ys = np.float32([[np.nan, 2, 3]] * 3 + [[1, 2, 3]] * 2)
     data = {"args": jaxeda.per_run(ys), "runs": 5, "max_evals": 20}
-    fit = least_squares(lambda x, y: x["mean"] - y, {"mean": Box(-50, 50)}, **data)
+    space = {"mean": Box(-50, 50), "weights": np.ones(3, "f")}
+    fit = least_squares(lambda x, y: x["weights"] * (x["mean"] - y), space, **data)
     table = fit.table()
-    assert str(fit).endswith("mean  2.00 ± 0.58") and str(fit.run(4)).endswith("2.00 ± 0.58")
+    assert list(table) == ["run", "fun", "success", "mean", "stderr.mean", "message"]
+    assert str(fit).endswith("mean  2.00 ± 0.58") and "2.00 ± 0.58" in str(fit.run(4))
     assert table["mean"].isna().tolist() == [True] * 3 + [False] * 2
     assert "NaN" in table["message"][0] and table["message"][4] == fit.run(4).message
     with pytest.raises(IndexError, match="size 5"):
