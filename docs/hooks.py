@@ -99,7 +99,7 @@ class Signatures(griffe.Extension):
             cls.set_member("__init__", _function("__init__", kind.__init__))
 
     def on_module_members(self, *, mod: griffe.Module, **_: Any) -> None:
-        if mod.path == "jaxeda._driver.minimize":
+        if mod.path == "jaxeda._calls.minimize":
             for name in "minimize", "maximize":
                 function = _function(name, getattr(jaxeda, name))
                 function.returns = "Result"

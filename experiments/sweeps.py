@@ -42,10 +42,8 @@ def _timed(as_sweep: bool, total: int) -> tuple[float, float]:
             sweep.run(spec, folder, progress=False)
     else:
         for name, problem in itertools.product(_ALGORITHMS, _PROBLEMS):
-            fun, algorithm = (
-                jaxeda.problems.get(problem, _DIM),
-                jaxeda.ALGORITHMS[name](_POPULATION),
-            )
+            fun = jaxeda.problems.get(problem, _DIM)
+            algorithm = jaxeda.ALGORITHMS[name](_POPULATION)
             jaxeda.minimize(
                 fun, None, algorithm, runs=runs, max_evals=_BUDGET, target=1e-8, dtype="float64"
             )

@@ -10,13 +10,13 @@ if not _os.path.isdir(_os.path.join(__path__[0], "kernels")):
 
 from . import extend, kernels, models, problems, schedules, selection
 from ._base.struct import per_run, static
+from ._calls.least_squares import least_squares
+from ._calls.minimize import maximize, minimize
+from ._calls.optima import optima
+from ._calls.pareto import pareto
 from ._constraints import Equality, Inequality
 from ._core.algorithm import Algorithm
 from ._core.state import Batch, Info, State
-from ._driver.least_squares import least_squares
-from ._driver.minimize import maximize, minimize
-from ._driver.optima import optima
-from ._driver.pareto import pareto
 from ._fit_result import FitResult
 from ._objective.host import host
 from ._optima_result import OptimaResult

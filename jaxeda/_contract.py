@@ -12,12 +12,12 @@ from jax import Array
 from ._base import checks
 from ._base.numeric import cast, float_dtype, precision
 from ._base.struct import PyTree, per_run
+from ._calls.minimize import minimize
 from ._core import generation
 from ._core.algorithm import Algorithm, domain_for
 from ._core.protocol import Summary, checked_summary
 from ._core.state import State
 from ._domain.domain import Domain
-from ._driver.minimize import minimize
 from ._objective.objective import Evaluated
 from ._result import Result
 from ._spaces import Box, Integer, Permutation
@@ -160,10 +160,8 @@ def _run(algorithm: Algorithm, space: PyTree) -> tuple[Result, int]:
 
 
 def _check_progress(algorithm: Algorithm, space: PyTree, result: Result, budget: int) -> None:
-    domain, rng = (
-        domain_for(algorithm, space, None, None, float_dtype(None)),
-        np.random.default_rng(0),
-    )
+    domain = domain_for(algorithm, space, None, None, float_dtype(None))
+    rng = np.random.default_rng(0)
 
     def by_chance() -> np.ndarray:
         points = rng.uniform(domain.lower, domain.upper, (budget, domain.dim))

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ._base import checks
+from ._calls.minimize import minimize
 from ._constraints import Equality, measure, normalize
 from ._domain.flatten import flatten
-from ._driver.minimize import minimize
 from ._objective.host import host
 from ._result import Result
 from ._spaces import Box, from_scipy_bounds

@@ -72,10 +72,8 @@ def lines_with_errors(result: Any) -> list[str]:
     """A line for each variable of a fit. Over several runs, numbers stand by their medians."""
     every = np.ones(np.shape(result.fun), bool)
     result = _without_guesses(_with_arrays(result))
-    errors, columns = (
-        dict(_columns("x", result.stderr, every)),
-        list(_columns("x", result.x, every)),
-    )
+    errors = dict(_columns("x", result.stderr, every))
+    columns = list(_columns("x", result.x, every))
     names = [name.removeprefix("x.") for name, _ in columns[:_PRINTED_VARIABLES]]
     lines = [
         f"{short:<{max(map(len, names))}}  {_with_error(values, errors.get(name))}"
@@ -184,10 +182,8 @@ def plot_minima(result: Any, ax: Any) -> Any:
         )
     columns = {name.removeprefix("x."): own for name, own in _columns("x", result.x, mask)}
     ax, values = _new_axes() if ax is None else ax, np.asarray(result.fun)[mask]
-    names, points = (
-        [name.replace("$", r"\$") for name in columns],
-        np.array(list(columns.values()), float),
-    )
+    names = [name.replace("$", r"\$") for name in columns]
+    points = np.array(list(columns.values()), float)
     if len(names) == 1:
         ax.plot(points[0], values, "o")
         ax.set(xlabel=names[0], ylabel="value")

@@ -19,10 +19,8 @@ def trial_moves(
     (), (D,) in [0, 1), (D,), (D,) bool -> (n,) int32, (n,).
     """
     trial, dtype = first + lax.iota(jnp.int32, n), longest.dtype
-    coordinate, visit = (
-        lax.rem(trial, jnp.int32(offsets.shape[0])),
-        lax.div(trial, jnp.int32(offsets.shape[0])),
-    )
+    coordinate = lax.rem(trial, jnp.int32(offsets.shape[0]))
+    visit = lax.div(trial, jnp.int32(offsets.shape[0]))
     share = ((visit >> 1).astype(jnp.uint32) * jnp.uint32(_GOLDEN)).astype(
         dtype
     ) * 2.0**-32 + offsets[coordinate]

@@ -123,10 +123,8 @@ def spanning_order(covariance: Array) -> Array:
 
     In it, each variable of a tree follows exactly one of its neighbours. (D, D) -> (D,) int32.
     """
-    strengths, index = (
-        jnp.abs(moments.correlation(covariance)),
-        lax.iota(jnp.int32, len(covariance)),
-    )
+    strengths = jnp.abs(moments.correlation(covariance))
+    index = lax.iota(jnp.int32, len(covariance))
 
     def join(pulls: Array, _: None) -> tuple[Array, Array]:
         newest = arg_least(-pulls)
@@ -170,10 +168,8 @@ def learn_gaussian_network(covariance: Array, count: Array, most: int) -> tuple[
             gains = allowed[j] & (gain[j] > 0) & (left[1, j] > floor)
             column, recipe = matrices[:, j], identity[j]
             for old_column, old_recipe in basis:
-                column, recipe = (
-                    column - old_column[:, j, None] * old_column,
-                    recipe - old_column[1, j] * old_recipe,
-                )
+                column = column - old_column[:, j, None] * old_column
+                recipe = recipe - old_column[1, j] * old_recipe
             length = jnp.where(gains, lax.rsqrt(jnp.maximum(left[:, j], floor)), 0)
             column, recipe = column * length[:, None], recipe * length[1]
             basis.append((column, recipe))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxeda
-from jaxeda._driver import Call, make_job
+from jaxeda._calls import Call, make_job
 
 DIM = 4
 ROOT = Path(__file__).parents[1]

@@ -7,7 +7,7 @@ import re
 
 from helpers import ROOT, python
 
-from jaxeda import _driver
+from jaxeda import _calls
 
 LAYERS = [
     ["kernels", "_base", "_backend"],
@@ -24,8 +24,11 @@ LAYERS = [
     ["_domain"],
     ["_objective"],
     ["_core", "models", "selection", "problems"],
+    ["_driver"],  # Before the algorithms, so that it can name none.
+    ["_finish"],
     ["algorithms", "_storage"],
-    ["_driver", "_names"],
+    ["_checkpoints"],
+    ["_calls", "_names"],
     ["_scipy", "_contract"],
     ["extend", "sweep"],
     ["_cli", "__main__"],
@@ -103,8 +106,9 @@ def test_no_modules_import_each_other():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph) > 60
 
 
-def test_sweeps_enter_the_driver_by_its_package():
+def test_sweeps_enter_the_driver_by_the_package_of_calls():
+    packages = "_calls", "_checkpoints", "_driver", "_finish"
     for path in (ROOT / "jaxeda/sweep").glob("*.py"):
-        names = [name for name in imports(path, "jaxeda.sweep") if "._driver" in name]
-        assert all(name.rpartition(".")[2] in _driver.__all__ for name in names), path
-        assert all(name.count(".") == 2 for name in names), path
+        names = [name for name in imports(path, "jaxeda.sweep") if name.startswith("jaxeda.")]
+        entries = {name for name in names if name.split(".")[1] in packages}
+        assert entries <= {f"jaxeda._calls.{name}" for name in _calls.__all__}, path

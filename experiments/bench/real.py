@@ -36,10 +36,8 @@ def real(names: list[str], timeout: float, out: Path) -> str:
     parts = [machine("evosax"), markdown_table(_HEADER, lines)]
     for group in [name for name in ratios if name in HEADLINE], list(ratios):
         if values := [ratios[name] for name in group]:
-            mean, span = (
-                statistics.geometric_mean(values),
-                f"{min(values):.1f} to {max(values):.1f}",
-            )
+            mean = statistics.geometric_mean(values)
+            span = f"{min(values):.1f} to {max(values):.1f}"
             parts.append(
                 f"Of {len(values)} workloads: a geometric mean of {mean:.1f}, from {span}."
             )

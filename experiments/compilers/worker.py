@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxeda
-from jaxeda._driver import Call, make_job
+from jaxeda._calls import Call, make_job
 from jaxeda._driver.tile_memory import compiled_ahead, needed_bytes
 
 from ..bench.grid import Cell

@@ -63,10 +63,8 @@ def phase_table(quick: bool) -> str:
     for budget in (1000, 5000)[: 1 if quick else 2]:
         lines.append([f"{budget:,}"])
         for periodic in False, [False, False, False, True]:
-            space, args = (
-                jaxeda.Box(lower, upper, periodic=periodic),
-                (jaxeda.per_run(exact + noise),),
-            )
+            space = jaxeda.Box(lower, upper, periodic=periodic)
+            args = (jaxeda.per_run(exact + noise),)
             result = jaxeda.minimize(misfit, space, runs=fits, args=args, max_evals=budget)
             lines[-1].append(f"{np.mean(np.asarray(result.fun) <= np.mean(noise**2, axis=1)):.1%}")
     return markdown_table(["Evaluations", "Solved, with bounds", "Solved, periodic"], lines)

@@ -78,10 +78,8 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
         lambda row: row["history_fun"][row["history_nfev"] <= budget].min(), axis=1
     )
     means["LSEDA-gl"] = within.groupby(lseda["dim"]).mean()
-    forms, top = (
-        ablation.groupby("algorithm", sort=False)["fun"].agg(["mean", "std"]),
-        means.index.max(),
-    )
+    forms = ablation.groupby("algorithm", sort=False)["fun"].agg(["mean", "std"])
+    top = means.index.max()
     claims = {
         f"In {dim}-D, 500 is the best population size": row.drop("LSEDA-gl").idxmin() == "NP 500"
         for dim, row in means.iterrows()

@@ -58,10 +58,8 @@ def findings(tables: Tables, folder: Path, quick: bool) -> Findings:
     for name, rows in tables["Table 7"].groupby("problem", sort=False):
         for kind, winner in zip(_SELECTIONS, _WINNERS[name], strict=True):
             pair = rows[rows["algorithm"].str.startswith(kind)]
-            p, leader = (
-                sweep.compare(pair)["bootstrap"].item(),
-                pair.groupby("algorithm")["fun"].mean().idxmin(),
-            )
+            p = sweep.compare(pair)["bootstrap"].item()
+            leader = pair.groupby("algorithm")["fun"].mean().idxmin()
             # The paper uses a one-sided test at 5% in each direction.
             ours = leader.split(", ")[1] if p / 2 < 0.05 else "neither"
             form = "neither form" if winner == "neither" else f"the {winner} form"

@@ -91,10 +91,8 @@ def run_paper(paper: str, quick: bool, folder: Path, only: tuple[str, ...] | Non
     def charge(name: str) -> None:
         """Add the time since the last call to this step's total, which survives a restart."""
         nonlocal began
-        seconds[name], began = (
-            seconds.get(name, 0) + time.perf_counter() - began,
-            time.perf_counter(),
-        )
+        seconds[name] = seconds.get(name, 0) + time.perf_counter() - began
+        began = time.perf_counter()
         clock.write_text(json.dumps(seconds))
 
     for name, spec in module.sweeps(quick).items():

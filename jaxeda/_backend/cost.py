@@ -113,6 +113,12 @@ def has_poles(jaxpr: AnyJaxpr) -> bool:
     )
 
 
+def has_effects(jaxpr: AnyJaxpr) -> bool:
+    """Whether it calls back to Python, or changes anything else beside its results."""
+    calls_back = any("callback" in name for name in operation_names(jaxpr))
+    return calls_back or bool(body_of(jaxpr).effects)
+
+
 @once_per_jaxpr
 def operation_names(jaxpr: AnyJaxpr) -> frozenset[str]:
     """Those in nested jaxprs too."""

@@ -214,10 +214,8 @@ def _draw(equation: JaxprEqn, inputs: list[Value]) -> list[Value] | None:
     is_usual = str(key.array.dtype) == "key<fry>" and jax.threefry_partitionable.value
     if not is_usual or params.get("bit_width", 32) != 32:
         return None
-    words, size = (
-        jnp.moveaxis(jax.random.key_data(key.in_lanes(lanes)), -1, 0),
-        math.prod(params["shape"]),
-    )
+    words = jnp.moveaxis(jax.random.key_data(key.in_lanes(lanes)), -1, 0)
+    size = math.prod(params["shape"])
     shape = *key.shape, size, lanes
     counters = lax.broadcasted_iota(jnp.uint32, shape, len(key.shape))
     keys = jnp.broadcast_to(words[..., None, :], (2, *shape))

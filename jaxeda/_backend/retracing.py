@@ -61,10 +61,8 @@ def trace_afresh(function: Callable[..., Any], args: Any) -> Trace:
     jaxpr, shapes, _ = past_the_caches()
     if not (callbacks := callbacks_in(jaxpr)):
         return jaxpr, shapes, ()
-    again, cached = (
-        callbacks_in(past_the_caches()[0]),
-        callbacks_in(trace_cached(function, args)[0]),
-    )
+    again = callbacks_in(past_the_caches()[0])
+    cached = callbacks_in(trace_cached(function, args)[0])
     return jaxpr, shapes, callback_key(callbacks, again, cached)
 
 

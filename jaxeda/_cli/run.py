@@ -14,8 +14,8 @@ from typer import Option
 from .. import _names, problems
 from .._base import checks
 from .._base.extras import require
-from .._driver import minimize as driver
-from .._driver.pareto import pareto
+from .._calls import minimize as calls
+from .._calls.pareto import pareto
 from .._objective.objective import UntraceableError
 from .._result import Status
 from ..problems._posing import (
@@ -139,7 +139,7 @@ def run(
     else:
         target = posed.target(PRECISION, dtype) if target is None else target
         search = functools.partial(
-            driver.maximize if maximize else driver.minimize,
+            calls.maximize if maximize else calls.minimize,
             target=target,
             tol=tol,
             history=plot is not None and record is None and history_for(runs, max_evals),

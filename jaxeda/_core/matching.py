@@ -46,10 +46,8 @@ def _place(proposed: Array, wanted: Array, rows: Rows) -> Placement:
 
     # A padded batch repeats its last point, and those repeats must not crowd out the others.
     tier = jnp.where(rows.mask, is_repeat.astype(jnp.int32), 2)
-    cost, index = (
-        order_keys(feasible_first(rows.values, rows.violations)),
-        lax.iota(jnp.int32, size),
-    )
+    cost = order_keys(feasible_first(rows.values, rows.violations))
+    index = lax.iota(jnp.int32, size)
     rank = invert(lax.sort((tier, cost, index), num_keys=3)[2], size)
     used = rows.mask & (rank < count(wanted))
     own, foreign = used & (proposal >= 0), used & (proposal < 0)

@@ -19,7 +19,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from .._backend import conversions
-from .._backend.cost import operation_names
+from .._backend.cost import has_effects
 from .._backend.retracing import Trace, trace_afresh, trace_cached
 from .._backend.tracing import Program, Traced
 from .._base.numeric import cast, precision
@@ -87,7 +87,7 @@ def version_of(
 def calls_back(version: Any) -> bool:
     """Whether the code of a version, or of a tuple of them, calls Python as it runs."""
     if isinstance(version, Program):
-        return any("callback" in name for name in operation_names(version.jaxpr))
+        return has_effects(version.jaxpr)
     return isinstance(version, tuple) and any(map(calls_back, version))
 
 

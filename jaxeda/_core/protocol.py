@@ -36,6 +36,8 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
     # For the library's own classes alone: whether `search.points` is the next batch, which lies
     # within the bounds and is no part of the model.
     stores_batch: ClassVar[bool] = False
+    # Likewise: whether a small search is faster with the runs on the last axis of its arrays.
+    suits_lanes: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.population_size is not None:

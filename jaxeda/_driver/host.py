@@ -20,7 +20,6 @@ from .._objective.objective import Evaluated
 from .._objective.workers import Processes
 from .clock import Clock
 from .job import Job
-from .reevaluation import measured_domain
 from .run_queue import RunQueue
 from .split import Progress, SplitRunner
 
@@ -157,7 +156,7 @@ class HostRunner(SplitRunner):
             found = answers.evaluated(problem, self.job.spares_calls)
             return found._replace(residuals=answers.residuals.reshape(mask.shape))
 
-        queue, domain = self.current_queue(), measured_domain(self.job)
+        queue, domain = self.current_queue(), self.job.measured_domain
         problem = self.job.context.problem
         if self._clock.left <= 0:  # Calls of the search may still be under way.
             self.close()

@@ -25,7 +25,7 @@ from .._domain.held import Held
 from .._domain.labels import Labels
 from .._objective.objective import Objective, UserProblem
 from ..kernels import random
-from .initial import Known
+from .known import Known
 from .recorders import Recorders
 
 Signature = tuple[Any, tuple[tuple[tuple[int, ...], np.dtype], ...]]  # A structure, and shapes.
@@ -153,6 +153,12 @@ class Job(generation.Plan, eq=False, kw_only=True):
     def users_domain(self) -> Domain:
         """The domain with the fixed leaves of the start, which no compiled program carries."""
         return self.domain.replace(held=self.context.held)
+
+    @property
+    def measured_domain(self) -> Domain:
+        """The domain with room for each constraint's own value, for the last evaluations."""
+        inequalities, equalities = self.noise.constraint_entries
+        return self.domain.replace(inequalities=inequalities, equalities=equalities)
 
     def signature(self) -> Signature:
         """All that a compiled program depends on. `abstract_job` makes a job of it again."""

@@ -11,13 +11,15 @@ from jax import Array, lax
 
 from .._backend.reductions import choose
 from .._backend.tiles import over_runs
-from .._base.numeric import float_dtype
-from .._base.struct import PyTree
+from .._base.numeric import arrays_for, float_dtype
+from .._base.struct import PyTree, of_run
 from .._core import own_code
-from .._core.state import State, has_started
+from .._core.state import Candidates, State, has_started
 from .._core.tracker import Record
+from .._objective.objective import Evaluated
 from .._result import Evaluations, FrontHistory, History
 from .job import Job, Signature, abstract_job
+from .recorders import Note, written
 
 
 class Totals(NamedTuple):
@@ -93,6 +95,32 @@ def as_in_slots(job: Job, tree: PyTree) -> Any:
 def as_rows(job: Job, tree: PyTree) -> Any:
     """The inverse of `as_in_slots`."""
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), tree) if job.tiling.in_lanes else tree
+
+
+def in_run_order(job: Job, tree: PyTree) -> Any:
+    """Leaves with the devices' rows one after another, as leaves with one row per run."""
+    xp = arrays_for(tree)
+
+    def reorder(leaf: Any) -> Any:
+        # A copy, since the next call donates the queue's buffers.
+        by_device = xp.array(leaf).reshape(job.tiling.queues, job.tiling.rows, *leaf.shape[1:])
+        return by_device.swapaxes(0, 1).reshape(leaf.shape)[: job.runs]
+
+    return jax.tree.map(reorder, tree)
+
+
+def logged(
+    job: Job, log: Evaluations | None, runs: Array, nfev: Array, batch: Candidates, found: Evaluated
+) -> Evaluations | None:
+    """Add a batch from outside the search to each row of the log, after that row's `nfev`."""
+    if (recorder := job.recorders.log) is None:
+        return None
+
+    def note(run: Array, nfev: Array, points: Array, mask: Array, found: Evaluated) -> Note:
+        return recorder.note(of_run(job.domain, run), nfev, Candidates(points, mask), found)
+
+    notes = jax.vmap(note)(runs, nfev, batch.points, batch.mask, found)
+    return written(log, lax.iota(jnp.int32, len(runs)), notes)
 
 
 def queue_shapes(job: Job) -> RunQueue:

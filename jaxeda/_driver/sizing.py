@@ -1,4 +1,4 @@
-"""The shapes of a job: its devices, its tile and its history, and the memory that they need."""
+"""The shapes of a job: its devices and its tile, and the memory that they need."""
 
 import contextlib
 import math
@@ -11,17 +11,11 @@ import numpy as np
 
 from .._backend.platforms import has_float64
 from .._base import checks
-from .._base.numeric import host_devices, precision
+from .._base.numeric import host_devices
 from .._base.struct import per_run_parts
 from .._core import memory, own_code
-from .._core.limits import idle_generations
 from .._core.phase import possible, widest, width_by_values
-from .._objective.host import Host
-from ..algorithms import CMAES
-from .call import Keeping, Runs
 from .job import Job, Tiling
-from .recorders import HistoryRecorder, LogRecorder, Recorders
-from .reevaluation import most_evaluations
 from .run_queue import queue_shapes
 
 _CPU_TILE_BYTES = 256 * 1024  # For the largest array of a tile; a few such fit the L2 cache.
@@ -42,19 +36,26 @@ _COSTLY_ON_CPU, _COSTLY_ON_ACCELERATOR = 4_000_000, 200_000_000
 _OPERATIONS_PER_COORDINATE = 100  # The optimizer's, for each point.
 _TURNS_ON_ACCELERATOR = 8
 # A short job has at most so many runs in its tile, turns, and entries in its largest array.
-_SHORT_TILE, _SHORT_TURNS, _SHORT_ENTRIES = 16, 4096, 2**15
+SHORT_TILE, _SHORT_TURNS, _SHORT_ENTRIES = 16, 4096, 2**15
 _SHORT_OPERATIONS = 10**10  # Of the objective in all, if other devices could have shared them.
 _CHEAP_TURN = 500_000
 _MOST_PADDED_BYTES = 2**24
-_SHORTEST_HISTORY, _MOST_SLICES = 64, 4_000_000
-_USUAL_HISTORY, _SPARE_ENTRIES = 2**16, 2**21  # For each run, and for all runs together.
-_BYTES_PER_ENTRY = 500  # Of a cache, beside its point.
-_MOST_BATCHES = 10  # Of one phase in a generation.
-_COPIES_OF_RESULTS = 3  # The queue, and two copies while the results are gathered.
+COPIES_OF_RESULTS = 3  # The queue, and two copies while the results are gathered.
 
-# A sweep's limits. Rounding can depend on shapes, so on a CPU they ignore its runs and devices.
-_SWEEP_CPU_TILE, _SWEEP_HOST_TILE, _SWEEP_ACCELERATOR_TILE = 32, 8, 65_536
-_SWEEP_ROWS, _SWEEP_RESULT_BYTES = 2048, 16_000_000
+
+class Runs(NamedTuple):
+    """How many runs there are, and where they go."""
+
+    runs: int | None = None
+    seed: Any = 0
+    devices: Sequence[Any] | None = None
+    tile_size: int | None = None
+    together: bool = False  # Whether they should all advance at once, as for a callback.
+    traced: bool = False  # Whether they are part of the caller's program.
+    capacity: int | None = None  # As in `Tiling`. It lets the parts of a sweep share a program.
+    is_short: bool | None = None  # As in `Tiling`. By default it follows from the job.
+    workers_per_run: int | None = None  # For stored runs; a default population is fitted to it.
+    gradients: bool = True  # Whether the search may take them.
 
 
 def local_devices(devices: Any, on_host: bool = False) -> tuple[Any, ...]:
@@ -89,7 +90,9 @@ def sized(job: Job, requested: Runs) -> Job:
     Runs that go together, as those of a host objective do, fill the memory. Unless the devices were
     given, a job too small to gain from a second one keeps to the first.
     """
-    devices, runs, tile_size = job.context.devices, _capacity(job, requested), requested.tile_size
+    devices = job.context.devices
+    runs = capacity_for(job, requested)
+    tile_size = requested.tile_size
     together = requested.together or job.objective is None
     _check_precision(job.domain.dtype, devices[0])
     memory.check_run(job.algorithm, job.domain, devices[0])
@@ -130,12 +133,12 @@ def _has_each_phase_once(job: Job) -> bool:
     return not any(ends[:-1]) and job.algorithm.fewest_evaluations(job.domain) == width
 
 
-def _capacity(job: Job, requested: Runs) -> int:
+def capacity_for(job: Job, requested: Runs) -> int:
     """Round the number of runs up, by a quarter at most, so that near ones share a program."""
     runs = job.tiling.capacity
     is_exact = requested.traced or job.context.mesh is not None or runs < len(job.context.devices)
     is_exact |= job.objective is not None and job.domain.is_costly  # An idle slot costs too much.
-    if requested.capacity or is_exact or _bytes(per_run_parts(job)) > _MOST_PADDED_BYTES:
+    if requested.capacity or is_exact or total_bytes(per_run_parts(job)) > _MOST_PADDED_BYTES:
         return requested.capacity or runs
     step = 2 ** max(0, runs.bit_length() - 3)
     return -(-runs // step) * step
@@ -143,18 +146,23 @@ def _capacity(job: Job, requested: Runs) -> int:
 
 def _is_short_call(job: Job, requested: Runs) -> bool:
     """Whether to split the job of `minimize`. One that is asked to use a tile or devices is not."""
-    runs = job.tiling.capacity
+    runs, could_share = job.tiling.capacity, len(job.context.devices) > 1
     is_placed = requested.tile_size is not None or len(requested.devices or ()) > 1
-    if requested.traced or is_placed or runs > _SHORT_TILE or not _is_short(job, runs, 1):
+    if requested.traced or is_placed or runs > SHORT_TILE:
         return False
     # A short job keeps to one device, so it must leave the others nothing worth sharing.
-    return len(job.context.devices) == 1 or runs * _work(job) <= _TILE_OPERATIONS
+    return is_short_job(job, runs, 1, could_share) and (
+        not could_share or runs * _work(job) <= _TILE_OPERATIONS
+    )
 
 
-def _is_short(job: Job, tile: int, tiles: int) -> bool:
-    """Whether a call from Python for each batch costs less than compiling the search would."""
-    devices = job.context.devices
-    if job.objective is None or job.context.mesh is not None or devices[0].platform != "cpu":
+def is_short_job(job: Job, tile: int, tiles: int, could_share: bool) -> bool:
+    """Whether a call from Python for each batch costs less than compiling the search would.
+
+    `could_share` says that other devices would take part of a long job's work.
+    """
+    on_cpu = job.context.devices[0].platform == "cpu"
+    if job.objective is None or job.context.mesh is not None or not on_cpu:
         return False
     if own_code.calls_back(job.code):  # It would log the empty turns of a split job too.
         return False
@@ -165,7 +173,7 @@ def _is_short(job: Job, tile: int, tiles: int) -> bool:
         turns * tiles <= _SHORT_TURNS
         and tile * job.algorithm.footprint(job.domain) <= _SHORT_ENTRIES
         and (tile == 1 or not job.domain.is_costly)  # Runs that wait are evaluated too.
-        and (len(devices) == 1 or turns * tiles * tile * _work(job) <= _SHORT_OPERATIONS)
+        and (not could_share or turns * tiles * tile * _work(job) <= _SHORT_OPERATIONS)
     )
 
 
@@ -184,16 +192,14 @@ def _suits_lanes(job: Job) -> bool:
     is_plain = not (
         job.spares_calls or job.front or job.code or domain.noisy or domain.discrete.any()
     )
-    is_plain &= (
-        isinstance(job.algorithm, CMAES) and objective.constraints is None and not domain.is_costly
-    )
+    is_plain &= job.algorithm.suits_lanes and objective.constraints is None and not domain.is_costly
     return is_plain and job.algorithm.footprint(domain) <= _SMALL_SEARCH
 
 
 def largest_tile(job: Job, devices: Sequence[Any], together: bool) -> int:
     """What the device's memory allows or, on a CPU, what its cache holds."""
     on_cpu = devices[0].platform == "cpu"
-    tile = _available_bytes(devices) // _run_bytes(job)
+    tile = _available_bytes(devices) // run_bytes(job)
     if on_cpu and not together:
         tile = min(tile, _CPU_TILE_BYTES // _array_bytes(job), _LARGEST_CPU_TILE)
     return max(tile, 1)
@@ -205,7 +211,7 @@ def _available_bytes(devices: Sequence[Any]) -> int:
     return int(_SHARE_OF_MEMORY * memory.assured_bytes(devices[0]) / sharing)
 
 
-def _run_bytes(job: Job) -> int:
+def run_bytes(job: Job) -> int:
     """The working memory of one run, with its objective's for one turn."""
     per_point = 0 if job.objective is None else job.objective.bytes_per_point()
     own = max(memory.run_bytes(job.algorithm, job.domain), memory.ARRAYS_ALIVE * _front_bytes(job))
@@ -250,7 +256,7 @@ def cpu_tile_size(job: Job, rows: int) -> int:
     )
     if is_uneven or (len(job.phases) > 1 and job.domain.is_costly):
         return 1  # A tile goes at the pace of its slowest run, and computes for those that wait.
-    if _has_long_program(job):  # A tile doubles its compile time, so it must gain much.
+    if has_long_program(job):  # A tile doubles its compile time, so it must gain much.
         is_short = _work(job) <= _SHORT_TURN and job.domain.dim <= _FEW_VARIABLES
         is_even = not job.limits.may_settle  # Runs that stop by themselves differ tenfold.
         return _LARGEST_CPU_TILE if is_short and is_even and rows >= _MANY_RUNS else 1
@@ -260,7 +266,7 @@ def cpu_tile_size(job: Job, rows: int) -> int:
     return max(1, min(tile, max(_TILE_OPERATIONS // _work(job), in_loop)))
 
 
-def _has_long_program(job: Job) -> bool:
+def has_long_program(job: Job) -> bool:
     return len(job.phases) > 1 and job.algorithm.restarts_itself
 
 
@@ -274,63 +280,7 @@ def _array_bytes(job: Job) -> int:
     return max(job.algorithm.footprint(job.domain) * job.domain.dtype.itemsize, _front_bytes(job))
 
 
-def _most_generations(job: Job, requested: Runs) -> int:
-    """Make room for every generation, and for more if that is cheap, to serve other budgets too."""
-    evals, generations = job.limits.largest(
-        "history=True needs a budget that is not traced; give a length: history=100"
-    )
-    most = -(-evals // job.algorithm.fewest_evaluations(job.domain))
-    most += job.phases[0].is_given
-    most = min(generations, evals + idle_generations(job.domain) if job.spares_calls else most)
-    spare = min(_USUAL_HISTORY, _SPARE_ENTRIES >> (_capacity(job, requested) - 1).bit_length())
-    return max(_SHORTEST_HISTORY, 0 if requested.traced else spare, 2 ** math.ceil(math.log2(most)))
-
-
-def with_recorders(job: Job, keeping: Keeping, requested: Runs) -> Job:
-    """It also checks that a host objective's cache will fit."""
-    history, record, states, _, reference, _ = keeping
-    if history is True:
-        length = _most_generations(job, requested)
-    else:
-        length = 0 if history is False or history is None else checks.integer("history", history, 0)
-    if length and reference and job.front ** (len(reference) - 1) > _MOST_SLICES:
-        raise ValueError(
-            f"the hypervolume of {job.front} points in {len(reference)} objectives is too costly "
-            "for a history; lower size, or leave out reference and call result.hypervolume"
-        )
-    if reference and job.objective is not None and (len(reference),) != job.objective.value_shape:
-        raise ValueError(
-            f"reference has {len(reference)} values, but the objective returns "
-            f"{job.objective.value_shape[0]}"
-        )
-    recorders = Recorders(
-        HistoryRecorder(length, history is True, reference) if length else None, None, states
-    )
-    caches, widths = job.context.problem.caches, [phase.width for phase in job.phases]
-    if not (record or caches):
-        return job.replace(recorders=recorders)
-    evals, generations = job.limits.largest("record=True needs a budget that is not traced")
-    # A generation with several phases has no fixed number of batches.
-    is_plain = all(phase.ends_generation for phase in job.phases)
-    most = min(evals, generations * (max(widths) if is_plain else _MOST_BATCHES * sum(widths)))
-    most = int(min(most, job.limits.point_count or most))
-    needed = int(job.count) * most * (_BYTES_PER_ENTRY + 8 * job.domain.dim) if caches else 0
-    if needed > memory.host_bytes():
-        raise MemoryError(
-            f"a cache of {int(job.count) * most:,} evaluations needs about "
-            f"{memory.format_bytes(needed)}, and there is "
-            f"{memory.format_bytes(memory.host_bytes())}; lower max_evals or runs"
-        )
-    if record and not is_plain:  # The record must hold every evaluation, so it limits them.
-        limit = jax.tree.map(lambda own: np.minimum(own, np.int32(most)), job.limits.max_evals)
-        job = job.replace(limits=job.limits._replace(max_evals=limit))
-    length = min(evals, most + most_evaluations(job, most))
-    final = int(np.max(jax.tree.leaves(job.limits.final_evals)))
-    log = LogRecorder(length + final) if record else None
-    return job.replace(recorders=recorders._replace(log=log))
-
-
-def _bytes(shapes: Any) -> int:
+def total_bytes(shapes: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
@@ -356,56 +306,19 @@ def remedy_for_memory(job: Job) -> Iterator[None]:
 
 def check_results_fit(job: Job) -> None:
     shapes, available = queue_shapes(job), memory.host_bytes()
-    size, on_device = _bytes(shapes), memory.device_bytes(job.context.devices[0])
+    size, on_device = total_bytes(shapes), memory.device_bytes(job.context.devices[0])
     runs, queues = job.runs, job.tiling.queues
-    needed = _COPIES_OF_RESULTS * size * queues
+    needed = COPIES_OF_RESULTS * size * queues
     if needed < available and 2 * size < on_device:
         return
-    long = _bytes(shapes.history) > size / 2
+    long = total_bytes(shapes.history) > size / 2
     fix = "a shorter history, such as history=20, or fewer runs" if long else "fewer runs per call"
-    fix = "a lower max_evals or fewer runs, or no record" if _bytes(shapes.log) > size / 2 else fix
+    fix = (
+        "a lower max_evals or fewer runs, or no record"
+        if total_bytes(shapes.log) > size / 2
+        else fix
+    )
     raise MemoryError(
         f"the results of {runs:,} runs need about {memory.format_bytes(needed)}, and there is "
         f"{memory.format_bytes(min(available, queues * on_device))}; use {fix}"
-    )
-
-
-class PartSize(NamedTuple):
-    """How a sweep cuts many runs of one program into calls."""
-
-    tile: int = 1
-    most: int = 1  # The most runs in one call.
-    fewest: int = 1  # The runs in one call that keep its devices or workers busy.
-    bytes: int = 0
-    is_short: bool = False
-
-
-def part_size(job: Job, runs: int, tile_size: int | None) -> PartSize:
-    """For `runs` runs like the one run of `job`."""
-    fun, devices = job.context.problem.fun, local_devices(None, job.objective is None)
-    # Rows must not depend on the devices, so the choice is made as for a machine with several.
-    shared = job.replace(context=job.context._replace(devices=devices[:1] * 2))
-    is_short = tile_size is None and _is_short(shared, _SHORT_TILE, -(-runs // _SHORT_TILE))
-    if is_short:
-        devices, limit = devices[:1], _SHORT_TILE
-    elif isinstance(fun, Host):
-        devices, limit = devices[:1], _SWEEP_HOST_TILE
-    elif devices[0].platform == "cpu":
-        rows = 1 if _has_long_program(job) else _SWEEP_ROWS  # A sweep mostly compiles.
-        limit = min(_SWEEP_CPU_TILE, cpu_tile_size(job, rows))
-    else:
-        # A power of two, so that sweeps of about one size share a program and their rounding.
-        limit = min(_SWEEP_ACCELERATOR_TILE, 2 ** math.ceil(math.log2(-(-runs // len(devices)))))
-    tile = tile_size or min(limit, largest_tile(job, devices[:1], together=False))
-    fewest = tile * len(devices)
-    with precision(job.domain.dtype):
-        shapes = queue_shapes(job)
-        if isinstance(fun, Host):  # An empty slot costs Python nothing.
-            fewest = min(tile, -(-fun.worker_count // job.algorithm.fewest_evaluations(job.domain)))
-    result_bytes = _bytes((shapes.records, shapes.history))
-    most = max(min(_SWEEP_ROWS, _SWEEP_RESULT_BYTES // result_bytes), 2 * tile) * len(devices)
-    most = 4 * tile if is_short else most
-    working = tile * len(devices) * _run_bytes(job)
-    return PartSize(
-        tile, most, fewest, working + _COPIES_OF_RESULTS * most * result_bytes, is_short
     )

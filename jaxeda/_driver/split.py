@@ -81,10 +81,8 @@ class Programs:
         self._jit = functools.partial(jax.jit, donate_argnums=3, compiler_options=dict(options))
         self.layout = Layout(self._shapes, self._dtype)
         # All programs share these, and so trace them once.
-        self._unpack, self._progress = (
-            jax.jit(self.layout.unpack),
-            jax.jit(lambda *a: Progress.packed(*a)),
-        )
+        self._unpack = jax.jit(self.layout.unpack)
+        self._progress = jax.jit(lambda *a: Progress.packed(*a))
         own = weakref.proxy(self)  # In a cycle, programs would stay long after they left the cache.
         self.refill = self._jit(lambda *args: Programs._refill(own, *args))
         self.of_phase = functools.cache(lambda phase: Programs._of_phase(own, phase))

@@ -10,7 +10,7 @@ from .compiled import advance_and_report
 from .compiler import compiled, compiler_options
 from .job import Job, abstract_job
 from .run_queue import queue_shapes
-from .sizing import PartSize, is_out_of_memory, largest_tile
+from .sizing import is_out_of_memory, largest_tile
 
 _SHARE = 0.8  # Of the free memory. An allocator loses some to gaps.
 _UNKNOWN = 0  # The bytes of a program whose compiler does not say, as on Apple's GPUs.
@@ -50,14 +50,6 @@ def confirmed(job: Job) -> Job:
         return job
     is_near = largest_tile(job, job.context.devices, together=False) < _LEEWAY * job.tiling.tile
     return fitted_to_memory(job, may_grow=False) if is_near else job
-
-
-def confirmed_part(job: Job, size: PartSize) -> PartSize:
-    """The same for a sweep, whose tile stays a power of two if it has to shrink."""
-    tiling = job.tiling._replace(capacity=size.tile, queues=1, tile=size.tile, devices_per_run=1)
-    context = job.context._replace(devices=job.context.devices[:1])
-    tile = confirmed(job.replace(tiling=tiling, context=context)).tiling.tile
-    return size if tile == size.tile else size._replace(tile=2 ** (tile.bit_length() - 1))
 
 
 def _is_bound_by_memory(job: Job) -> bool:

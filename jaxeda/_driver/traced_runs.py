@@ -12,11 +12,9 @@ from .._base.checks import is_traced
 from .._base.struct import PerRun, is_per_run
 from .._core import own_code
 from . import loop
-from .call import Runs
 from .job import Context, Job, Tiling
-from .result import in_run_order
-from .run_queue import RunQueue, queue_shapes
-from .sizing import sized
+from .run_queue import RunQueue, in_run_order, queue_shapes
+from .sizing import Runs, sized
 
 _MOST_REPEATED_BYTES = 2**27
 

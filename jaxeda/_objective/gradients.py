@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.cost import operation_names
-from .._backend.jaxprs import AnyJaxpr, body_of, has_users_derivatives
+from .._backend.cost import has_effects, operation_names
+from .._backend.jaxprs import AnyJaxpr, has_users_derivatives
 from .._backend.tracing import Program, Traced
 from .._base.struct import PerRun, PyTree, is_per_run
 
@@ -79,6 +79,4 @@ def _derived(program: Program, constants: int, data: Any, x: PyTree, is_x64: boo
 
 def _can_run(jaxpr: AnyJaxpr) -> bool:
     """A rule may call back, and a search inside the objective refuses only once it is compiled."""
-    names = operation_names(jaxpr)
-    is_refused = any("callback" in name or name in _REFUSALS for name in names)
-    return not (is_refused or body_of(jaxpr).effects)
+    return not has_effects(jaxpr) and operation_names(jaxpr).isdisjoint(_REFUSALS)

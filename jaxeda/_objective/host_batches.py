@@ -119,9 +119,9 @@ class HostObjective:
         self.ledger.last_batches[run] = first, set(numbers.tolist())
 
     def _evaluate_here(self, answers: Answers, rows: np.ndarray, deadline: float) -> bool:
-        (_, args, constraints, noisy, *_), host = self.problem, self.host
-        is_special = host.vectorized or noisy or self._per_run or constraints or self._remembers
-        is_special = is_special or self._gives_vectors
+        problem, args, host = self.problem, self.problem.args, self.host
+        is_special = host.vectorized or problem.noisy or self._per_run or bool(problem.constraints)
+        is_special = is_special or self._remembers or self._gives_vectors
         is_array = self._domain.held is None and answers.x[0] is self._domain.point_of(answers.x)
         if is_array and not is_special and host.on_error == "raise":  # At a third of the overhead.
             seen, called, values, fun = *answers.table[:VIOLATION], host.fun
@@ -342,10 +342,8 @@ class HostObjective:
         was_evaluated = answers.numbers[row] != NO_NUMBER
         places = [i for i, reads in enumerate(readers) if i not in found and was_evaluated >= reads]
         found = found | self._measure(answers, row, places, aux)
-        each, missed = (
-            [found[i] for i in sorted(found)],
-            np.full(1 + domain.constraint_rows, np.inf),
-        )
+        each = [found[i] for i in sorted(found)]
+        missed = np.full(1 + domain.constraint_rows, np.inf)
         missed[0] = _constraints.summed(each)
         if unknown := len(readers) - len(each):
             missed[0] += (

@@ -16,8 +16,8 @@ from jax.typing import DTypeLike
 from .. import _constraints
 from .._backend import meshes
 from .._backend.batching import by_platform, by_vmap, lanes_are_on
-from .._backend.cost import has_poles, operation_names, operations
-from .._backend.jaxprs import body_of, used_inputs
+from .._backend.cost import has_effects, has_poles, operation_names, operations
+from .._backend.jaxprs import used_inputs
 from .._backend.masking import only_where
 from .._backend.own_mesh import mesh_of
 from .._backend.reductions import choose, pinned, when_cheap
@@ -322,8 +322,7 @@ class Objective(Struct, eq=False):
 
     def has_effects(self) -> bool:
         """Whether it calls back to Python, for example to log."""
-        has_callbacks = any("callback" in name for name in self._operation_names)
-        return has_callbacks or any(body_of(part.program.jaxpr).effects for part in self._parts)
+        return any(has_effects(part.program.jaxpr) for part in self._parts)
 
     def is_costly(self) -> bool:
         """Whether evaluations matter more than the search's own time."""

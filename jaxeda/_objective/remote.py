@@ -24,13 +24,11 @@ import cloudpickle
 Token = tuple[str, int]  # A call of `minimize`, and a run or SHARED.
 Outcome = tuple[str, Any]
 SHARED = -1
-RETURNED, RAISED, MISSING, UNUSABLE, STARTED = (
-    "returned",
-    "raised",
-    "missing",
-    "unusable",
-    "started",
-)
+RETURNED = "returned"
+RAISED = "raised"
+MISSING = "missing"
+UNUSABLE = "unusable"
+STARTED = "started"
 _CALLS_KEPT = 4
 
 

@@ -67,10 +67,8 @@ class Journal:
     """
 
     def __init__(self, checkpoint: Path) -> None:
-        self._checkpoint, self._path = (
-            checkpoint,
-            checkpoint.with_name(f"{checkpoint.name}.journal"),
-        )
+        self._checkpoint = checkpoint
+        self._path = checkpoint.with_name(f"{checkpoint.name}.journal")
         self._file: BinaryIO | None = None
         self._written = self._size = self._longest = 0
 

@@ -23,7 +23,7 @@ from ..algorithms.local._quasi_newton import Approach
 from ..algorithms.offspring._equalities import Repairs
 from ..algorithms.papers._srp import Search as SRPSearch
 from .carrying_over import Place, carried_over, stored_summary
-from .paths import Arrays, blank, fits, named, nodes, under
+from .paths import Arrays, blank, fits, named, nodes, resized, under
 
 # Zeros stand for nothing yet in these, and infinity in those of the last line.
 _ADDED_KINDS = Waiting | Convergence | Recent | Repeats | Repairs
@@ -152,10 +152,9 @@ def _added_later(like: PyTree) -> Arrays:
 
 def _with_room_for_waiting_rows(arrays: Arrays, like: Waiting | None, prefix: str) -> Arrays:
     """The widest batch sets the room. Rows that lose theirs have been counted already."""
-
-    def resized(array: np.ndarray, length: int) -> np.ndarray:
-        kept = np.atleast_1d(array)[..., :length]
-        return np.pad(kept, [*[(0, 0)] * (kept.ndim - 1), (0, length - kept.shape[-1])])
-
     rows = named(like and like.rows, f"{prefix}.rows").items()
-    return arrays | {k: resized(arrays[k], leaf.shape[-1]) for k, leaf in rows if k in arrays}
+    return arrays | {
+        name: resized(np.atleast_1d(arrays[name]), leaf.shape[-1], axis=-1)
+        for name, leaf in rows
+        if name in arrays
+    }

@@ -35,6 +35,12 @@ def under(arrays: Arrays, prefix: str) -> Arrays:
     return {k.removeprefix(prefix): a for k, a in arrays.items() if k.startswith(f"{prefix}.")}
 
 
+def resized(array: np.ndarray, length: int, axis: int) -> np.ndarray:
+    """Cut an axis to this length, or fill it up with zeros."""
+    kept, spare = array.swapaxes(0, axis)[:length], [(0, 0)] * (array.ndim - 1)
+    return np.pad(kept, [(0, length - len(kept)), *spare]).swapaxes(0, axis)
+
+
 def fits(array: Any, like: PyTree) -> bool:
     both = array is not None and like is not None
     return both and (array.shape, array.dtype) == (like.shape, like.dtype)

@@ -13,7 +13,7 @@ import numpy as np
 from .._base import checks, reads
 from .._base.numeric import host_devices, key_words, precision
 from .._base.struct import Hashed, PerRun, PyTree
-from .._driver import Call, Job, PartSize, confirmed_part, default_budget, make_job, part_size
+from .._calls import Call, Job, PartSize, confirmed_part, default_budget, make_job, part_size
 from .._objective.host import unwrapped
 from .._objective.objective import UntraceableError
 from .._objective.optimizer import optimizers_in

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._driver import Job, stored_values
+from .._calls import Job, stored_values
 from ._batches import CellBatch
 from ._store import Store, read
 

@@ -73,10 +73,8 @@ def _files(
     indexes: dict[int, dict[str, Any]] = {}
     for problem, dim, rows in by_problem(setting.rows):
         number, unknown = functions[problem, dim]
-        path, runs = (
-            f"data_f{number}/IOHprofiler_f{number}_DIM{dim}.dat",
-            list(traces(rows, unknown)),
-        )
+        path = f"data_f{number}/IOHprofiler_f{number}_DIM{dim}.dat"
+        runs = list(traces(rows, unknown))
         yield f"{setting.folder}/{path}", "".join(map(_lines, runs))
         index = {
             "version": _WRITER,

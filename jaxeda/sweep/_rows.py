@@ -7,8 +7,8 @@ import jax
 import numpy as np
 import pyarrow as pa
 
+from .._calls import Job
 from .._domain.blocks import Block, rows_of
-from .._driver import Job
 from .._pareto_result import ParetoResult
 from .._result import Result, Status
 from ._methods import options_text

@@ -16,8 +16,8 @@ import pandas as pd
 from .. import __version__
 from .._base import checks, reads
 from .._base.struct import parts_of
+from .._calls import progress_bar, run_job
 from .._core import memory
-from .._driver import progress_bar, run_job
 from .._result import Result
 from ..algorithms import Auto, ClusteringEDA, LinkagePyramid, NichingEDA
 from ..problems._posing import in_own_words

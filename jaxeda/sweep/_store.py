@@ -109,10 +109,8 @@ def read(folder: str | os.PathLike[str], details: bool = False) -> pd.DataFrame:
     folder = Path(folder)
     if not (folder / MANIFEST).is_file():
         raise FileNotFoundError(f"{folder} is not a sweep's folder: it has no {MANIFEST}")
-    cells, schema = (
-        read_manifest(folder)["cells"],
-        pa.schema(COLUMNS | DETAILS if details else COLUMNS),
-    )
+    cells = read_manifest(folder)["cells"]
+    schema = pa.schema(COLUMNS | DETAILS if details else COLUMNS)
     parts = [_read_part(path, schema.names) for path in _parts(folder)]
     empty = schema.append(pa.field("version", pa.string())).empty_table()
     table = pa.concat_tables(parts or [empty]).to_pandas()

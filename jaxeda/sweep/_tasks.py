@@ -215,10 +215,8 @@ def read_tasks(source: Source, entry: Entry, top: dict[str, Any]) -> Iterator[Ta
     options = {name: checked(name, usual, _host_option) for name, usual in HOST_OPTIONS.items()}
     on_host = checked("host", False, checks.switch)
     runs, tile, per_dim = map(settings.pop, ("runs", "tile_size", "max_evals_per_dim"))
-    given, label = (
-        keys["name"],
-        checked("label", None, lambda name, value: value and checked_text(name, value)),
-    )
+    given = keys["name"]
+    label = checked("label", None, lambda name, value: value and checked_text(name, value))
 
     own = space = None
     with at(source, "problems", index, given):

@@ -420,10 +420,8 @@ def population(
         np.broadcast_to(end, 2)
         for end in ((domain.lower, domain.upper) if view is None else (view.lower, view.upper))
     )
-    lower, upper = (
-        np.where(np.isfinite(lower), lower, points.min(axis=0)),
-        np.where(np.isfinite(upper), upper, points.max(axis=0)),
-    )
+    lower = np.where(np.isfinite(lower), lower, points.min(axis=0))
+    upper = np.where(np.isfinite(upper), upper, points.max(axis=0))
     grid = np.stack(np.meshgrid(*np.linspace(lower, upper, 200).T), axis=-1).astype(domain.dtype)
     with precision(domain.dtype):
         heights, model = jax.device_get(

@@ -11,8 +11,9 @@ from helpers import ROOT, assert_same_bits, bowl, job_of, one_device, python
 
 import jaxeda
 from jaxeda import sweep
+from jaxeda._calls import confirmed_part, part_size, run_job
 from jaxeda._core import memory
-from jaxeda._driver import compiled, confirmed_part, part_size, run_job, sizing, tile_memory
+from jaxeda._driver import compiled, sizing, tile_memory
 from jaxeda._driver.sizing import largest_tile
 from jaxeda.problems._posing import default_dtype
 

@@ -58,7 +58,7 @@ def test_lapack_gets_one_large_matrix_at_a_time(lenient):
 
 SLOW_POINT = """
 import jax, jax.numpy as jnp, numpy as np, jaxeda
-from jaxeda._driver import Call, make_job
+from jaxeda._calls import Call, make_job
 
 def fun(x):
     trips = jnp.where(jnp.all(x == 0), 100_000, 1)

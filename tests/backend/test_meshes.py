@@ -10,7 +10,8 @@ from helpers import assert_close, assert_same_bits, bowl, job_of, long
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxeda
-from jaxeda._driver import compiled, run, sharing, sizing
+from jaxeda._calls import run
+from jaxeda._driver import compiled, sharing, sizing
 
 BOX, CEM = jaxeda.Box(-5, 5, shape=2), jaxeda.CEM(32)
 SPLIT, WHOLE = PartitionSpec("d"), PartitionSpec()

@@ -52,7 +52,7 @@ def test_what_minimize_is_given(cli, monkeypatch, tmp_path):
         calls.append((fun, target))
         raise ValueError
 
-    monkeypatch.setattr("jaxeda._driver.minimize.minimize", record)
+    monkeypatch.setattr("jaxeda._calls.minimize.minimize", record)
     (tmp_path / "many.py").write_text("import jaxeda\nf = jaxeda.host(sum, vectorized=True)")
     cli("run many.py:f -d 2 --x0 1 --host --workers 2")
     cli("run schwefel --lower -1000 --upper 1000")

@@ -61,7 +61,7 @@ def test_noise_is_named_or_measured(cli):
 
 def test_other_bounds_keep_a_variable_periodic(cli, monkeypatch):
     spaces = []
-    monkeypatch.setattr("jaxeda._driver.minimize.minimize", lambda _, s, *a, **k: spaces.append(s))
+    monkeypatch.setattr("jaxeda._calls.minimize.minimize", lambda _, s, *a, **k: spaces.append(s))
     cli("run angle.py:loss --upper 2")
     assert spaces[0].periodic == (True, False) and spaces[0].upper.tolist() == [2, 2]
 

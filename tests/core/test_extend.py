@@ -139,7 +139,8 @@ def test_a_wrapper_passes_on_every_method():
     base = jaxeda.Algorithm.__mro__[1]
     methods = {name for name in vars(base) if not name.startswith("_")}
     passed_on = vars(extend.Wrapper) | vars(extend.Combinator)
-    assert methods - set(passed_on) == {"population", "population_size", "stores_batch"}
+    own = {"population", "population_size", "stores_batch", "suits_lanes"}
+    assert methods - set(passed_on) == own
 
 
 class Transposed(Mine):

@@ -9,8 +9,8 @@ import pytest
 from helpers import sphere
 
 import jaxeda
+from jaxeda._calls.solve import solve
 from jaxeda._core.tracker import Tracker
-from jaxeda._driver.solve import solve
 
 
 class CountBelow(Tracker):

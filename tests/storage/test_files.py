@@ -55,7 +55,7 @@ def test_a_checkpoint_stays_where_it_began_and_its_drafts_go(tmp_path, monkeypat
 
 FULL_DISK = """
 import resource, jaxeda
-from jaxeda._driver import checkpoint
+from jaxeda._checkpoints import checkpoint
 checkpoint._LEAST_SECONDS = 1e9
 calls = []
 

@@ -175,10 +175,8 @@ class Auto(Wrapper, kw_only=True):
         """The mean and the deviations are those of the member that found the best point."""
         model = super().summary(domain, search)
         for index, member in list(enumerate(self.member_algorithms(domain)))[1:]:
-            own, leads = (
-                member.summary(*self.member_view(domain, search, index)),
-                search.turns.leader == index,
-            )
+            own = member.summary(*self.member_view(domain, search, index))
+            leads = search.turns.leader == index
             model |= own | {
                 name: jnp.where(leads, own[name], model[name]) for name in ("mean", "std")
             }

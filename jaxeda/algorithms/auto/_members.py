@@ -83,10 +83,8 @@ class _ForNoise(Staged):
 
 
 def members_for(domain: Domain, requested: Wishes) -> list[Member]:
-    size, budget = (
-        requested.size,
-        checks.MAX_COUNT if requested.budget is None else requested.budget,
-    )
+    size = requested.size
+    budget = checks.MAX_COUNT if requested.budget is None else requested.budget
     is_smooth = requested.gradients and domain.has_gradients and not requested.noisy
     if domain.has_residuals or (is_smooth and domain.dim <= _stages.LARGEST):
         return [Member(_stages.Stages(size, budget=budget))]

@@ -57,10 +57,8 @@ class Orderings(Algorithm[Search], kw_only=True):
         return search.population.offspring.points
 
     def update(self, key: Array, domain: Domain, search: Search, feedback: Feedback) -> Search:
-        population, n = (
-            _histograms.with_replacements(domain, search.population, feedback),
-            len(feedback.cost),
-        )
+        population = _histograms.with_replacements(domain, search.population, feedback)
+        n = len(feedback.cost)
         spent, length = search.spent + n, self._length(domain, search)
         progress = (spent - search.began).astype(jnp.float32) / length
         size = self._size(domain, length, progress)

@@ -268,10 +268,8 @@ class Portfolio(Algorithm[Search], kw_only=True):
         return search._replace(standing=standing, anchor=best)
 
     def _restart(self, key: Array, domain: Domain, search: Search, left: Array) -> Search:
-        kinds, kind = (
-            _attempt_kinds.columns(_descends(domain)),
-            self._next_kind(domain, search, left),
-        )
+        kinds = _attempt_kinds.columns(_descends(domain))
+        kind = self._next_kind(domain, search, left)
         chances = random.uniform(random.substream(key, _STEP_STREAM), (2, domain.dim), domain.dtype)
         high, low = (
             jnp.asarray(np.log(size), domain.dtype)[kind]
@@ -316,10 +314,8 @@ def _in_own_scale(domain: Domain, search: Search) -> Domain:
 def _after_batch(
     search: Search, attempt: Attempt, feedback: Feedback, model: Summary, ended: Array
 ) -> Search:
-    best, is_own = (
-        feedback.best_point,
-        jnp.arange(len(search.spent), dtype=jnp.int32) == search.kind,
-    )
+    best = feedback.best_point
+    is_own = jnp.arange(len(search.spent), dtype=jnp.int32) == search.kind
     return search._replace(
         phase=jnp.where(ended, SCAN, search.phase),
         attempt=attempt,

@@ -90,11 +90,9 @@ class Staged(Combinator[Search], kw_only=True):
             search = search._replace(attempt=first)
         stages = self.member_algorithms(domain)
         index, own_phase = self.member_phase(domain, feedback.phase)
-        stage, following, searches = (
-            stages[index],
-            min(index + 1, len(stages) - 1),
-            list(search.searches),
-        )
+        stage = stages[index]
+        following = min(index + 1, len(stages) - 1)
+        searches = list(search.searches)
         own = feedback.replace(
             generation=search.attempt.age,
             improved=jnp.min(feedback.cost) < search.attempt.best,
@@ -121,10 +119,8 @@ class Staged(Combinator[Search], kw_only=True):
         # An algorithm with uneven steps also has a costly `start`.
         only_if = when if phase.is_uneven else when_cheap
         searches[following] = only_if(over, restart, searches[following])
-        attempt, restarts = (
-            choose(over, fresh_attempt(domain), attempt),
-            search.restarts + over.astype(jnp.int32),
-        )
+        attempt = choose(over, fresh_attempt(domain), attempt)
+        restarts = search.restarts + over.astype(jnp.int32)
         stage_now = jnp.where(over, following, search.stage)
         return Search(stage_now, tuple(searches), attempt, restarts, leader, means, search.standing)
 

@@ -50,10 +50,8 @@ def update(domain: Domain, unit: Array, descent: Descent, value: Array, gradient
     is_hidden = jnp.abs(rise) <= _ROUNDING * float(jnp.finfo(unit.dtype).eps) * jnp.abs(value)
     is_hidden &= value < jnp.inf
     rise = jnp.where(is_hidden, (jnp.sum(gradient * step) - descent.fall) / 2, rise)
-    takes, value = (
-        is_first | (rise < 0),
-        jnp.where(is_first, value, jnp.minimum(value, descent.value)),
-    )
+    takes = is_first | (rise < 0)
+    value = jnp.where(is_first, value, jnp.minimum(value, descent.value))
     inverse = _learned(descent, step, gradient, rise)
     first = _FIRST_STEP / jnp.maximum(jnp.max(jnp.abs(gradient)), float_limits(unit.dtype).tiny)
     inverse = jnp.where(is_first, jnp.where(jnp.eye(domain.dim, dtype=bool), first, 0), inverse)

@@ -97,10 +97,8 @@ def breed(
         points = points.at[others].set(jnp.where((ways == _NO_WAY)[None, :], new, points[others]))
     if domain.shares_key:  # The best parents are evaluated again.
         kept = parents.points[:, : min(survivors(len(ways)), len(parents.mask))]
-        points, ways = (
-            points.at[:, : kept.shape[1]].set(kept),
-            ways.at[: kept.shape[1]].set(_NO_WAY),
-        )
+        points = points.at[:, : kept.shape[1]].set(kept)
+        ways = ways.at[: kept.shape[1]].set(_NO_WAY)
     return Offspring(domain.confine(key, points, "clip"), ways)
 
 

@@ -204,10 +204,8 @@ class SRP(Algorithm[Search], kw_only=True):
         if not self.threshold_truncation:
             return jnp.int32(n // 2)
         finite = jnp.isfinite(cost)
-        low, high = (
-            jnp.min(jnp.where(finite, cost, jnp.inf)),
-            jnp.max(jnp.where(finite, cost, -jnp.inf)),
-        )
+        low = jnp.min(jnp.where(finite, cost, jnp.inf))
+        high = jnp.max(jnp.where(finite, cost, -jnp.inf))
         margin = 1e-14 * jnp.maximum(jnp.maximum(jnp.abs(low), jnp.abs(high)), high - low)
         return jnp.clip(
             count(cost < jnp.minimum(threshold, high) - margin), max(2, n // 20), n // 2

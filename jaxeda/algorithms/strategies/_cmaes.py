@@ -1,7 +1,7 @@
 """Equation numbers are those of Hansen, "The CMA evolution strategy: a tutorial", 2016."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -109,6 +109,8 @@ class CMAES(Algorithm[Search], kw_only=True):
     step_size: Number = 1.0
     separable: bool | None = static(default=None)
     active: bool = static(default=True)
+
+    suits_lanes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -15,6 +15,8 @@ from .._core.limits import Limits
 from .._domain.domain import Domain
 from .call import Ending
 
+_LARGEST_FIT = 1000  # Variables.
+
 
 def default_budget(dim: int, max_generations: Any) -> int:
     return (
@@ -76,10 +78,28 @@ def reachable(target: Any, dtype: np.dtype) -> Any:
 
 
 def with_polish(limits: Limits) -> Limits:
-    return with_final_evals(limits, lambda budget: arrays_for(budget).minimum(budget // 5, 1000))
+    return _with_final_evals(limits, lambda budget: arrays_for(budget).minimum(budget // 5, 1000))
 
 
-def with_final_evals(limits: Limits, of_budget: Callable[[Any], Any]) -> Limits:
+def fitting_limits(limits: Limits, domain: Domain, on_host: bool) -> Limits:
+    """Check the size of a fit, and set aside the calls that a host function's errors take."""
+    if domain.dim > _LARGEST_FIT:
+        raise ValueError(
+            f"least_squares takes up to {_LARGEST_FIT:,} variables, since it keeps their "
+            f"covariance, got {domain.dim:,}; give minimize the sum of squares"
+        )
+    if not on_host:
+        return limits
+    calls = 3 * int(np.sum(~domain.discrete)) + 1
+    budget = np.min(jax.tree.leaves(limits.max_evals))
+    if budget <= calls:
+        raise ValueError(
+            f"max_evals is {budget}, but the errors of this fit alone take {calls} evaluations"
+        )
+    return _with_final_evals(limits, lambda budget: np.full_like(budget, calls))
+
+
+def _with_final_evals(limits: Limits, of_budget: Callable[[Any], Any]) -> Limits:
     aside = jax.tree.map(of_budget, limits.max_evals)
     return limits._replace(
         max_evals=jax.tree.map(operator.sub, limits.max_evals, aside), final_evals=aside

@@ -11,6 +11,7 @@ from jax import lax
 from .._base.struct import Struct, of_run
 from .._core.state import State
 from .._domain.domain import Domain
+from .._driver.job import Job
 from .._objective.host import unwrapped
 from .._objective.objective import Objective
 from .._storage import program_fingerprint
@@ -18,7 +19,6 @@ from .._storage.fingerprints import describe
 from .._storage.probe import probe, values_agree
 from ..algorithms.compose._seeded import Resumed, Seeded
 from . import stored_values
-from .job import Job
 
 _OPTIONAL = (
     "initial",

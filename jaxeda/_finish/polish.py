@@ -19,11 +19,11 @@ from .._core.convergence import Convergence
 from .._core.state import has_started
 from .._core.tracker import Record
 from .._domain.domain import Domain
+from .._driver.job import Job
+from .._driver.run_queue import RunQueue
 from .._result import History, Status
 from ..kernels.feasibility import feasible_first
 from ..kernels.selection import arg_least
-from .job import Job
-from .run_queue import RunQueue
 
 _PATIENCE = 30  # Steps without a new best; an optimizer with momentum overshoots for a while.
 

@@ -1,4 +1,4 @@
-"""What `least_squares` adds to a job: its checks, and a last pass for each run's errors."""
+"""What `least_squares` adds to a job: a last pass for each run's errors."""
 
 import functools
 from typing import Any
@@ -13,42 +13,19 @@ from .._backend.reductions import choose
 from .._base import streams
 from .._base.numeric import full_precision_products
 from .._base.struct import of_run, per_run_parts
-from .._core.limits import Limits
 from .._core.state import Candidates
 from .._core.tracker import Record
 from .._domain.domain import Domain
+from .._driver.job import Job
+from .._driver.run_queue import RunQueue, as_in_slots, as_rows, each, logged
+from .._driver.runner import Runner
 from .._objective import jacobians
 from .._objective.objective import Evaluated, Objective
 from .._objective.residuals import flattened
 from ..kernels import random
 from ..kernels.regression import lengths
-from .job import Job
-from .limits import with_final_evals
-from .recorders import written
-from .reevaluation import Measure, measured_domain
-from .run_queue import RunQueue, as_in_slots, as_rows, each
-from .runner import Runner
+from .reevaluation import Measure
 from .uncertainty import Fit, Linearization, fit_of
-
-MOST_VARIABLES = 1000
-
-
-def fitting_limits(limits: Limits, domain: Domain, on_host: bool) -> Limits:
-    """Check the size of a fit, and set aside the calls that a host function's errors take."""
-    if domain.dim > MOST_VARIABLES:
-        raise ValueError(
-            f"least_squares takes up to {MOST_VARIABLES:,} variables, since it keeps their "
-            f"covariance, got {domain.dim:,}; give minimize the sum of squares"
-        )
-    if not on_host:
-        return limits
-    calls = 3 * int(np.sum(~domain.discrete)) + 1
-    budget = np.min(jax.tree.leaves(limits.max_evals))
-    if budget <= calls:
-        raise ValueError(
-            f"max_evals is {budget}, but the errors of this fit alone take {calls} evaluations"
-        )
-    return with_final_evals(limits, lambda budget: np.full_like(budget, calls))
 
 
 def add_errors(job: Job, runner: Runner) -> None:
@@ -81,7 +58,7 @@ def _has_jacobian(job: Job) -> bool:
 def _with_errors(job: Job, queue: RunQueue, by_differences: bool = False) -> RunQueue:
     def one(own: list[Any], key: Array, record: Record) -> Fit:
         alone = job.with_own(own)
-        objective, domain, linear = alone.objective, measured_domain(alone), None
+        objective, domain, linear = alone.objective, alone.measured_domain, None
         assert objective is not None
         if objective.derivative is not None:
             linear = _by_jax(objective, domain, record)
@@ -196,7 +173,7 @@ def _for_each_run(function: Any) -> Any:
     """`function(job, domain, ...)` of one run, compiled for arrays with a row for each."""
 
     def one(job: Job, run: Array, *rows: Any) -> Any:
-        return function(job, of_run(measured_domain(job), run), *rows)
+        return function(job, of_run(job.measured_domain, run), *rows)
 
     return jax.jit(lambda job, *rows: jax.vmap(functools.partial(one, job))(*rows))
 
@@ -224,12 +201,9 @@ def _batches(job: Job, runs: Array, x: Array, is_due: Array, points: Array, firs
 
 
 @jax.jit
-def _counted(job: Job, runs: Array, queue: RunQueue, batch: Candidates, found: Evaluated) -> Any:
-    def one(run: Array, nfev: Array, points: Array, mask: Array, found: Evaluated) -> Any:
-        recorder, domain = job.recorders.log, of_run(job.domain, run)
-        note = recorder and recorder.note(domain, nfev, Candidates(points, mask), found)
-        return nfev + jnp.sum(found.counted(mask), dtype=jnp.int32), note
-
-    nfev, notes = jax.vmap(one)(runs, queue.records.nfev, batch.points, batch.mask, found)
-    log = written(queue.log, lax.iota(jnp.int32, len(runs)), notes)
+def _counted(
+    job: Job, runs: Array, queue: RunQueue, batch: Candidates, found: Evaluated
+) -> RunQueue:
+    log = logged(job, queue.log, runs, queue.records.nfev, batch, found)
+    nfev = queue.records.nfev + jnp.sum(found.counted(batch.mask), axis=1, dtype=jnp.int32)
     return queue._replace(records=queue.records._replace(nfev=nfev), log=log)

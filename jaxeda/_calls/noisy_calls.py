@@ -10,11 +10,11 @@ from .._base import checks
 from .._base.struct import parts_of
 from .._core.phase import come_in_pairs
 from .._core.trackers import ConvergenceTracker, FrontTracker, RecentTracker, RepeatsTracker
+from .._driver.job import Job
+from .._finish.reevaluation import Finalists, set_aside
 from .._objective.noise import EACH, GENERATION, PAIRS, Noise
 from ..algorithms.optima._minima import Minima
 from .call import Call
-from .job import Job
-from .reevaluation import Finalists, set_aside
 
 _MOST_REPEATS = 10**6
 

@@ -9,7 +9,7 @@ from .._base import checks
 from .._base.numeric import arrays_for
 from .._base.struct import PerRun
 from .._core.trackers import HitsTracker
-from .job import Job
+from .._driver.job import Job
 from .limits import reachable
 
 _MOST_TARGETS = 10_000

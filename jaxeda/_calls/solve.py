@@ -8,21 +8,21 @@ import jax
 
 from .._backend.retracing import inside_transformation
 from .._base.struct import PyTree
+from .._checkpoints.checkpoint import stored_settings
 from .._core import own_code
 from .._core.algorithm import Algorithm
+from .._driver.clock import Clock
+from .._driver.job import Job
+from .._driver.tile_memory import confirmed, fitted_to_memory
+from .._finish.derivatives import run_traced
+from .._finish.infeasibility import with_worst_constraints
+from .._finish.result import as_shown, on_device
 from .._objective.host import Host
 from .._result import Result
 from .arguments import make_job
 from .call import Call
-from .checkpoint import stored_settings
-from .clock import Clock
-from .derivatives import run_traced
-from .infeasibility import with_worst_constraints
-from .job import Job
 from .progress import progress_bar
-from .result import as_shown, on_device
 from .run import run_job
-from .tile_memory import confirmed, fitted_to_memory
 
 
 def solve(

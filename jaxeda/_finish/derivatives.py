@@ -23,16 +23,15 @@ from .._backend.tracing import Traced
 from .._base.numeric import precision
 from .._base.struct import PyTree, of_run
 from .._domain.domain import Domain
+from .._driver.job import Job
+from .._driver.traced_runs import searched
 from .._fit_result import FitResult
 from .._result import Result
-from ..algorithms.optima._minima import Minima
 from ..kernels import linalg
 from .fits import with_traced_errors
-from .job import Job
 from .polish import polish
 from .reevaluation import reevaluated
 from .result import result_of
-from .traced_runs import searched
 
 _LARGEST_HESSIAN = 256
 _STATIONARY = 0.01  # The longest Newton step at an optimum, as a share of the variable's size.
@@ -47,10 +46,14 @@ class _Traits(NamedTuple):
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        _, _, constraints, noisy, maximize, *_ = job.context.problem
-        has_rows = job.front > 0 or job.tracker(Minima) is not None
+        problem = job.context.problem
+        has_rows = job.front > 0 or any(own.name == "minima" for own in job.trackers)
         return cls(
-            job.context.batched, maximize, bool(constraints), noisy or job.spares_calls, has_rows
+            batched=job.context.batched,
+            maximize=problem.maximize,
+            constrained=bool(problem.constraints),
+            noisy_or_guarded=problem.noisy or job.spares_calls,
+            has_rows=has_rows,
         )
 
 

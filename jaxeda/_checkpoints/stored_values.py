@@ -17,11 +17,11 @@ import numpy as np
 from .._base.numeric import precision
 from .._base.struct import of_run
 from .._core.state import State, has_started, is_noisy
+from .._driver.job import Job
 from .._objective.answers import objectives_in
 from .._objective.host import Host
 from .._objective.host_batches import one_batch
 from .._objective.ledger import Ledger
-from .job import Job
 from .replay import points_of
 
 _TOLERANCE, _SHARE_OF_RANGE = 1e-5, 1e-12  # For another machine's rounding.
@@ -62,10 +62,8 @@ def in_checkpoint(job: Job, states: State | None, ledger: Ledger) -> Iterator[St
         newest = by_run[run][-1]
         values = [np.ravel(entry.value) for entry in by_run[run] if entry.point == newest.point]
         x, keys = points_of(job, [[newest]])
-        signed, key = (
-            np.array(values) * (1 - 2 * problem.maximize),
-            None if keys is None else keys[0, 0],
-        )
+        signed = np.array(values) * (1 - 2 * problem.maximize)
+        key = None if keys is None else keys[0, 0]
         yield Stored(run, [leaf[0, 0] for leaf in x], signed, span(run), key=key)
     given = np.zeros(0) if job.known is None else job.known.values
     for run in plain:

@@ -19,20 +19,22 @@ from .._core.trackers import GradientCounter
 from .._domain.boxes_by_run import has_boxes_by_run
 from .._domain.domain import Domain
 from .._domain.held import dtype_of_module
+from .._driver.job import Context, Job, Tiling
+from .._driver.known import Known
+from .._driver.sizing import Runs, local_devices, sized
+from .._finish import polish
 from .._objective.answers import HOST_OBJECTIVE_ROWS
 from .._objective.host import Host, unwrapped
 from .._objective.objective import Objective, UserProblem
 from .._spaces import from_scipy_bounds
 from ..algorithms import Auto, Lagrangian, QuasiNewton
 from ..algorithms.compose._seeded import Seeded
-from . import polish, warm_start
-from .call import Call, Inputs, Runs
-from .fits import fitting_limits
-from .initial import Known, by_variable, first_point, known_points
-from .job import Context, Job, Tiling
-from .limits import checked_limits, with_polish, with_settling
+from . import warm_start
+from .call import Call, Inputs
+from .initial import by_variable, first_point, known_points
+from .limits import checked_limits, fitting_limits, with_polish, with_settling
 from .noisy_calls import with_noise
-from .sizing import local_devices, sized, with_recorders
+from .recording import with_recorders
 from .targets import with_targets
 
 _MOST_HOST_ROWS = 256
@@ -96,14 +98,14 @@ def make_job(call: Call) -> Job:
             polish=optimizer,
             code=None,
             context=Context(
-                problem,
-                given,
-                domain.held,
-                devices,
-                runs.runs is not None,
-                is_x64,
-                warm_starts,
-                mesh,
+                problem=problem,
+                algorithm=given,
+                held=domain.held,
+                devices=devices,
+                batched=runs.runs is not None,
+                is_x64=is_x64,
+                warm_starts=warm_starts,
+                mesh=mesh,
             ),
         )
         job = with_noise(job, call, _constraint_entries(domain, problem, objective))

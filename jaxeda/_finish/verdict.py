@@ -14,8 +14,8 @@ from .._base.struct import of_run
 from .._core.tracker import Record
 from .._domain.blocks import rows_of
 from .._domain.domain import Domain
+from .._driver.job import Job
 from .._result import Caveat, Status
-from .job import Job
 
 _LIMITS = Status.MAX_EVALS, Status.MAX_GENERATIONS, Status.MAX_SECONDS
 _COLLAPSED = Status.CONVERGED, Status.FLAT
@@ -47,7 +47,7 @@ def is_empty(domain: Domain, xp: ModuleType) -> Any:
 
 
 def judged(job: Job, record: Record, status: Any, value: Any, is_integer: bool, xp: Any) -> Any:
-    """`success`, `improved` and `caveat`. `whole` says that the values were whole numbers."""
+    """`success`, `improved` and `caveat`. `is_integer` says that the values were whole numbers."""
     domain = job.domain
     start, scale = _by_run(domain.start, xp), _by_run(domain.scale, xp)
     unit, limits = xp.where(scale > 0, scale, 1), float_limits(domain.dtype)

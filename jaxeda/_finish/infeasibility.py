@@ -9,9 +9,9 @@ import numpy as np
 from .._base.numeric import precision
 from .._base.struct import PyTree, of_run
 from .._constraints import Measured
+from .._driver.job import Job
 from .._objective.objective import Objective
 from .._result import Result, Status
-from .job import Job
 
 
 def with_worst_constraints(job: Job, result: Result) -> Result:
@@ -47,10 +47,8 @@ def with_worst_constraints(job: Job, result: Result) -> Result:
 
 
 def _on_host(job: Job, run: int, leaves: list[np.ndarray], aux: PyTree) -> Any:
-    x, constraints = (
-        job.users_domain.point_of(leaves),
-        of_run(job.context.problem.constraints, run),
-    )
+    x = job.users_domain.point_of(leaves)
+    constraints = of_run(job.context.problem.constraints, run)
     places = range(len(constraints))
     return _worst(
         [job.context.problem.measure(i, constraints, x, aux, np, float) for i in places], np

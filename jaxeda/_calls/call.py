@@ -1,10 +1,11 @@
 """The arguments of a call as they were given, in four groups. `minimize` documents them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._base.struct import PyTree
 from .._core.tracker import Tracker
+from .._driver.sizing import Runs
 from .._objective.residuals import Loss
 
 
@@ -38,21 +39,6 @@ class Ending(NamedTuple):
     polish: Any = None
     reevaluate: Any = None
     has_deadline: bool = False
-
-
-class Runs(NamedTuple):
-    """How many runs there are, and where they go."""
-
-    runs: int | None = None
-    seed: Any = 0
-    devices: Sequence[Any] | None = None
-    tile_size: int | None = None
-    together: bool = False  # Whether they should all advance at once, as for a callback.
-    traced: bool = False  # Whether they are part of the caller's program.
-    capacity: int | None = None  # As in `Tiling`. It lets the parts of a sweep share a program.
-    is_short: bool | None = None  # As in `Tiling`. By default it follows from the job.
-    workers_per_run: int | None = None  # For stored runs; a default population is fitted to it.
-    gradients: bool = True  # Whether the search may take them.
 
 
 class Keeping(NamedTuple):

@@ -10,8 +10,8 @@ from helpers import assert_same_bits, job_of, one_device, sphere
 import jaxeda
 from jaxeda import Box, minimize
 from jaxeda._base.numeric import precision
-from jaxeda._driver import checkpoint
-from jaxeda._driver.run import empty_queue
+from jaxeda._calls.run import empty_queue
+from jaxeda._checkpoints import checkpoint
 from jaxeda._storage import archives
 
 BOX, EMNA = Box(-5, 5, shape=3), jaxeda.EMNA(30)

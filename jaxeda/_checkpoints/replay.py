@@ -14,13 +14,13 @@ from jax import Array
 from .._backend.reductions import choose
 from .._core import generation
 from .._core.state import Candidates, State, has_started
+from .._driver.job import Job
+from .._driver.recorders import written
 from .._objective.answers import SEEN, Answers, Asked
 from .._objective.host_batches import HostObjective
 from .._objective.ledger import Entry, Ledger
 from .._objective.objective import Evaluated
 from .._result import Evaluations
-from .job import Job
-from .recorders import written
 
 
 def with_paid_evaluations(
@@ -60,6 +60,5 @@ def points_of(job: Job, entries: list[list[Entry]]) -> tuple[list[np.ndarray], n
     rows = np.frombuffer(b"".join(entry.point for own in entries for entry in own), parts)
     found = [rows.reshape(len(entries), -1)[name].copy() for name in rows.dtype.names or ()]
     pairs = zip(domain.from_numbers(found[: len(shapes)]), shapes, strict=True)
-    return [x.astype(leaf.dtype) for x, leaf in pairs], found[
-        -1
-    ] if job.context.problem.noisy else None
+    keys = found[-1] if job.context.problem.noisy else None
+    return [x.astype(leaf.dtype) for x, leaf in pairs], keys

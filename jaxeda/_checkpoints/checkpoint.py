@@ -15,18 +15,17 @@ import numpy as np
 from .._base import checks
 from .._base.struct import of_run
 from .._core.state import State, is_noisy
+from .._driver.job import Job
+from .._driver.run_queue import RunQueue, Saved, Totals, in_run_order, records_of_saved
 from .._objective.ledger import Ledger
 from .._storage import archives
 from .._storage.files import check_replaceable, naming, remove_drafts
 from .._storage.journal import Journal, entries_in, line_of
 from .._storage.migration import drew_other_numbers, migrated, tags
-from .._storage.paths import named
+from .._storage.paths import named, resized
 from . import stored_values
 from .identity import Identity
-from .job import Job
 from .replay import with_paid_evaluations
-from .result import in_run_order
-from .run_queue import RunQueue, Saved, Totals, records_of_saved
 
 _LEAST_SECONDS = 1.0
 _SHARE_OF_TIME = 0.05
@@ -123,9 +122,9 @@ class Checkpoint:
         for name in arrays if job.recorders.every_generation else []:
             # Another budget leaves room for another length.
             if name.startswith("['history']") and arrays[name].ndim > 1:
-                arrays[name] = _with_length(arrays[name], like["history"].nfev.shape[1])
+                arrays[name] = resized(arrays[name], like["history"].nfev.shape[1], axis=1)
         for name in [name for name in arrays if name.startswith("['log']") and like["log"]]:
-            arrays[name] = _with_length(arrays[name], like["log"].fun.shape[1])
+            arrays[name] = resized(arrays[name], like["log"].fun.shape[1], axis=1)
         arrays, has_changed = migrated(arrays, like, self._path, notes)
         contents = archives.fill(like, arrays, complaint)
         (states, whole), limits = contents["runs"], jax.tree.leaves(self._job.limits[:2])
@@ -220,11 +219,6 @@ class Checkpoint:
     def _contents(self, queue: RunQueue) -> dict[str, Any]:
         parts = {"runs": queue.saved, "history": queue.history, "log": queue.log}
         return in_run_order(self._job, parts)
-
-
-def _with_length(array: np.ndarray, length: int) -> np.ndarray:
-    kept = array[:, :length]
-    return np.pad(kept, [(0, 0), (0, length - kept.shape[1]), *[(0, 0)] * (kept.ndim - 2)])
 
 
 def _can_go_on(job: Job, states: State, whole: Totals) -> bool:

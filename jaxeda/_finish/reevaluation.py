@@ -24,16 +24,14 @@ from .._core.phase import width_by_values
 from .._core.protocol import AlgorithmProtocol
 from .._core.state import Candidates, State, has_started
 from .._core.tracker import Record, Tracker
-from .._domain.domain import Domain
+from .._driver.job import Job
+from .._driver.run_queue import RunQueue, logged
 from .._objective.objective import Evaluated
 from .._result import Status
 from ..kernels import random
 from ..kernels.feasibility import feasible_first
 from ..kernels.pareto import pareto_ranks
 from ..kernels.selection import best_index, best_indices
-from .job import Job
-from .recorders import written
-from .run_queue import RunQueue
 
 _FINALISTS = 3
 _SHARE_OF_BUDGET, _FEWEST_REPEATS, _MOST_REPEATS = 20, 2, 256  # One part in so many.
@@ -87,9 +85,8 @@ class Round(NamedTuple):
         rows = found.values[None] if found.objectives is None else found.objectives
         failed = mask & jnp.any(jnp.isnan(rows), axis=0)
         rows = rows if found.constraints is None else jnp.concatenate([rows, found.constraints])
-        is_own = (lax.iota(jnp.int32, len(self.worked))[:, None] == owner[None]) & (mask & ~failed)[
-            None
-        ]
+        is_own = lax.iota(jnp.int32, len(self.worked))[:, None] == owner[None]
+        is_own &= (mask & ~failed)[None]
         first, is_new = jnp.argmax(is_own, axis=1), self.worked == 0
         shift = jnp.where(jnp.isfinite(rows[:, first]), rows[:, first], 0)
         shift = jnp.where(is_new[None], shift, self.shift)
@@ -157,12 +154,6 @@ def batch_width(job: Job) -> int:
     return job.tiling.chunk or width_by_values(job.phases)
 
 
-def measured_domain(job: Job) -> Domain:
-    """With room for each constraint's own value, since it holds by its mean."""
-    inequalities, equalities = job.noise.constraint_entries
-    return job.domain.replace(inequalities=inequalities, equalities=equalities)
-
-
 def reevaluated(job: Job, queue: RunQueue, measure: Measure | None = None) -> RunQueue:
     """`measure` stands in for a JAX objective."""
     if measure is not None and not queue.records.is_noisy.any():
@@ -211,7 +202,7 @@ def _repeats(job: Job, runs: Array, records: Record) -> Array:
 @jax.jit
 def _begun(job: Job, number: Array, runs: Array, records: Record, repeats: Array) -> Round:
     def one(run: Array, record: Record, repeats: Array) -> Round:
-        domain, (points, wanted) = of_run(measured_domain(job), run), record.tracked["finalists"]
+        domain, (points, wanted) = of_run(job.measured_domain, run), record.tracked["finalists"]
         points = jnp.where(number > 0, record.point[:, None], points)
         key = random.fold_in(random.substream(job.key_of(run), streams.REEVALUATION), record.nfev)
         size, zero = points.shape[1], jnp.int32(0)
@@ -232,7 +223,7 @@ def _batches(rounds: Round, width: int) -> Candidates:
 
 def _in_jax(job: Job, runs: Array, rounds: Round) -> Evaluated:
     def one(item: tuple[Array, Round]) -> Evaluated:
-        objective, domain = of_run((job.objective, measured_domain(job)), item[0])
+        objective, domain = of_run((job.objective, job.measured_domain), item[0])
         points, _, keys = item[1].batch(batch_width(job))
         return objective.batch(domain, points, keys.T if objective.noisy else None)
 
@@ -242,13 +233,8 @@ def _in_jax(job: Job, runs: Array, rounds: Round) -> Evaluated:
 
 @jax.jit
 def _told(job: Job, runs: Array, rounds: Round, log: Any, found: Evaluated) -> tuple[Round, Any]:
-    def one(run: Array, own: Round, found: Evaluated) -> Any:
-        batch, recorder = Candidates(*own.batch(len(found.values))[:2]), job.recorders.log
-        note = recorder and recorder.note(of_run(job.domain, run), own.nfev, batch, found)
-        return own.told(found), note
-
-    rounds, notes = jax.vmap(one)(runs, rounds, found)
-    return rounds, written(log, lax.iota(jnp.int32, len(runs)), notes)
+    batch = _batches(rounds, found.values.shape[1])
+    return jax.vmap(Round.told)(rounds, found), logged(job, log, runs, rounds.nfev, batch, found)
 
 
 @jax.jit

@@ -9,36 +9,23 @@ import numpy as np
 
 from .._base import exact
 from .._base.numeric import arrays_for
-from .._base.struct import PyTree
 from .._core.best import blank
 from .._core.front import Front
 from .._core.state import has_started
 from .._domain.codes import stacked
 from .._domain.labels import Labels
+from .._driver.job import Job
+from .._driver.run_queue import RunQueue, in_run_order
 from .._fit_result import FitResult
 from .._objective.answers import objectives_in
 from .._objective.ledger import Ledger
 from .._optima_result import OptimaResult
 from .._pareto_result import ParetoResult
 from .._result import Caveat, Evaluations, Result, Status
-from .job import Job
-from .run_queue import RunQueue
 from .uncertainty import Fit
 from .verdict import converged_before_limit, held_by_bounds, is_empty, judged
 
 _SHOWN_AS_FIELDS = "hits", "front", "minima", "fit", "finalists"
-
-
-def in_run_order(job: Job, tree: PyTree) -> Any:
-    """Leaves with the devices' rows one after another, as leaves with one row per run."""
-    xp = arrays_for(tree)
-
-    def reorder(leaf: Any) -> Any:
-        # A copy, since the next call donates the queue's buffers.
-        by_device = xp.array(leaf).reshape(job.tiling.queues, job.tiling.rows, *leaf.shape[1:])
-        return by_device.swapaxes(0, 1).reshape(leaf.shape)[: job.runs]
-
-    return jax.tree.map(reorder, tree)
 
 
 def result_of(

@@ -9,24 +9,24 @@ import numpy as np
 
 from .._base import exact
 from .._base.numeric import precision
+from .._checkpoints.checkpoint import Checkpoint
 from .._core import own_code
+from .._driver.clock import Clock
+from .._driver.compiled import CompiledRunner
+from .._driver.host import HostRunner
+from .._driver.job import Job
+from .._driver.run_queue import RunQueue, queue_shapes
+from .._driver.runner import Runner
+from .._driver.short import ShortRunner
+from .._driver.sizing import check_results_fit
+from .._finish.fits import add_errors
+from .._finish.polish import polish
+from .._finish.reevaluation import reevaluated
+from .._finish.result import as_shown, result_of
 from .._objective.host import Host
 from .._objective.ledger import Ledger
 from .._pareto_result import ParetoResult
 from .._result import Caveat, Result, Status
-from .checkpoint import Checkpoint
-from .clock import Clock
-from .compiled import CompiledRunner
-from .fits import add_errors
-from .host import HostRunner
-from .job import Job
-from .polish import polish
-from .reevaluation import reevaluated
-from .result import as_shown, result_of
-from .run_queue import RunQueue, queue_shapes
-from .runner import Runner
-from .short import ShortRunner
-from .sizing import check_results_fit
 
 _SHARE_FOR_FRESH_EVALUATIONS, _SHARE_FOR_ERRORS = 1 / 16, 1 / 8  # Of `max_seconds`.
 

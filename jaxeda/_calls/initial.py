@@ -1,48 +1,21 @@
 """`initial` and `initial_values`: points to begin with, and values that need no evaluation."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.reductions import first_true
 from .._base import checks, exact
 from .._base.numeric import arrays_for
 from .._base.struct import PerRun, PyTree, per_run_parts
 from .._core.own_loop import checked_leaves
-from .._core.state import State, has_started
 from .._domain.branches import is_constant
 from .._domain.domain import Domain
 from .._domain.labels import Labels, split_labels, with_constants
+from .._driver.known import Known
 from .._objective.objective import UserProblem
-
-
-class Known(NamedTuple):
-    points: Array  # (dim, n)
-    ends: Array  # Likewise, the last coordinates that stand for the same values.
-    values: Array  # Signed so that less is better, or NaN. (n, m) for a front.
-
-    def values_at(self, state: State, points: Array) -> Array:
-        """(dim, n) -> (n,) or (n, m), with NaN for a point whose value is not known.
-
-        The search starts at the best of the points, so the value that the run found for it counts.
-        """
-
-        def matches(points: Array) -> Array:
-            points = state.domain.rounded(points)[..., None]
-            return jnp.all(
-                (self.points[:, None] <= points) & (points <= self.ends[:, None]), axis=0
-            )
-
-        if self.values.ndim == 2:
-            found = matches(points) & ~jnp.isnan(self.values[None, :, 0])
-            values = self.values[jax.vmap(first_true)(found)]
-            return jnp.where(jnp.any(found, axis=1, keepdims=True), values, jnp.nan)
-        is_best = matches(state.best_point[:, None]) & has_started(state)
-        values = jnp.where(is_best, state.best_fun, self.values[None, :])
-        return jnp.nanmin(jnp.where(matches(points), values, jnp.nan), axis=1)
 
 
 def by_variable(space: PyTree, initial: PyTree) -> Any:
