@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from ._base import checks
 from ._base.numeric import arrays_for
-from ._base.struct import Number, PyTree, Struct, static
+from ._base.struct import Number, PyTree, Struct, checked
 
 
 class Inequality(Struct, eq=False):
@@ -38,10 +38,7 @@ class Inequality(Struct, eq=False):
 
     fun: Callable[..., Any]
     args: tuple[Any, ...] = ()
-    keep_feasible: bool = static(default=False)
-
-    def __post_init__(self) -> None:
-        self._set(keep_feasible=checks.switch("keep_feasible", self.keep_feasible))
+    keep_feasible: bool = checked(checks.switch, default=False, static=True)
 
 
 class Equality(Struct, eq=False):
@@ -64,11 +61,8 @@ class Equality(Struct, eq=False):
     """
 
     fun: Callable[..., Any]
-    tol: Number = 1e-4
+    tol: Number = checked(checks.number, 0, default=1e-4)
     args: tuple[Any, ...] = ()
-
-    def __post_init__(self) -> None:
-        self._set(tol=checks.number("tol", self.tol, 0))
 
 
 def normalize(constraints: Any, tol: Any = Equality.tol) -> tuple[Inequality | Equality, ...]:

@@ -184,7 +184,7 @@ class Result(Struct, eq=False):
         evaluations: with `record`, an `Evaluations`. A callback's result has None.
         failures: the number of evaluations that failed under `on_error="nan"`, or that gave NaN
             among the fresh evaluations of a noisy run.
-        first_failure: the error and the point of the first of them, as text, or None.
+        first_failure: the error and the point of the first of them in any run, as text, or None.
         plain: whether the scalars of one run's `x` are Python's own, as they are if the space has
             a `Choice` or a constant.
         caveat: 0, or the code of a doubt that `message` names: 1 if whole-number values were
@@ -311,6 +311,7 @@ class Result(Struct, eq=False):
         one = _of_arrays(lambda leaf: leaf[index], self)
         if arrays_for(self) is not np:
             return one
+        one = one if np.any(one.failures) else one.replace(first_failure=None)
         if self.plain:
             x, mean = _of_arrays(lambda a: a if a.ndim else a.item(), (one.x, one.mean))
             one = one.replace(x=x, mean=mean)
@@ -359,8 +360,7 @@ class Result(Struct, eq=False):
             return f"Result(fun={self.fun!r}, ...)"
         if self.fun.ndim == 0:
             error = "" if self.fun_error is None else f" ± {float(self.fun_error):.2g}"
-            size = sum(leaf.size for leaf in jax.tree.leaves(self.x) if is_array(leaf))
-            x = jax.device_get(self.x) if size <= _PRINTED_NUMBERS else f"<{size:,} numbers>"
+            x = _shortened(jax.device_get(self.x))
             return (
                 f"Result(fun={float(self.fun):.6g}{error}, x={x}, "
                 f"nfev={int(self.nfev)}, nit={int(self.nit)}, status={self._statuses()})"
@@ -375,6 +375,22 @@ class Result(Struct, eq=False):
             return f"{Status(int(self.status)).name}: {self.message}"
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
         return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+
+
+@dataclasses.dataclass
+class _Count:
+    size: int
+
+    def __repr__(self) -> str:
+        return f"<{self.size:,} numbers>"
+
+
+def _shortened(x: PyTree) -> PyTree:
+    """Put a count in place of each long array, or of the whole point if the rest is long too."""
+    sizes = [leaf.size for leaf in jax.tree.leaves(x) if is_array(leaf)]
+    if sum(size if size <= _PRINTED_NUMBERS else 1 for size in sizes) > _PRINTED_NUMBERS:
+        return _Count(sum(sizes))
+    return _of_arrays(lambda a: a if a.size <= _PRINTED_NUMBERS else _Count(a.size), x)
 
 
 def _held(first: str, count: int) -> str:

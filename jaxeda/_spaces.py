@@ -11,7 +11,16 @@ import numpy as np
 
 from ._base import checks, nesting
 from ._base.numeric import arrays_for
-from ._base.struct import PerRun, PyTree, Struct, is_per_run, of_run, per_run_parts, static
+from ._base.struct import (
+    PerRun,
+    PyTree,
+    Struct,
+    checked,
+    is_per_run,
+    of_run,
+    per_run_parts,
+    static,
+)
 
 
 class Space(Struct, eq=False):
@@ -143,10 +152,7 @@ class Binary(Space):
         True
     """
 
-    n: int = static()
-
-    def __post_init__(self) -> None:
-        self._set(n=checks.integer("n", self.n))
+    n: int = checked(checks.integer, static=True)
 
 
 class Categorical(Space):
@@ -184,10 +190,7 @@ class Permutation(Space):
         [2, 0, 3, 1]
     """
 
-    n: int = static()
-
-    def __post_init__(self) -> None:
-        self._set(n=checks.integer("n", self.n))
+    n: int = checked(checks.integer, static=True)
 
 
 class Subset(Space):
@@ -204,11 +207,11 @@ class Subset(Space):
         [1, 3, 5]
     """
 
-    n: int = static()
-    k: int = static()
+    n: int = checked(checks.integer, static=True)
+    k: int = checked(checks.integer, static=True)
 
     def __post_init__(self) -> None:
-        self._set(n=checks.integer("n", self.n), k=checks.integer("k", self.k))
+        super().__post_init__()
         if self.k > self.n:
             raise ValueError(
                 f"Subset(n, k) chooses k of n items, but k={self.k} is above n={self.n}"

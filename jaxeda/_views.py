@@ -60,7 +60,7 @@ def _without_guesses(result: Any) -> Any:
     has_value = np.isfinite(np.asarray(result.fun))
 
     def masked(leaf: Any) -> Any:
-        if not (_has_rows(leaf, has_value.shape) and leaf.dtype.kind == "f"):
+        if not (_has_rows(leaf, has_value.shape) and leaf.dtype.kind in "fO"):
             return leaf
         extra = tuple(range(has_value.ndim, leaf.ndim))
         return np.where(np.expand_dims(has_value, extra), leaf, np.nan)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._base import checks
-from ._base.struct import Number, Struct
+from ._base.struct import Number, Struct, checked
 
 __all__ = ["Linear"]
 
@@ -28,16 +28,9 @@ class Linear(Struct):
         >>> algorithm = jaxeda.CEM(smoothing=schedule)
     """
 
-    start: Number
-    end: Number
-    generations: Number
-
-    def __post_init__(self) -> None:
-        self._set(
-            start=checks.number("start", self.start),
-            end=checks.number("end", self.end),
-            generations=checks.number("generations", self.generations, 0, above=True),
-        )
+    start: Number = checked(checks.number)
+    end: Number = checked(checks.number)
+    generations: Number = checked(checks.number, 0, above=True)
 
     def __call__(self, generation: Array) -> Array:
         share = jnp.asarray(generation).astype(jnp.result_type(self.start)) / self.generations

@@ -12,7 +12,7 @@ from jax import Array
 from ._backend.platforms import float_limits
 from ._backend.reductions import pinned_on_accelerator
 from ._base import checks
-from ._base.struct import Number, NumberOrSchedule, Struct, static
+from ._base.struct import Number, NumberOrSchedule, Struct, checked
 from ._objective.schedule import at_generation, number_or_schedule
 from .kernels import discrete, random, selection
 
@@ -65,13 +65,10 @@ class Truncation(Selection):
         [0.0, 1.0, 0.0, 0.5]
     """
 
-    ratio: Number = 0.5
-    inner: Selection | None = None
-
-    def __post_init__(self) -> None:
-        self._set(ratio=checks.number("ratio", self.ratio, 0, 1, above=True))
-        if self.inner is not None:
-            checks.instance("inner", self.inner, Selection, "jaxeda.selection.Proportional()")
+    ratio: Number = checked(checks.number, 0, 1, above=True, default=0.5)
+    inner: Selection | None = checked(
+        checks.instance, Selection, "jaxeda.selection.Proportional()", default=None
+    )
 
     def __repr__(self) -> str:
         inner = "" if self.inner is None else f", inner={self.inner!r}"
@@ -99,10 +96,7 @@ class Boltzmann(Selection):
         [0.14, 1.0, 0.05, 0.37]
     """
 
-    beta: NumberOrSchedule = 1.0
-
-    def __post_init__(self) -> None:
-        self._set(beta=number_or_schedule("beta", self.beta, 0))
+    beta: NumberOrSchedule = checked(number_or_schedule, 0, default=1.0)
 
     def weights(self, values: Array, key: Array, generation: Array) -> Array:
         beta, best = at_generation(self.beta, generation, values.dtype), jnp.min(values)
@@ -124,11 +118,7 @@ class Proportional(Selection):
         [0.33, 1.0, 0.0, 0.67]
     """
 
-    offset: Number | None = None
-
-    def __post_init__(self) -> None:
-        if self.offset is not None:
-            self._set(offset=checks.number("offset", self.offset))
+    offset: Number | None = checked(checks.number, default=None)
 
     def weights(self, values: Array, key: Array, generation: Array) -> Array:
         worst = jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
@@ -159,11 +149,8 @@ class Tournament(Selection):
         [1, 9, 0, 4]
     """
 
-    size: Number | None = None  # Stored sweeps name a first field unless it is None.
-
-    def __post_init__(self) -> None:
-        if self.size is not None:
-            self._set(size=checks.number("size", self.size, 1, 10**7))
+    # Stored sweeps name a first field unless it is None.
+    size: Number | None = checked(checks.number, 1, 10**7, default=None)
 
     def __repr__(self) -> str:
         return "Tournament()" if self.size is None else f"Tournament(size={self.size!r})"
@@ -193,13 +180,10 @@ class Sampled(Selection):
         10
     """
 
-    inner: Selection = Tournament()
-    size: int | None = static(default=None)
-
-    def __post_init__(self) -> None:
-        checks.instance("inner", self.inner, Selection, "jaxeda.selection.Tournament()")
-        if self.size is not None:
-            self._set(size=checks.integer("size", self.size, 1, 10**7))
+    inner: Selection = checked(
+        checks.instance, Selection, "jaxeda.selection.Tournament()", default=Tournament()
+    )
+    size: int | None = checked(checks.integer, 1, 10**7, default=None, static=True)
 
     def weights(self, values: Array, key: Array, generation: Array) -> Array:
         weights = _or_equal(

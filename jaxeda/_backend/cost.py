@@ -10,10 +10,6 @@ from jax.extend.core import JaxprEqn, Literal
 from .jaxprs import AnyJaxpr, body_of, nested, once_per_jaxpr
 
 _TRIPS = 16  # Assumed for a loop whose length is not known.
-_WITH_POLES = """
-    acos acosh asin atan2 atanh cbrt cholesky custom_jvp_call custom_vjp_call digamma div eig eigh
-    erf_inv igamma igammac lgamma log log1p pow regularized_incomplete_beta rsqrt sqrt svd
-"""
 
 
 @once_per_jaxpr
@@ -100,17 +96,6 @@ def _is_xla_draw(equation: Any) -> bool:
     name = equation.primitive.name
     keys = (str(atom.aval.dtype) for atom in equation.invars if name.startswith("random_"))
     return name == "rng_bit_generator" or any("rbg" in key for key in keys)
-
-
-@once_per_jaxpr
-def has_poles(jaxpr: AnyJaxpr) -> bool:
-    """Whether some operation may have an infinite slope at finite inputs."""
-    return any(
-        equation.primitive.name in _WITH_POLES.split()
-        or (equation.primitive.name == "integer_pow" and equation.params["y"] < 0)
-        or any(map(has_poles, nested(equation)))
-        for equation in body_of(jaxpr).eqns
-    )
 
 
 def has_effects(jaxpr: AnyJaxpr) -> bool:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
@@ -55,6 +56,24 @@ def meshless(tree: _T) -> _T:
         return _mark.bind(leaf, axes=None) if has_mesh else leaf
 
     return jax.tree.map(free, tree)
+
+
+def shape_of(array: Array, skipped_axes: int = 0) -> jax.ShapeDtypeStruct:
+    """Make a stand-in for tracing, whose type says how it lies on the devices."""
+    own = jax.typeof(array)
+    shape = jax.ShapeDtypeStruct(own.shape[skipped_axes:], own.dtype, weak_type=own.weak_type)
+    spec = tuple(own.sharding.spec)[skipped_axes:]
+    if not (varying_axes(array) or any(spec)):
+        return shape
+    place = own.sharding.update(spec=PartitionSpec(*spec))
+    return shape.update(sharding=place, manual_axis_type=own.manual_axis_type)
+
+
+def gathered(array: Array) -> Array:
+    """Give every device the whole of an array that its type splits, since that cannot be sliced."""
+    place = jax.typeof(array).sharding
+    is_split = any(axis is not None for axis in place.spec)
+    return jax.sharding.reshard(array, place.update(spec=PartitionSpec())) if is_split else array
 
 
 def unmarked_call(function: Callable[..., _T], *args: Any, more: Axes = frozenset()) -> _T:

@@ -8,13 +8,14 @@ import os
 import traceback
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from .struct import PerRun, PyTree
 
+_T = TypeVar("_T")
 MAX_COUNT = 2**31 - 1
 
 
@@ -88,11 +89,13 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     raise ValueError(f"unknown {name} {value!r}; choose from {', '.join(by_spelling.values())}")
 
 
-def instance(name: str, value: Any, kind: type, example: str) -> None:
+def instance(name: str, value: _T, kind: type, example: str) -> _T:
     if not isinstance(value, kind):
-        is_class = isinstance(value, type) and issubclass(value, kind)
-        got = f"the class; call it, as in {value.__name__}()" if is_class else repr(value)
+        got = repr(value)
+        if isinstance(value, type) and issubclass(value, kind):
+            got = f"the class; call it, as in {value.__name__}()"
         raise TypeError(f"{name} must be an object such as {example}, got {got}")
+    return value
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

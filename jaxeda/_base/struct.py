@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform, get_args
 
 import jax
 import numpy as np
@@ -37,6 +37,32 @@ def static(*, default: Any = dataclasses.MISSING, kw_only: Any = dataclasses.MIS
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
+def checked(
+    check: Callable[..., Any],
+    *limits: Any,
+    default: Any = dataclasses.MISSING,
+    static: bool = False,
+    kw_only: Any = dataclasses.MISSING,
+    **options: Any,
+) -> Any:
+    """Declare a field whose value is stored as `check(name, value, *limits, **options)` gives it.
+
+    None passes if the field's type has it. A subclass that gives another default keeps the check.
+    """
+    metadata = {"static": static, "check": lambda *given: check(*given, *limits, **options)}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+def check_of(kind: type["Struct"]) -> Callable[[str, Any], Any]:
+    """Give the check that this class has for a field of the same name."""
+    return lambda name, value: kind._checks[name](name, value)  # noqa: SLF001
+
+
+def _with_none(field: dataclasses.Field[Any]) -> Callable[[str, Any], Any]:
+    check, takes_none = field.metadata["check"], type(None) in get_args(field.type)
+    return lambda name, value: None if value is None and takes_none else check(name, value)
+
+
 def python_only() -> Any:
     """A field that is no part of the pytree, and is None in any copy that JAX makes."""
     return dataclasses.field(metadata={"python_only": True})
@@ -47,16 +73,22 @@ def is_built_in(kind: type) -> bool:
     return kind.__module__.partition(".")[0] == "jaxeda"
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, python_only, dataclasses.field))
+@dataclass_transform(
+    frozen_default=True, field_specifiers=(static, checked, python_only, dataclasses.field)
+)
 class Struct:
     """Subclasses are frozen dataclasses and pytrees; fields not marked `static` hold leaves."""
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+    _checks: ClassVar[dict[str, Callable[[str, Any], Any]]] = {}
 
     def __init_subclass__(cls, *, kw_only: bool = False, eq: bool = True) -> None:
         super().__init_subclass__()
         dataclasses.dataclass(frozen=True, kw_only=kw_only, eq=eq)(cls)
         fields = dataclasses.fields(cls)
+        inherited = (getattr(base, "_checks", {}) for base in reversed(cls.__bases__))
+        cls._checks = {name: check for own in inherited for name, check in own.items()}
+        cls._checks |= {f.name: _with_none(f) for f in fields if "check" in f.metadata}
         fixed = [field.name for field in fields if field.metadata.get("static")]
         absent = {field.name: None for field in fields if field.metadata.get("python_only")}
         varying = [field.name for field in fields if field.name not in (*fixed, *absent)]
@@ -78,6 +110,10 @@ class Struct:
             return self
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __post_init__(self) -> None:
+        for name, check in self._checks.items():
+            self._set(**{name: check(name, getattr(self, name))})
 
     def replace(self, **changes: Any) -> Self:
         """Make a copy with some fields changed.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._base import checks
-from .._base.struct import PyTree, Struct, of_run, static
+from .._base.struct import PyTree, Struct, checked, of_run
 from .._domain.domain import Domain
 from .phase import Phase, usual_width, widest
 from .state import Feedback, Search
@@ -22,7 +22,7 @@ Summary = dict[str, Array]
 class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
     """The half of `Algorithm` that a subclass writes. The first five methods are required."""
 
-    population_size: int | None = static(default=None)
+    population_size: int | None = checked(checks.integer, 4, default=None, static=True)
 
     discrete: ClassVar[bool] = False
     """Whether the algorithm works only on spaces whose variables are all discrete."""
@@ -38,10 +38,6 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
     stores_batch: ClassVar[bool] = False
     # Likewise: whether a small search is faster with the runs on the last axis of its arrays.
     suits_lanes: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        if self.population_size is not None:
-            self._set(population_size=checks.integer("population_size", self.population_size, 4))
 
     @abc.abstractmethod
     def default_population(self, dim: int) -> int:

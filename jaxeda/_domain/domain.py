@@ -198,13 +198,7 @@ class Domain(Struct, eq=False):
         Returns:
             The domain of the coordinates `unordered_rows`.
         """
-        names = "lower", "upper", "start", "scale", "edges"
-        blocks = tuple(
-            b._replace(conditions=()) for b, _ in self.blocks_of(*_REAL, "integer", "categorical")
-        )
-        arrays = {name: getattr(self, name)[..., self.unordered_rows] for name in names}
-        structure = jax.tree.structure([0] * len(blocks))
-        return self.replace(**arrays, blocks=blocks, structure=structure, held=None, prior=None)
+        return part_of(self, *_REAL, "integer", "categorical")
 
     def fitted(self, width: int) -> int:
         """A default batch's width, raised to a multiple of the workers where that matters."""
@@ -489,3 +483,15 @@ class Domain(Struct, eq=False):
         own = jnp.minimum(std / (_WIDEST_UNIT * jnp.maximum(jnp.abs(mean), 1)), 1e-3)
         shares = jnp.maximum(std / self.unit, own)
         return jnp.max(jnp.where((std > resolution) & (self.scale > 0), shares, 0))
+
+
+def part_of(domain: Domain, *kinds: str) -> Domain:
+    """Give the domain of the variables of these kinds alone."""
+    rows, names = (
+        np.flatnonzero(domain.of_kind(*kinds)),
+        ("lower", "upper", "start", "scale", "edges"),
+    )
+    arrays = {name: getattr(domain, name)[..., rows] for name in names}
+    blocks = tuple(block._replace(conditions=()) for block, _ in domain.blocks_of(*kinds))
+    structure = jax.tree.structure([0] * len(blocks))
+    return domain.replace(**arrays, blocks=blocks, structure=structure, held=None, prior=None)

@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from .._backend.platforms import float_limits
 from .._base.checks import is_traced, warn
 from .._base.numeric import arrays_for
-from .._base.struct import PerRun, PyTree
+from .._base.struct import PerRun, PyTree, per_run_parts
 from .._spaces import (
     Binary,
     Box,
@@ -140,7 +140,9 @@ def variable_counts(space: PyTree) -> collections.Counter[str]:
         elif isinstance(part, Subset):
             counts["subset"] += part.k
         elif isinstance(part, Box | Integer):
-            counts["real"] += sum(map(np.size, jax.tree.leaves(part))) // 2
+            axes = int(bool(per_run_parts(part)))  # That of the runs.
+            sizes = (math.prod(np.shape(bound)[axes:]) for bound in jax.tree.leaves(part))
+            counts["real"] += sum(sizes) // 2
     return counts
 
 

@@ -9,8 +9,9 @@ from jax import Array
 
 from .._backend.cost import has_effects, operation_names
 from .._backend.jaxprs import AnyJaxpr, has_users_derivatives
+from .._backend.meshes import shape_of
 from .._backend.tracing import Program, Traced
-from .._base.struct import PerRun, PyTree, is_per_run
+from .._base.struct import PyTree, is_per_run
 
 _KEPT = 32
 _REFUSALS = "jaxeda_no_derivative", "custom_lin"  # The second is forward mode of a `custom_vjp`.
@@ -32,11 +33,7 @@ def with_derivative(value: Traced, x: list[jax.ShapeDtypeStruct]) -> Traced | No
 
 
 def _shapes_in_one_run(part: object) -> list[jax.ShapeDtypeStruct]:
-    types, skipped = map(jax.typeof, jax.tree.leaves(part)), int(isinstance(part, PerRun))
-    return [
-        jax.ShapeDtypeStruct(own.shape[skipped:], own.dtype, weak_type=own.weak_type)
-        for own in types
-    ]
+    return [shape_of(leaf, int(is_per_run(part))) for leaf in jax.tree.leaves(part)]
 
 
 @functools.lru_cache(maxsize=_KEPT)

@@ -16,7 +16,7 @@ from jax.typing import DTypeLike
 from .. import _constraints
 from .._backend import meshes
 from .._backend.batching import by_platform, by_vmap, lanes_are_on
-from .._backend.cost import has_effects, has_poles, operation_names, operations
+from .._backend.cost import has_effects, operation_names, operations
 from .._backend.jaxprs import used_inputs
 from .._backend.masking import only_where
 from .._backend.own_mesh import mesh_of
@@ -163,7 +163,7 @@ class UserProblem(NamedTuple):
                 raise TypeError(
                     f"a constraint is called with x and its own args, here {len(item.args)}: "
                     f"{complaint}. It does not get the objective's, so pass "
-                    "jaxeda.Inequality(fun, args=...)"
+                    f"jaxeda.{type(item).__name__}(fun, args=...)"
                 )
         problem = cls(fun, args, constraints, noisy, maximize, has_aux, readers)
         if any(readers) and not has_aux:
@@ -243,7 +243,8 @@ class Objective(Struct, eq=False):
             found = _trace("the objective", lambda: fun(x, *args, **noise), bool(args))
             found, aux = checked_pair(found) if problem.has_aux else (found, None)
             if loss is not None:
-                total, terms = loss(as_arrays(found, jnp, dtype), jnp)
+                residuals = jax.tree.map(meshes.gathered, as_arrays(found, jnp, dtype))
+                total, terms = loss(residuals, jnp)
                 return total.astype(dtype), jax.tree.map(_aux_array, aux), terms
             if problem.multi_objective:
                 values = checked_objectives(found, jnp, problem.has_aux)
@@ -427,13 +428,10 @@ class Objective(Struct, eq=False):
             filled = jnp.where(jnp.isfinite(jacobian), jacobian, rough)
             return -carry[0], normal_equations(filled)  # XLA would hoist what reads no change.
 
-        if has_poles(self._whole.program.jaxpr):
-            # One infinite slope, as that of t**p at t = 0, makes NaN of those in every variable.
-            exact = first.normal_equations(jacobian, row_products)
-            has_gaps = jnp.isfinite(values[0]) & ~jnp.all(jnp.isfinite(exact[0]))
-            _, (gradient, curvature) = when_cheap(has_gaps, mended, (point, exact))
-        else:
-            gradient, curvature = normal_equations(jacobian)
+        # One infinite slope or datum, as in t**p at t = 0, makes NaN of every variable's slope.
+        exact = first.normal_equations(jacobian, row_products)
+        has_gaps = jnp.isfinite(values[0]) & ~jnp.all(jnp.isfinite(exact[0]))
+        _, (gradient, curvature) = when_cheap(has_gaps, mended, (point, exact))
         return found._replace(gradients=gradient / sizes, curvature=curvature)
 
     def _differences(self, domain: Domain, point: Array) -> Array:

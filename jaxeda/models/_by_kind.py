@@ -1,11 +1,10 @@
 """The model that suits a space: a Gaussian for its numbers, and tables for its categories."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._domain.domain import Domain
+from .._domain.domain import Domain, part_of
 from ..kernels import random
 from ._base import Model, Params
 from ._discrete import BayesianNetwork, Marginals
@@ -54,20 +53,8 @@ class _SideBySide(Model):
 
 def _parts(domain: Domain) -> tuple[Domain, Domain]:
     """The domains of the ordered variables and of the categories."""
-
-    def part(is_categorical: bool) -> Domain:
-        rows = np.flatnonzero(domain.categorical == is_categorical)
-        names = "lower", "upper", "start", "scale", "edges"
-        arrays = {name: getattr(domain, name)[..., rows] for name in names}
-        blocks = tuple(
-            block._replace(conditions=())
-            for block in domain.blocks
-            if (block.kind == "categorical") == is_categorical
-        )
-        structure = jax.tree.structure([0] * len(blocks))
-        return domain.replace(**arrays, blocks=blocks, structure=structure, held=None, prior=None)
-
-    return part(False), part(True)
+    ordered = {block.kind for block in domain.blocks} - {"categorical"}
+    return part_of(domain, *ordered), part_of(domain, "categorical")
 
 
 def _interleaved(numbers: Array, categories: Array, domain: Domain) -> Array:

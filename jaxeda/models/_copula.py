@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.special import erf, erfinv
 
 from .._base import checks
-from .._base.struct import Number
+from .._base.struct import Number, checked
 from .._domain.domain import Domain
 from ..kernels import densities, linalg, moments, random
 from ._base import Model, Params
@@ -53,10 +53,7 @@ class GaussianCopula(Model):
         True
     """
 
-    smoothing: Number = 1.0
-
-    def __post_init__(self) -> None:
-        self._set(smoothing=checks.number("smoothing", self.smoothing, 0.01, 100))
+    smoothing: Number = checked(checks.number, 0.01, 100, default=1.0)
 
     def start(self, domain: Domain) -> Params:
         cdf = jnp.broadcast_to(jnp.linspace(0, 1, _GRID, dtype=domain.dtype), (domain.dim, _GRID))

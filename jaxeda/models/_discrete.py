@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import checks
-from .._base.struct import Number, NumberOrSchedule, static
+from .._base.struct import Number, NumberOrSchedule, checked
 from .._domain.domain import Domain
 from .._objective.schedule import at_generation, number_or_schedule
 from ..kernels import discrete, networks
@@ -48,16 +48,10 @@ class Marginals(Model):
         True
     """
 
-    learning_rate: NumberOrSchedule = 1.0
-    mutation: NumberOrSchedule = 0.0
+    learning_rate: NumberOrSchedule = checked(number_or_schedule, 0, 1, above=True, default=1.0)
+    mutation: NumberOrSchedule = checked(number_or_schedule, 0, 1, default=0.0)
 
     discrete: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        self._set(
-            learning_rate=number_or_schedule("learning_rate", self.learning_rate, 0, 1, above=True),
-            mutation=number_or_schedule("mutation", self.mutation, 0, 1),
-        )
 
     def start(self, domain: Domain) -> Params:
         return _summary(domain.from_prior("probabilities", uniform_table(domain)), domain)
@@ -99,16 +93,10 @@ class BayesianNetwork(Model):
         (8, 2)
     """
 
-    max_parents: int | None = static(default=None)
-    sample_size: Number | None = None
+    max_parents: int | None = checked(checks.integer, 1, 16, default=None, static=True)
+    sample_size: Number | None = checked(checks.number, 1, default=None)
 
     discrete: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        if self.max_parents is not None:
-            self._set(max_parents=checks.integer("max_parents", self.max_parents, 1, 16))
-        if self.sample_size is not None:
-            self._set(sample_size=checks.number("sample_size", self.sample_size, 1))
 
     def _most(self, domain: Domain) -> int:
         fitting = [k for k in range(1, 5) if domain.levels ** (k + 1) <= _DEFAULT_TABLE]

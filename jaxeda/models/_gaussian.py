@@ -5,7 +5,7 @@ from jax import Array
 
 from .._backend.reductions import count
 from .._base import checks
-from .._base.struct import NumberOrSchedule, static
+from .._base.struct import NumberOrSchedule, checked
 from .._domain.domain import Domain
 from .._objective.schedule import at_generation
 from ..kernels import linalg, moments, repair, sampling
@@ -83,10 +83,7 @@ class FullGaussian(Model):
         (2, 2)
     """
 
-    repair: str = static(default="shrink")
-
-    def __post_init__(self) -> None:
-        self._set(repair=checks.one_of("repair", self.repair, _REPAIRS))
+    repair: str = checked(checks.one_of, _REPAIRS, default="shrink", static=True)
 
     def start(self, domain: Domain) -> Params:
         return super().start(domain) | {

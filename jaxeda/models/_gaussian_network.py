@@ -5,7 +5,7 @@ from jax import Array
 
 from .._backend.ranking import invert
 from .._base import checks
-from .._base.struct import static
+from .._base.struct import checked
 from .._domain.domain import Domain
 from ..kernels import moments, networks, sampling
 from ..kernels.linalg import matmul
@@ -46,10 +46,7 @@ class GaussianNetwork(Model):
         [0]
     """
 
-    max_parents: int = static(default=4)
-
-    def __post_init__(self) -> None:
-        self._set(max_parents=checks.integer("max_parents", self.max_parents, 1, 16))
+    max_parents: int = checked(checks.integer, 1, 16, default=4, static=True)
 
     def start(self, domain: Domain) -> Params:
         return super().start(domain) | {

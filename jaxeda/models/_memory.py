@@ -5,7 +5,7 @@ from jax import Array
 
 from .._backend.gathers import take_columns
 from .._base import checks
-from .._base.struct import NumberOrSchedule, static
+from .._base.struct import NumberOrSchedule, checked
 from .._domain.domain import Domain
 from .._objective.schedule import at_generation, number_or_schedule
 from ..kernels.selection import best_mask, true_indices
@@ -42,18 +42,16 @@ class WithMemory(Model):
         ['factor', 'mean', 'std']
     """
 
-    inner: Model = FullGaussian()
-    decay: NumberOrSchedule = 0.5
-    size: int = static(default=2048)
+    inner: Model = checked(
+        checks.instance, Model, "jaxeda.models.FullGaussian()", default=FullGaussian()
+    )
+    decay: NumberOrSchedule = checked(number_or_schedule, 0, 1, default=0.5)
+    size: int = checked(checks.integer, 1, 10**7, default=2048, static=True)
 
     def __post_init__(self) -> None:
-        checks.instance("inner", self.inner, Model, "jaxeda.models.FullGaussian()")
+        super().__post_init__()
         if isinstance(self.inner, WithMemory):
             raise ValueError("inner has a memory already; change its decay and size instead")
-        self._set(
-            decay=number_or_schedule("decay", self.decay, 0, 1),
-            size=checks.integer("size", self.size, 1, 10**7),
-        )
 
     @property
     def discrete(self) -> bool:  # type: ignore[override]

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from .._backend.platforms import float_limits
 from .._base import checks
-from .._base.struct import static
+from .._base.struct import checked, static
 from .._domain.domain import Domain
 from ..kernels import clustering, discrete, linalg, moments, random
 from ..kernels.selection import arg_least
@@ -75,8 +75,7 @@ class GaussianMixture(Mixture):
         (3, 2)
     """
 
-    def __post_init__(self) -> None:
-        self._set(components=checks.integer("components", self.components, 2, 64))
+    components: int = checked(checks.integer, 2, 64, default=8, static=True)
 
     def fit(
         self, params: Params, points: Array, weights: Array, domain: Domain, generation: Array

@@ -15,11 +15,9 @@ import pandas as pd
 
 from .. import __version__
 from .._base import checks, reads
-from .._base.struct import parts_of
 from .._calls import progress_bar, run_job
 from .._core import memory
 from .._result import Result
-from ..algorithms import Auto, ClusteringEDA, LinkagePyramid, NichingEDA
 from ..problems._posing import in_own_words
 from ._batches import REMEDIES, CellBatch, fingerprint, make_batches, optimizers_of
 from ._cluster import Place, warn_if_sigterm_is_caught
@@ -33,15 +31,6 @@ from ._store import Store, read
 
 Spec = str | os.PathLike[str] | Mapping[str, Any]
 _SECONDS_PER_PART = 5.0
-# The releases in which a method searched otherwise than it does today.
-_UP_TO_0_2 = {"0.1.0", "0.2.0", "0.2.1", "0.2.2"}
-_UP_TO_0_3 = _UP_TO_0_2 | {"0.3.0"}
-_EARLIER_FORMS = {
-    "Auto": _UP_TO_0_3,
-    "LinkagePyramid": _UP_TO_0_3,
-    "NichingEDA": _UP_TO_0_2,
-    "CEGNA": {"0.1.0"},
-}
 
 
 class SweepPlan(NamedTuple):
@@ -223,24 +212,14 @@ def complete(spec: Spec, out: Path, progress: bool, place: Place | None = None) 
 
 
 def _warn_of_older_methods(cells: list[Cell], store: Store) -> None:
-    labels = store.releases_by_label()
-    continued = {
-        cell.method.label: cell.method.algorithm
-        for cell in cells
-        if labels.get(cell.method.label) and len(store.missing(cell.key, cell.task.runs))
-    }
-    for label, algorithm in sorted(continued.items()):
-        has_cegna = any(part.form == "cegna" for part in parts_of(ClusteringEDA, algorithm))
-        kinds = (
-            kind.__name__
-            for kind in (Auto, LinkagePyramid, NichingEDA)
-            if parts_of(kind, algorithm)
-        )
-        changed = next(kinds, "CEGNA" * has_cegna)
-        if older := (labels[label] - {__version__}) & _EARLIER_FORMS.get(changed, set()):
+    """Any release but a patch may change how an algorithm searches."""
+    releases, series = store.releases_by_label(), __version__.rpartition(".")[0] + "."
+    continued = {c.method.label for c in cells if len(store.missing(c.key, c.task.runs))}
+    for label in sorted(continued):
+        if others := [own for own in releases.get(label, ()) if not own.startswith(series)]:
             checks.warn(
-                f"the rows of {label!r} in {store.folder} come from the {changed} of release "
-                f"{min(older)}, and its further runs use today's. The column `version` tells them "
+                f"the rows of {label!r} in {store.folder} come from release {min(others)}, whose "
+                "algorithms may search otherwise than today's. The column `version` tells them "
                 "apart; to keep them out of one summary, give it a new label or folder"
             )
 

@@ -93,6 +93,30 @@ def test_vmap_over_an_explicit_axis(call, is_set):
         assert_solved_apart(jax.vmap(call), spread(CENTRES, mesh))
 
 
+def fitted(centre):
+    return jaxeda.least_squares(lambda x, c: x - c, BOX, args=centre, max_evals=30).x
+
+
+@pytest.mark.parametrize("call", [lambda centre: solve(centre, None), *long(fitted)])
+def test_the_default_takes_gradients_inside_shard_map_without_vmap(call):
+    mapped = jax.shard_map(
+        lambda own: call(own[0])[None], mesh=mesh_of(), in_specs=SPLIT, out_specs=SPLIT
+    )
+    x = jax.jit(mapped)(spread(CENTRES[:4], mesh_of()))
+    np.testing.assert_allclose(x, np.stack([CENTRES[:4]] * 2, axis=1), atol=1e-3)
+
+
+@pytest.mark.long
+@both_kinds
+def test_a_fit_to_data_that_is_spread(kind):
+    mesh, ys = mesh_of(kind), CENTRES + CENTRES**2
+    with jax.set_mesh(mesh):
+        data = spread((CENTRES, ys), mesh)
+        fit = jaxeda.least_squares(lambda x, t, y: x[0] * t + x[1] - y, BOX, args=data)
+    x, covariance = np.polyfit(CENTRES, ys, 1, cov=True)
+    np.testing.assert_allclose([fit.x, fit.stderr], [x, np.diag(covariance) ** 0.5], rtol=1e-3)
+
+
 @pytest.mark.long
 def test_a_derivative_inside_shard_map_is_each_devices_own():
     def slope(centre):

@@ -7,6 +7,7 @@ import pytest
 
 import jaxeda
 from jaxeda import Box, per_run
+from jaxeda._core import memory
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -55,3 +56,10 @@ def test_bounds_by_run_may_be_traced_and_go_with_a_start():
 def test_bad_bounds_by_run_are_refused(make, settings, message):
     with pytest.raises(ValueError, match=message):
         jaxeda.minimize(total, make(), jaxeda.CMAES(), runs=3, **settings)
+
+
+def test_the_runs_do_not_count_as_variables_when_memory_is_checked():
+    lower = jaxeda.per_run(np.zeros((200_000, 10), np.float32))
+    memory.check_space(jaxeda.Box(lower, 1.0), np.dtype("float32"), jaxeda.EMNA(100_000))
+    with pytest.raises(MemoryError, match="2,000,000 dimensions"):
+        memory.check_space(jaxeda.Box(lower.values, 1.0), np.dtype("float32"), jaxeda.EMNA(100_000))

@@ -256,8 +256,14 @@ def dose_response(x, y=0, xp=jnp):
         return x[0] + (3 - x[0]) / (1 + (x[1] / T) ** x[2]) - y
 
 
+def on_a_log_axis(x, y=0, xp=jnp):
+    """No operation has a pole, but the first datum is infinite."""
+    with np.errstate(divide="ignore"):
+        return 3 + (x[0] - 3) * (1 - xp.tanh(x[2] * (np.log(T) - x[1]))) * 0.5 - y
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("model", [stretched, dose_response])
+@pytest.mark.parametrize("model", [stretched, dose_response, on_a_log_axis])
 def test_a_small_budget_reaches_the_answer_where_derivatives_are_nan(model):
     ys = (model([2, 0.7, 0.9], xp=np) + NOISE[:16]).astype("f")
     data = {"args": jaxeda.per_run(ys), "runs": len(ys)}

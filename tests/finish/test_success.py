@@ -118,3 +118,18 @@ def test_a_noisy_problem_with_little_to_gain_is_solved_with_success():
         return x.sum() + 3 * jax.random.normal(key)
 
     assert minimize(fun, jaxeda.Binary(10), jaxeda.UMDA(64), max_evals=6400, runs=8).success.all()
+
+
+def test_one_run_shows_its_own_failures_and_its_short_variables():
+    def fun(x, fails):
+        if fails:
+            raise ValueError("no value")
+        return x["a"] ** 2
+
+    space, data = {"a": jaxeda.Box(0, 1), "grid": np.ones(60)}, jaxeda.per_run([1, 0])
+    with pytest.warns(UserWarning, match="failed"):
+        result = jaxeda.minimize(
+            jaxeda.host(fun, on_error="nan"), space, jaxeda.UMDAc(8), args=data, runs=2, max_evals=8
+        )
+    assert "no value" in result.run(0).first_failure and result.run(1).first_failure is None
+    assert "'a': " in repr(result.run(1)) and "'grid': <60 numbers>" in repr(result.run(1))

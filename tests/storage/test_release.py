@@ -76,7 +76,7 @@ def test_a_sweep_folder_goes_on(tmp_path):
     spec, before = folder / "spec.toml", sweep.read(folder / "sweep")
     assert sweep.plan(spec, folder / "sweep").runs_left == 0
     spec.write_text(spec.read_text().replace("runs = 2", "runs = 3"))
-    with pytest.warns(UserWarning, match="rows of 'auto' .* Auto of release 0.1"):
+    with pytest.warns(UserWarning, match="rows of 'auto' .* from release 0.1"):
         table = sweep.run(spec, folder / "sweep", progress=False)
     assert table["algorithm"].tolist() == ["auto"] * 3 + ["cem"] * 3
     assert table[table["run"] < 2].reset_index(drop=True).equals(before)
@@ -91,13 +91,6 @@ def test_rows_that_release_0_2_made_with_the_earlier_auto_count_as_its(tmp_path)
     manifest.write_text(manifest.read_text().replace('"auto_version": 2', '"auto_version": 1'))
     versions = sweep.read(folder).groupby("algorithm")["version"].unique().map(list)
     assert versions.to_dict() == {"auto": ["0.1.0"], "=EMNA": ["0.2.0"]}
-
-
-def test_a_label_that_may_have_rows_of_the_old_cegna_warns(tmp_path):
-    folder = shutil.copytree(FOLDER / "sweep", tmp_path / "sweep")
-    cegna = {"name": "clustering", "form": "cegna", "label": "cem"}  # A label of that release.
-    with pytest.warns(UserWarning, match="CEGNA of release 0.1"):
-        sweep.plan({"runs": 1, "dims": 2, "problems": "sphere", "algorithms": [cegna]}, folder)
 
 
 def test_a_state_of_another_algorithm_is_not_taken_for_an_old_auto():

@@ -167,7 +167,7 @@ def test_a_sweep_folder_goes_on(tmp_path):
     folder = shutil.copytree(FOLDER, tmp_path / "copy")
     spec, before = folder / "spec.toml", sweep.read(folder / "sweep")
     spec.write_text(spec.read_text().replace("runs = 2", "runs = 3"))
-    with pytest.warns(UserWarning, match="rows of 'auto' .* Auto of release 0.2.0"):
+    with pytest.warns(UserWarning, match="rows of 'auto' .* from release 0.2.0"):
         table = sweep.run(spec, folder / "sweep", progress=False)
     assert 2 * len(table) == 3 * len(before)
     assert table[table["run"] < 2].reset_index(drop=True).equals(before)

@@ -18,7 +18,7 @@ from jaxeda import sweep
 pytestmark = [
     pytest.mark.usefixtures("lenient"),
     pytest.mark.filterwarnings("ignore:the space has only"),
-    pytest.mark.filterwarnings("ignore:.*(an earlier Auto|Auto of release 0.3)"),
+    pytest.mark.filterwarnings("ignore:.*(an earlier Auto|from release 0.3)"),
 ]
 
 FOLDER = ROOT / "tests/fixtures/release-0.3"

@@ -177,10 +177,10 @@ def test_a_folder_of_format_1_goes_on_with_exact_rows(tmp_path):
     assert "4 runs come from a release that stored no hit" in (folder / "report.html").read_text()
 
 
-def test_only_rows_of_a_method_that_has_changed_give_a_warning(tmp_path, recwarn):
+def test_only_a_label_with_rows_of_an_earlier_release_gives_a_warning(tmp_path, recwarn):
     folder = shutil.copytree(FIXTURES / "format-2/sweep", tmp_path / "sweep")  # Made by 0.2.2.
     spec = {"runs": 1, "dims": 2, "problems": "sphere"}
-    sweep.plan(spec | {"algorithms": [{"name": "cem", "label": "random"}]}, folder)
-    assert not [warning for warning in recwarn if "of release" in str(warning.message)]
-    with pytest.warns(UserWarning, match="the NichingEDA of release 0.2"):
-        sweep.plan(spec | {"algorithms": [{"name": "niching", "label": "random"}]}, folder)
+    sweep.plan(spec | {"algorithms": [{"name": "openes", "label": "new"}]}, folder)
+    assert not [warning for warning in recwarn if "from release" in str(warning.message)]
+    with pytest.warns(UserWarning, match="rows of 'random' .* from release 0.2.2"):
+        sweep.plan(spec | {"algorithms": [{"name": "openes", "label": "random"}]}, folder)

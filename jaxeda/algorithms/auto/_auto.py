@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base import checks
-from ..._base.struct import Number, PyTree, Struct, static
+from ..._base.struct import Number, PyTree, Struct, checked, static
 from ..._core.algorithm import Algorithm
 from ..._core.combinator import Wrapper
 from ..._core.protocol import Summary
@@ -93,22 +93,12 @@ class Auto(Wrapper, kw_only=True):
         True
     """
 
-    budget: Number | None = None
-    noisy: bool | None = static(default=None)
-    gradients: bool | None = static(default=None)
+    budget: Number | None = checked(checks.counter, default=None)
+    noisy: bool | None = checked(checks.switch, default=None, static=True)
+    gradients: bool | None = checked(checks.switch, default=None, static=True)
 
     restarts_itself: ClassVar[bool] = True
     separates_constraints: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(
-            budget=None if self.budget is None else checks.counter("budget", self.budget),
-            noisy=None if self.noisy is None else checks.switch("noisy", self.noisy),
-            gradients=None
-            if self.gradients is None
-            else checks.switch("gradients", self.gradients),
-        )
 
     def for_call(self, budget: Any, noisy: bool) -> Self:
         return self.replace(

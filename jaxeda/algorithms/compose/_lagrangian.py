@@ -8,6 +8,7 @@ from jax import Array
 
 from ..._backend.platforms import float_limits
 from ..._base import checks
+from ..._base.struct import checked, static
 from ..._core.algorithm import Algorithm
 from ..._core.combinator import Wrapper
 from ..._core.protocol import Summary
@@ -108,16 +109,12 @@ class Lagrangian(Wrapper, kw_only=True):
         1.414
     """
 
-    algorithm: Algorithm = CMAES()
+    algorithm: Algorithm = checked(
+        checks.instance, Algorithm, "jaxeda.CMAES()", kw_only=False, default=CMAES()
+    )
+    population_size: int | None = static(default=None)  # Here it is a keyword.
 
     separates_constraints: ClassVar[bool] = True
-
-    def __init__(
-        self, algorithm: Algorithm = algorithm, *, population_size: int | None = None
-    ) -> None:
-        checks.instance("algorithm", algorithm, Algorithm, "jaxeda.CMAES()")
-        self._set(algorithm=algorithm, population_size=population_size)
-        self.__post_init__()
 
     def start(self, key: Array, domain: Domain) -> Search:
         return Search(super().start(key, domain), no_prices(domain))

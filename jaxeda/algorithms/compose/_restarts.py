@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._backend.reductions import choose, count, when, when_cheap
 from ..._base import checks, streams
-from ..._base.struct import Number, static
+from ..._base.struct import Number, checked, static
 from ..._core.algorithm import Algorithm
 from ..._core.combinator import Combinator
 from ..._core.phase import Phase
@@ -42,7 +42,7 @@ class Staged(Combinator[Search], kw_only=True):
     Shapes cannot grow inside a program, so every stage has phases of its own.
     """
 
-    patience: Number | None = None
+    patience: Number | None = checked(checks.counter, default=None)
 
     restarts_itself: ClassVar[bool] = True
 
@@ -170,28 +170,12 @@ class Restarts(Staged, kw_only=True):
         True
     """
 
-    algorithm: Algorithm = CMAES()
-    growth: float = static(default=2.0)
-    stages: int = static(default=5)
-
-    def __init__(
-        self,
-        algorithm: Algorithm = algorithm,
-        *,
-        population_size: int | None = None,
-        growth: float = 2.0,
-        stages: int = 5,
-        patience: Any = None,
-    ) -> None:
-        checks.instance("algorithm", algorithm, Algorithm, "jaxeda.CMAES()")
-        self._set(
-            algorithm=algorithm,
-            population_size=population_size,
-            growth=checks.fixed("growth", growth, 1, 100),
-            stages=checks.integer("stages", stages, 1, 12),
-            patience=None if patience is None else checks.counter("patience", patience),
-        )
-        self.__post_init__()
+    algorithm: Algorithm = checked(
+        checks.instance, Algorithm, "jaxeda.CMAES()", kw_only=False, default=CMAES()
+    )
+    population_size: int | None = static(default=None)  # Here it is a keyword.
+    growth: float = checked(checks.fixed, 1, 100, default=2.0, static=True)
+    stages: int = checked(checks.integer, 1, 12, default=5, static=True)
 
     def member_algorithms(self, domain: Domain) -> tuple[Algorithm, ...]:
         first = self.population(domain.dim)

@@ -9,7 +9,7 @@ from jax import Array
 from ..._backend.gathers import take_column
 from ..._backend.reductions import count, pinned_on_accelerator
 from ..._base import checks
-from ..._base.struct import Number, static
+from ..._base.struct import Number, checked
 from ..._core.algorithm import Algorithm
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
@@ -72,22 +72,11 @@ class AMaLGaM(Algorithm[Search], kw_only=True):
         True
     """
 
-    selection_ratio: Number = 0.35
-    univariate: bool = static(default=False)
-    incremental: bool = static(default=False)
-    bound_rule: str = static(default="reflect")
+    selection_ratio: Number = checked(checks.number, 0, 1, above=True, default=0.35)
+    univariate: bool = checked(checks.switch, default=False, static=True)
+    incremental: bool = checked(checks.switch, default=False, static=True)
+    bound_rule: str = checked(checks.one_of, BOUND_RULES, default="reflect", static=True)
     stores_batch: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(
-            selection_ratio=checks.number(
-                "selection_ratio", self.selection_ratio, 0, 1, above=True
-            ),
-            univariate=checks.switch("univariate", self.univariate),
-            incremental=checks.switch("incremental", self.incremental),
-            bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
-        )
 
     def start(self, key: Array, domain: Domain) -> Search:
         n, ones = self.population(domain.dim), jnp.ones(domain.dim, domain.dtype)

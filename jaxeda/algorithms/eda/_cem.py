@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base import checks
-from ..._base.struct import Number, NumberOrSchedule
+from ..._base.struct import Number, NumberOrSchedule, checked
 from ..._domain.domain import Domain
 from ..._objective.schedule import number_or_schedule
 from ...kernels import random
@@ -37,12 +37,7 @@ class _ColoredGaussian(SmoothedGaussian):
 class Planner(ModelBased, kw_only=True):
     """A smoothed diagonal Gaussian, whose noise may be coloured."""
 
-    noise_exponent: Number | None = None
-
-    def __post_init__(self) -> None:
-        if self.noise_exponent is not None:
-            self._set(noise_exponent=checks.number("noise_exponent", self.noise_exponent, 0, 20))
-        super().__post_init__()
+    noise_exponent: Number | None = checked(checks.number, 0, 20, default=None)
 
     def _gaussian(self, mean_rate: NumberOrSchedule, std_rate: NumberOrSchedule) -> Model:
         rates, exponent = (mean_rate, std_rate), self.noise_exponent
@@ -106,15 +101,8 @@ class CEM(Planner, Selecting, kw_only=True):
     """
 
     selection: Selection = Truncation(0.1)
-    smoothing: NumberOrSchedule = 0.8
-    std_smoothing: NumberOrSchedule = 0.2
-
-    def __post_init__(self) -> None:
-        self._set(
-            smoothing=number_or_schedule("smoothing", self.smoothing, 0, 1, above=True),
-            std_smoothing=number_or_schedule("std_smoothing", self.std_smoothing, 0, 1),
-        )
-        super().__post_init__()
+    smoothing: NumberOrSchedule = checked(number_or_schedule, 0, 1, above=True, default=0.8)
+    std_smoothing: NumberOrSchedule = checked(number_or_schedule, 0, 1, default=0.2)
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, self._gaussian(self.smoothing, self.std_smoothing)

@@ -1,6 +1,6 @@
 """An EDA whose model is a Gaussian copula."""
 
-from ..._base.struct import Number
+from ..._base.struct import Number, check_of, checked
 from ...models import GaussianCopula, Model
 from ...selection import Selection
 from ._eda import Selecting, round_population
@@ -37,7 +37,7 @@ class CopulaEDA(Selecting, kw_only=True):
         (True, (3, 64))
     """
 
-    smoothing: Number = 1.0
+    smoothing: Number = checked(check_of(GaussianCopula), default=1.0)
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, GaussianCopula(self.smoothing)

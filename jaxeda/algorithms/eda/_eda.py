@@ -12,7 +12,7 @@ from jax import Array
 from ..._backend.gathers import take_columns
 from ..._backend.reductions import choose, count, pinned_on_accelerator
 from ..._base import checks, streams
-from ..._base.struct import static
+from ..._base.struct import checked
 from ..._core.algorithm import Algorithm
 from ..._core.front import best_of
 from ..._core.protocol import Summary
@@ -68,7 +68,8 @@ def _by_branch(
     for conditions in dict.fromkeys(b.conditions for b in domain.blocks if b.conditions):
         rows = np.repeat([b.conditions == conditions for b in domain.blocks], sizes)
         own = jnp.where(domain.active(points)[np.argmax(rows)], weights, 0)
-        found = choose(count(own > 0) >= _FEWEST_IN_A_BRANCH, fit(own / jnp.sum(own)), old)
+        kept = {name: old[name] for name in new}
+        found = choose(count(own > 0) >= _FEWEST_IN_A_BRANCH, fit(own / jnp.sum(own)), kept)
         new = {name: a.at[rows].set(found[name][rows]) for name, a in new.items()}
     return new
 
@@ -81,23 +82,16 @@ def round_population(size: float, low: int, high: int) -> int:
 class ModelBased(Algorithm[Population], kw_only=True):
     """The generation of Valdez, Hernández and Botello (2009, Table 3), for any model."""
 
-    elites: int | None = static(default=0)
-    bound_rule: str = static(default="clip")
+    elites: int | None = checked(checks.integer, 0, default=0, static=True)
+    bound_rule: str = checked(checks.one_of, BOUND_RULES, default="clip", static=True)
     stores_batch: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(
-            elites=None if self.elites is None else checks.integer("elites", self.elites, 0),
-            bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
-        )
         if self.population_size is not None:
             self._check_elites(self.population_size)
-        # The model checks the arguments that it shares with the algorithm.
-        model = self._parts()[1]
-        if model.discrete and self.bound_rule != "clip":
+        if self.discrete and self.bound_rule != "clip":
             raise ValueError("a discrete model never leaves its space, so it takes no bound_rule")
-        self._set(**{name: value for name, value in vars(model).items() if name in vars(self)})
 
     @abc.abstractmethod
     def _parts(self) -> tuple[Selection, Model]: ...
@@ -133,9 +127,8 @@ class ModelBased(Algorithm[Population], kw_only=True):
 
     def propose(self, key: Array, domain: Domain, search: Population) -> tuple[Array, Any]:
         n = len(search.mask)  # A constant mask spares the driver from counting it.
-        return search.points, search.mask if self._elites(n) and not domain.noisy else np.ones(
-            n, bool
-        )
+        skips_elites = self._elites(n) and not domain.noisy
+        return search.points, search.mask if skips_elites else np.ones(n, bool)
 
     def update(
         self, key: Array, domain: Domain, search: Population, feedback: Feedback
@@ -199,11 +192,9 @@ class ModelBased(Algorithm[Population], kw_only=True):
 class Selecting(ModelBased, kw_only=True):
     """A `ModelBased` algorithm whose selection the user picks."""
 
-    selection: Selection = Truncation()
-
-    def __post_init__(self) -> None:
-        checks.instance("selection", self.selection, Selection, "jaxeda.selection.Truncation(0.5)")
-        super().__post_init__()
+    selection: Selection = checked(
+        checks.instance, Selection, "jaxeda.selection.Truncation(0.5)", default=Truncation()
+    )
 
 
 class EDA(Selecting, kw_only=True):
@@ -235,8 +226,9 @@ class EDA(Selecting, kw_only=True):
         True
     """
 
-    model: Model = DiagonalGaussian()
+    model: Model = checked(
+        checks.instance, Model, "jaxeda.models.DiagonalGaussian()", default=DiagonalGaussian()
+    )
 
     def _parts(self) -> tuple[Selection, Model]:
-        checks.instance("model", self.model, Model, "jaxeda.models.DiagonalGaussian()")
         return self.selection, self.model

@@ -1,6 +1,6 @@
 """The estimation of Gaussian networks algorithm, with a sparse Gaussian."""
 
-from ..._base.struct import static
+from ..._base.struct import check_of, checked
 from ...models import GaussianNetwork, Model
 from ...selection import Selection
 from ._eda import Selecting, round_population
@@ -33,7 +33,7 @@ class EGNA(Selecting, kw_only=True):
         (True, (3, 3))
     """
 
-    max_parents: int = static(default=4)
+    max_parents: int = checked(check_of(GaussianNetwork), default=4, static=True)
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, GaussianNetwork(self.max_parents)

@@ -1,6 +1,6 @@
 """The estimation of multivariate normal algorithm, with a full covariance."""
 
-from ..._base.struct import static
+from ..._base.struct import check_of, checked
 from ...models import FullGaussian, Model
 from ...selection import Selection
 from ._eda import Selecting, round_population
@@ -43,7 +43,7 @@ class EMNA(Selecting, kw_only=True):
         True
     """
 
-    repair: str = static(default="shrink")
+    repair: str = checked(check_of(FullGaussian), default="shrink", static=True)
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, FullGaussian(self.repair)

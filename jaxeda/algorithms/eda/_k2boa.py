@@ -1,6 +1,6 @@
 """The Bayesian optimization algorithm, with a network learned by K2."""
 
-from ..._base.struct import Number, static
+from ..._base.struct import Number, check_of, checked, static
 from ...models import BayesianNetwork, Model
 from ...selection import Selection
 from ._eda import Selecting, round_population
@@ -41,8 +41,8 @@ class K2BOA(Selecting, kw_only=True):
     """
 
     elites: int | None = static(default=None)
-    max_parents: int | None = static(default=None)
-    sample_size: Number | None = None
+    max_parents: int | None = checked(check_of(BayesianNetwork), default=None, static=True)
+    sample_size: Number | None = checked(check_of(BayesianNetwork), default=None)
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, BayesianNetwork(self.max_parents, self.sample_size)

@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.struct import NumberOrSchedule
+from ..._base.struct import NumberOrSchedule, checked
 from ..._objective.schedule import at_generation, number_or_schedule
 from ...kernels.selection import best_mask
 from ...models import Model
@@ -63,17 +63,8 @@ class MPPI(Planner, kw_only=True):
         True
     """
 
-    temperature: NumberOrSchedule | None = None
-    std_smoothing: NumberOrSchedule | None = None
-
-    def __post_init__(self) -> None:
-        if self.temperature is not None:
-            self._set(
-                temperature=number_or_schedule("temperature", self.temperature, 0, above=True)
-            )
-        if self.std_smoothing is not None:
-            self._set(std_smoothing=number_or_schedule("std_smoothing", self.std_smoothing, 0, 1))
-        super().__post_init__()
+    temperature: NumberOrSchedule | None = checked(number_or_schedule, 0, above=True, default=None)
+    std_smoothing: NumberOrSchedule | None = checked(number_or_schedule, 0, 1, default=None)
 
     def for_call(self, budget: Any, noisy: bool) -> Self:
         return self.replace(std_smoothing=_STD_SMOOTHING) if self.std_smoothing is None else self

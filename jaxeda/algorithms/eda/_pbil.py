@@ -1,6 +1,6 @@
 """Population-based incremental learning, for discrete variables."""
 
-from ..._base.struct import NumberOrSchedule
+from ..._base.struct import NumberOrSchedule, check_of, checked
 from ...models import Marginals, Model
 from ...selection import Selection, Truncation
 from ._eda import Selecting
@@ -39,8 +39,8 @@ class PBIL(Selecting, kw_only=True):
     """
 
     selection: Selection = Truncation(0.05)
-    learning_rate: NumberOrSchedule = 0.1
-    mutation: NumberOrSchedule = 0.001
+    learning_rate: NumberOrSchedule = checked(check_of(Marginals), default=0.1)
+    mutation: NumberOrSchedule = checked(check_of(Marginals), default=0.001)
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, Marginals(self.learning_rate, self.mutation)

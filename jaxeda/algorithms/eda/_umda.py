@@ -1,6 +1,6 @@
 """The univariate marginal distribution algorithm, for discrete variables."""
 
-from ..._base.struct import NumberOrSchedule
+from ..._base.struct import NumberOrSchedule, check_of, checked
 from ...models import Marginals, Model
 from ...selection import Selection
 from ._eda import Selecting
@@ -34,7 +34,7 @@ class UMDA(Selecting, kw_only=True):
         True
     """
 
-    mutation: NumberOrSchedule = 0.0
+    mutation: NumberOrSchedule = checked(check_of(Marginals), default=0.0)
 
     def _parts(self) -> tuple[Selection, Model]:
         return self.selection, Marginals(mutation=self.mutation)

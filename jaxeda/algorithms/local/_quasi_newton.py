@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._backend.reductions import choose
 from ..._base import checks
-from ..._base.struct import static
+from ..._base.struct import checked
 from ..._core.algorithm import Algorithm
 from ..._core.phase import Phase, widest
 from ..._core.protocol import Summary
@@ -79,14 +79,9 @@ class QuasiNewton(Algorithm[Search], kw_only=True):
         (True, True)
     """
 
-    gradients: bool | None = static(default=None)
+    gradients: bool | None = checked(checks.switch, default=None, static=True)
 
     separates_constraints: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.gradients is not None:
-            self._set(gradients=checks.switch("gradients", self.gradients))
 
     def _takes_gradients(self, domain: Domain) -> bool:
         return domain.has_gradients and self.gradients is not False

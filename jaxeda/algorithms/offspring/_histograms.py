@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..._backend.gathers import take_columns
 from ..._base import checks
-from ..._base.struct import static
+from ..._base.struct import checked
 from ..._core.algorithm import Algorithm
 from ..._core.front import best_of
 from ..._core.protocol import Summary
@@ -169,11 +169,7 @@ class EHBSA(_WithTemplates, kw_only=True):
         (14, (8, 8))
     """
 
-    symmetric: bool = static(default=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(symmetric=checks.switch("symmetric", self.symmetric))
+    symmetric: bool = checked(checks.switch, default=True, static=True)
 
     def _histogram(self) -> int:
         return EDGES if self.symmetric else ARCS

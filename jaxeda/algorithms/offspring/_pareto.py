@@ -8,6 +8,7 @@ from jax import Array
 from ..._backend.gathers import take_columns
 from ..._backend.reductions import column_sums, sum_rows
 from ..._base import checks
+from ..._base.struct import checked
 from ..._core.algorithm import Algorithm
 from ..._core.front import Front, empty_front, with_batch
 from ..._core.protocol import Summary
@@ -73,11 +74,9 @@ class ParetoEDA(Algorithm[Search], kw_only=True):
         True
     """
 
-    selection: Selection = Tournament()
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.instance("selection", self.selection, Selection, "jaxeda.selection.Tournament()")
+    selection: Selection = checked(
+        checks.instance, Selection, "jaxeda.selection.Tournament()", default=Tournament()
+    )
 
     def default_population(self, dim: int) -> int:
         return 64

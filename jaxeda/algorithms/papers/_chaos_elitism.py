@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base import checks
-from ..._base.struct import Number, NumberOrSchedule, static
+from ..._base.struct import Number, NumberOrSchedule, checked, static
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ..._objective.schedule import number_or_schedule
@@ -64,26 +64,15 @@ class ChaosElitismEDA(ModelBased, kw_only=True):
         True
     """
 
-    elites: int = static(default=1)
-    selection_ratio: Number = 0.1
-    smoothing: NumberOrSchedule = Linear(0.2, 0.05, 1000)
-    perturbation: Number = 0.1
-    patience: Number = 10
-    chaos_map: str = static(default="folding")
-    relative: bool = static(default=True)
-
-    def __post_init__(self) -> None:
-        self._set(
-            selection_ratio=checks.number(
-                "selection_ratio", self.selection_ratio, 0, 1, above=True
-            ),
-            smoothing=number_or_schedule("smoothing", self.smoothing, 0, 1, above=True),
-            perturbation=checks.number("perturbation", self.perturbation, 0),
-            patience=checks.counter("patience", self.patience),
-            chaos_map=checks.one_of("chaos_map", self.chaos_map, chaos.MAPS),
-            relative=checks.switch("relative", self.relative),
-        )
-        super().__post_init__()
+    elites: int | None = static(default=1)
+    selection_ratio: Number = checked(checks.number, 0, 1, above=True, default=0.1)
+    smoothing: NumberOrSchedule = checked(
+        number_or_schedule, 0, 1, above=True, default=Linear(0.2, 0.05, 1000)
+    )
+    perturbation: Number = checked(checks.number, 0, default=0.1)
+    patience: Number = checked(checks.counter, default=10)
+    chaos_map: str = checked(checks.one_of, chaos.MAPS, default="folding", static=True)
+    relative: bool = checked(checks.switch, default=True, static=True)
 
     def _parts(self) -> tuple[Selection, Model]:
         return Truncation(self.selection_ratio), _Shifted(1.0, self.smoothing)
@@ -100,7 +89,8 @@ class ChaosElitismEDA(ModelBased, kw_only=True):
         self, key: Array, domain: Domain, params: Params, cost: Array, feedback: Feedback
     ) -> Params:
         params = super()._learn(key, domain, params, cost, feedback)
-        improved = best_index(cost) >= self.elites if domain.noisy else feedback.improved
+        elites = self._elites(len(cost))
+        improved = best_index(cost) >= elites if domain.noisy else feedback.improved
         stalled = jnp.where(improved, 0, params["_stalled"] + 1)
         kicks = stalled >= self.patience
         z = chaos.iterate(random.substream(key, _CHAOS_STREAM), self.chaos_map, params["_chaos"])

@@ -6,7 +6,7 @@ from jax import Array
 
 from ..._backend.gathers import take_columns
 from ..._base import checks
-from ..._base.struct import static
+from ..._base.struct import checked, static
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import clustering, linalg
@@ -67,20 +67,11 @@ class ClusteringEDA(ModelBased, kw_only=True):
         (4, 2)
     """
 
-    elites: int = static(default=1)
-    selection_ratio: float = static(default=0.25)
-    form: str = static(default="cegda")
-    max_clusters: int = static(default=8)
-    max_parents: int = static(default=4)
-
-    def __post_init__(self) -> None:
-        self._set(
-            selection_ratio=checks.fixed("selection_ratio", self.selection_ratio, 0, 1, above=True),
-            form=checks.one_of("form", self.form, ["cegda", "cegna"]),
-            max_clusters=checks.integer("max_clusters", self.max_clusters, 2, 32),
-            max_parents=checks.integer("max_parents", self.max_parents, 1, 16),
-        )
-        super().__post_init__()
+    elites: int | None = static(default=1)
+    selection_ratio: float = checked(checks.fixed, 0, 1, above=True, default=0.25, static=True)
+    form: str = checked(checks.one_of, ["cegda", "cegna"], default="cegda", static=True)
+    max_clusters: int = checked(checks.integer, 2, 32, default=8, static=True)
+    max_parents: int = checked(checks.integer, 1, 16, default=4, static=True)
 
     def _parts(self) -> tuple[Selection, Model]:
         return Truncation(self.selection_ratio), _ClusterGaussians(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base import checks
-from ..._base.struct import Number
+from ..._base.struct import Number, checked
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels import random
@@ -72,21 +72,11 @@ class LSEDA(ModelBased, kw_only=True):
         True
     """
 
-    selection_ratio: Number = 0.2
-    floor: Number | None = None
-    patience: Number = 100
+    selection_ratio: Number = checked(checks.number, 0, 1, above=True, default=0.2)
+    floor: Number | None = checked(checks.number, 0, 1, default=None)
+    patience: Number = checked(checks.counter, default=100)
 
     restarts_itself: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        self._set(
-            selection_ratio=checks.number(
-                "selection_ratio", self.selection_ratio, 0, 1, above=True
-            ),
-            floor=None if self.floor is None else checks.number("floor", self.floor, 0, 1),
-            patience=checks.counter("patience", self.patience),
-        )
-        super().__post_init__()
 
     def _parts(self) -> tuple[Selection, Model]:
         return Truncation(self.selection_ratio), _GaussianAndCauchy()

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from ..._backend.reductions import choose, count, when_cheap
 from ..._base import checks
-from ..._base.struct import Number, static
+from ..._base.struct import Number, checked
 from ..._core.algorithm import Algorithm
 from ..._core.phase import Phase
 from ..._core.protocol import Summary
@@ -81,25 +81,13 @@ class NichingEDA(Algorithm[Search], kw_only=True):
         (4, 2)
     """
 
-    niches: int = static(default=8)
-    period: Number = 20
-    radius: Number = 0.1
-    selection_ratio: Number = 0.3
-    bound_rule: str = static(default="reflect")
+    niches: int = checked(checks.integer, 2, 1024, default=8, static=True)
+    period: Number = checked(checks.counter, default=20)
+    radius: Number = checked(checks.number, 0, default=0.1)
+    selection_ratio: Number = checked(checks.number, 0, 1, above=True, default=0.3)
+    bound_rule: str = checked(checks.one_of, BOUND_RULES, default="reflect", static=True)
 
     restarts_itself: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(
-            niches=checks.integer("niches", self.niches, 2, 1024),
-            period=checks.counter("period", self.period),
-            radius=checks.number("radius", self.radius, 0),
-            selection_ratio=checks.number(
-                "selection_ratio", self.selection_ratio, 0, 1, above=True
-            ),
-            bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
-        )
 
     def start(self, key: Array, domain: Domain) -> Search:
         n, shape = self.batch_plan(domain)[0].width, (self.niches, domain.dim)

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._backend.gathers import take_columns
 from ..._base import checks
-from ..._base.struct import Number, static
+from ..._base.struct import Number, checked
 from ..._core.algorithm import Algorithm
 from ..._core.phase import Phase
 from ..._core.protocol import Summary
@@ -67,17 +67,9 @@ class ScreeningEDA(Algorithm[Search], kw_only=True):
         [False, True, False, False, True]
     """
 
-    selection_ratio: float = static(default=0.3)
-    screening_ratio: Number = 0.3
-    bound_rule: str = static(default="clip")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(
-            selection_ratio=checks.fixed("selection_ratio", self.selection_ratio, 0, 1, above=True),
-            screening_ratio=checks.number("screening_ratio", self.screening_ratio, 0, 1),
-            bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
-        )
+    selection_ratio: float = checked(checks.fixed, 0, 1, above=True, default=0.3, static=True)
+    screening_ratio: Number = checked(checks.number, 0, 1, default=0.3)
+    bound_rule: str = checked(checks.one_of, BOUND_RULES, default="clip", static=True)
 
     def start(self, key: Array, domain: Domain) -> Search:
         n, dim = self.population(domain.dim), domain.dim

@@ -10,7 +10,7 @@ from ..._backend.gathers import take_columns
 from ..._backend.ranking import invert
 from ..._backend.reductions import count, pinned_on_accelerator
 from ..._base import checks
-from ..._base.struct import static
+from ..._base.struct import checked
 from ..._core.algorithm import Algorithm
 from ..._core.phase import Phase
 from ..._core.protocol import Summary
@@ -25,7 +25,6 @@ from ..eda._eda import round_population
 from . import _repopulation
 
 _OVERSAMPLING = 6  # The first sample has this many times the candidates of a later generation.
-_SWITCHES = ("maximin_init", "threshold_truncation", "rank_weights", "repopulation")
 _BOLD_STREAM = 2
 
 
@@ -94,27 +93,20 @@ class SRP(Algorithm[Search], kw_only=True):
         >>> algorithm = jaxeda.SRP(model=jaxeda.models.GaussianMixture(), meta_model=True)
     """
 
-    resampling_rate: int = static(default=3)
-    maximin_init: bool = static(default=True)
-    threshold_truncation: bool = static(default=True)
-    rank_weights: bool = static(default=True)
-    repopulation: bool = static(default=True)
-    bound_rule: str = static(default="reflect")
-    model: Model | None = None
-    meta_model: bool | None = static(default=None)
+    resampling_rate: int = checked(checks.integer, 1, 1000, default=3, static=True)
+    maximin_init: bool = checked(checks.switch, default=True, static=True)
+    threshold_truncation: bool = checked(checks.switch, default=True, static=True)
+    rank_weights: bool = checked(checks.switch, default=True, static=True)
+    repopulation: bool = checked(checks.switch, default=True, static=True)
+    bound_rule: str = checked(checks.one_of, BOUND_RULES, default="reflect", static=True)
+    model: Model | None = checked(
+        checks.instance, Model, "jaxeda.models.GaussianMixture()", default=None
+    )
+    meta_model: bool | None = checked(checks.switch, default=None, static=True)
     stores_batch: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(
-            resampling_rate=checks.integer("resampling_rate", self.resampling_rate, 1, 1000),
-            bound_rule=checks.one_of("bound_rule", self.bound_rule, BOUND_RULES),
-            **{name: checks.switch(name, getattr(self, name)) for name in _SWITCHES},
-        )
-        if self.model is not None:
-            checks.instance("model", self.model, Model, "jaxeda.models.GaussianMixture()")
-        if self.meta_model is not None:
-            self._set(meta_model=checks.switch("meta_model", self.meta_model))
         if self.discrete and self.bound_rule != "reflect":
             raise ValueError("a discrete model never leaves its space, so it takes no bound_rule")
         if self.meta_model and not self.repopulation:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from ..._backend.reductions import sum_rows
 from ..._base import checks, streams
 from ..._base.numeric import float_dtype, key_words
-from ..._base.struct import Number, NumberOrSchedule, static
+from ..._base.struct import Number, NumberOrSchedule, checked, static
 from ..._core.algorithm import domain_for
 from ..._domain.domain import Domain
 from ..._objective.schedule import at_generation, number_or_schedule
@@ -91,22 +91,14 @@ class StepSizeEDA(ModelBased, kw_only=True):
     """
 
     bound_rule: str = static(default="reflect")
-    selection_ratio: Number = 0.3
-    k: NumberOrSchedule | None = None
-    distribution: str = static(default="isotropic_gaussian")
-    selection: Selection | None = None
-
-    def __post_init__(self) -> None:
-        if self.selection is not None:
-            checks.instance("selection", self.selection, Selection, "jaxeda.selection.Tournament()")
-        self._set(
-            selection_ratio=checks.number(
-                "selection_ratio", self.selection_ratio, 0, 0.99, above=True
-            ),
-            k=None if self.k is None else number_or_schedule("k", self.k, 0, above=True),
-            distribution=checks.one_of("distribution", self.distribution, isotropic.DISTRIBUTIONS),
-        )
-        super().__post_init__()
+    selection_ratio: Number = checked(checks.number, 0, 0.99, above=True, default=0.3)
+    k: NumberOrSchedule | None = checked(number_or_schedule, 0, above=True, default=None)
+    distribution: str = checked(
+        checks.one_of, isotropic.DISTRIBUTIONS, default="isotropic_gaussian", static=True
+    )
+    selection: Selection | None = checked(
+        checks.instance, Selection, "jaxeda.selection.Tournament()", default=None
+    )
 
     def _parts(self) -> tuple[Selection, Model]:
         selection = Truncation(self.selection_ratio) if self.selection is None else self.selection

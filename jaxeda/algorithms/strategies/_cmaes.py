@@ -10,7 +10,7 @@ from jax import Array
 from ..._backend.platforms import float_limits, serial_or_parallel
 from ..._backend.reductions import barrier_on_cpu, column_sums, pinned_on_cpu, sum_rows
 from ..._base import checks
-from ..._base.struct import Number, static
+from ..._base.struct import Number, checked
 from ..._core.algorithm import Algorithm
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
@@ -106,21 +106,11 @@ class CMAES(Algorithm[Search], kw_only=True):
         True
     """
 
-    step_size: Number = 1.0
-    separable: bool | None = static(default=None)
-    active: bool = static(default=True)
+    step_size: Number = checked(checks.number, 0, above=True, default=1.0)
+    separable: bool | None = checked(checks.switch, default=None, static=True)
+    active: bool = checked(checks.switch, default=True, static=True)
 
     suits_lanes: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(
-            step_size=checks.number("step_size", self.step_size, 0, above=True),
-            separable=None
-            if self.separable is None
-            else checks.switch("separable", self.separable),
-            active=checks.switch("active", self.active),
-        )
 
     def default_population(self, dim: int) -> int:
         return max(6, 4 + int(3 * math.log(dim)))  # Equation 48.

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._backend.reductions import pinned_on_accelerator
 from ..._base import checks
-from ..._base.struct import Number
+from ..._base.struct import Number, checked
 from ..._domain.domain import Domain
 from ._mirrored import Mirrored, Search
 
@@ -112,11 +112,7 @@ class PGPE(_Learning, kw_only=True):
         True
     """
 
-    std_rate: Number = 0.1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(std_rate=checks.number("std_rate", self.std_rate, 0))
+    std_rate: Number = checked(checks.number, 0, default=0.1)
 
     def _next_std(self, domain: Domain, search: Search, gradient: Array) -> Array:
         change = jnp.clip(self.std_rate * gradient, -_LARGEST_CHANGE, _LARGEST_CHANGE)

@@ -10,7 +10,7 @@ from jax import Array
 from ..._backend.platforms import float_limits
 from ..._backend.reductions import choose, pinned, pinned_on_accelerator
 from ..._base import checks
-from ..._base.struct import Number, static
+from ..._base.struct import Number, checked
 from ..._core.algorithm import Algorithm
 from ..._core.protocol import Summary
 from ..._core.state import Feedback
@@ -97,15 +97,8 @@ class LowRankES(Algorithm[Search], kw_only=True):
         True
     """
 
-    rank: int | None = static(default=None)
-    step_size: Number = 1.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(
-            rank=None if self.rank is None else checks.integer("rank", self.rank, 1, 200),
-            step_size=checks.number("step_size", self.step_size, 0, above=True),
-        )
+    rank: int | None = checked(checks.integer, 1, 200, default=None, static=True)
+    step_size: Number = checked(checks.number, 0, above=True, default=1.0)
 
     def default_population(self, dim: int) -> int:
         return _PROBES + 4 + int(3 * math.log(dim))

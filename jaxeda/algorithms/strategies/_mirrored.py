@@ -4,7 +4,6 @@ They keep no samples. A large generation is proposed in several batches, and eac
 are drawn again from its key once all ranks are known.
 """
 
-import abc
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -16,7 +15,7 @@ from jax import Array, lax
 from ..._backend.platforms import float_limits, serial_or_parallel
 from ..._backend.reductions import barrier_on_cpu, pinned_on_accelerator
 from ..._base import checks
-from ..._base.struct import Number, NumberOrSchedule, static
+from ..._base.struct import Number, NumberOrSchedule, checked
 from ..._core.algorithm import Algorithm
 from ..._core.phase import Phase
 from ..._core.protocol import Summary
@@ -58,25 +57,19 @@ class Gradients(NamedTuple):
 
 class Mirrored(Algorithm[Search], kw_only=True):
     optimizer: Any = None
-    std: NumberOrSchedule | None = None
-    weight_decay: NumberOrSchedule = 0.0
-    batch_size: int | None = static(default=None)
-    budget: Number | None = None
+    std: NumberOrSchedule | None = checked(number_or_schedule, 0, above=True, default=None)
+    weight_decay: NumberOrSchedule = checked(number_or_schedule, 0, default=0.0)
+    batch_size: int | None = checked(checks.integer, 2, default=None, static=True)
+    budget: Number | None = checked(checks.counter, default=None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        size = None if self.batch_size is None else checks.integer("batch_size", self.batch_size, 2)
-        if size and size % 2:
-            raise ValueError(f"batch_size must be even, since points come in pairs; got {size}")
-        self._set(
-            optimizer=checked_optimizer(self.optimizer),
-            std=None if self.std is None else number_or_schedule("std", self.std, 0, above=True),
-            weight_decay=number_or_schedule("weight_decay", self.weight_decay, 0),
-            batch_size=size,
-            budget=None if self.budget is None else checks.counter("budget", self.budget),
-        )
+        if self.batch_size and self.batch_size % 2:
+            raise ValueError(
+                f"batch_size must be even, since points come in pairs; got {self.batch_size}"
+            )
+        self._set(optimizer=checked_optimizer(self.optimizer))
 
-    @abc.abstractmethod
     def _next_std(self, domain: Domain, search: Search, gradient: Array) -> Array: ...
 
     def _utilities(self, merits: Array) -> Array:
@@ -260,7 +253,8 @@ class Mirrored(Algorithm[Search], kw_only=True):
         """A point that was not proposed counts by its own step, cut to the length of a sample."""
         assert feedback.foreign is not None
         own = self._in_pairs(domain, search)[:, feedback.original]
-        offsets, std = feedback.points - search.mean[:, None], search.std[:, None]
+        mean, std = search.mean[:, None], search.std[:, None]
+        offsets = domain.turned(feedback.points, mean) - mean
         z = jnp.clip(jnp.where(std > 0, offsets / std, 0), -1e6, 1e6)
         z *= jnp.minimum(1, longest_step(domain.dim) / jnp.linalg.norm(z, axis=0, keepdims=True))
         return _sums(jnp.where(feedback.foreign[None, :], z, own), utilities, utilities)
