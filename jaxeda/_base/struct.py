@@ -10,8 +10,10 @@ import numpy as np
 from .nesting import check_depth
 
 PyTree = Any  # Arrays in nested containers, for which Python has no type.
+AnyArray = jax.Array | np.ndarray  # For code that runs traced, and also in NumPy.
 # A setting that is a leaf. `per_run` values may stand for one too.
 Number = float | jax.Array
+NumberLike = jax.typing.ArrayLike  # The same as a call takes it, before any check.
 NumberOrSchedule = Number | Callable[[jax.Array], jax.typing.ArrayLike]
 
 

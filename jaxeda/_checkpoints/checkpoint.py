@@ -33,7 +33,7 @@ _STATE, _LEDGER = "['runs'].state", "ledger"
 _NFEV = f"{_STATE}.nfev"
 
 
-def stored_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
+def stored_settings(path: str | os.PathLike[str] | None) -> dict[str, Any]:
     """A checkpoint's runs keep their population."""
     if path is None or not Path(path).exists():
         return {}

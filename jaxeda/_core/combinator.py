@@ -181,7 +181,7 @@ class Wrapper(Combinator[Search], kw_only=True):
     def member_view(self, domain: Domain, search: Search, member: int = 0) -> tuple[Domain, Any]:
         return domain, search
 
-    def active_member(self, search: Search) -> int:
+    def active_member(self, search: Search) -> Array | int:
         return 0
 
     @property

@@ -4,6 +4,7 @@ They keep no samples. A large generation is proposed in several batches, and eac
 are drawn again from its key once all ranks are known.
 """
 
+import abc
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -70,6 +71,7 @@ class Mirrored(Algorithm[Search], kw_only=True):
             )
         self._set(optimizer=checked_optimizer(self.optimizer))
 
+    @abc.abstractmethod
     def _next_std(self, domain: Domain, search: Search, gradient: Array) -> Array: ...
 
     def _utilities(self, merits: Array) -> Array:
