@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from ._base import checks
 from ._base.numeric import arrays_for
-from ._base.struct import Number, PyTree, Struct, checked
+from ._base.struct import AnyArray, Number, PyTree, Struct, checked
 
 
 class Inequality(Struct, eq=False):
@@ -65,7 +65,7 @@ class Equality(Struct, eq=False):
     args: tuple[Any, ...] = ()
 
 
-def normalize(constraints: Any, tol: Any = Equality.tol) -> tuple[Inequality | Equality, ...]:
+def normalize(constraints: PyTree, tol: Any = Equality.tol) -> tuple[Inequality | Equality, ...]:
     """`tol` is for SciPy's equalities, which have none of their own."""
     if constraints is None:
         return ()
@@ -80,7 +80,7 @@ def normalize(constraints: Any, tol: Any = Equality.tol) -> tuple[Inequality | E
     return tuple(item.replace(args=as_arguments(item.args)) for item in items)
 
 
-def _converted(item: Any, tol: float) -> list[Any]:
+def _converted(item: PyTree, tol: float) -> list[Any]:
     """A bare function, or one of SciPy's dicts and objects, in our form."""
     if callable(item):
         return [Inequality(item)]
@@ -98,7 +98,7 @@ def _converted(item: Any, tol: float) -> list[Any]:
     equal = np.equal(item.lb, item.ub)
     kept = np.asarray(item.keep_feasible, bool) & ~equal  # As in SciPy, never an equality.
 
-    def gaps(x: PyTree, entries: np.ndarray) -> Any:
+    def gaps(x: PyTree, entries: np.ndarray) -> AnyArray:
         """Those to the lower bounds, and then those to the upper ones."""
         xp, matrix = arrays_for(x), getattr(item, "A", None)
         if matrix is not None and xp is not np:
@@ -116,7 +116,7 @@ def _converted(item: Any, tol: float) -> list[Any]:
     return [part(own, keep) for own, keep in ((kept, True), (~kept, False)) if own.any()]
 
 
-def _above(values: Any, bounds: np.ndarray, xp: ModuleType) -> Any:
+def _above(values: AnyArray, bounds: np.ndarray, xp: ModuleType) -> AnyArray:
     """`values - bounds` as floats. Whole numbers go in two parts, so that none is rounded first."""
     dtype = xp.asarray(0.0).dtype
     if values.dtype.kind not in "iu" or values.dtype.itemsize < 4:
@@ -146,9 +146,11 @@ def as_arguments(args: Any) -> tuple[Any, ...]:
 class Measured(NamedTuple):
     """One constraint at a point. In a batch, each array has the points on a further, last axis."""
 
-    violation: Any  # By how much the point misses it, summed over its entries.
-    size: Any  # The summed size of the function's values.
-    excess: Any  # (1, entries), at most 0 where it holds. For an equality (2, entries), by side.
+    violation: AnyArray  # By how much the point misses it, summed over its entries.
+    size: AnyArray  # The summed size of the function's values.
+    excess: (
+        AnyArray  # (1, entries), at most 0 where it holds. For an equality (2, entries), by side.
+    )
 
 
 def measure(
@@ -191,7 +193,7 @@ def arrange(
     """
     rest, dtype = measured[0].excess.shape[2:], measured[0].excess.dtype
 
-    def rows(sides: int, room: int) -> Any:
+    def rows(sides: int, room: int) -> AnyArray:
         parts = [item.excess for item in measured if len(item.excess) == sides]
         count = sum(part.shape[1] for part in parts)
         if count and not room:

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from ._base import checks
 from ._base.numeric import cast, float_dtype, precision
-from ._base.struct import PyTree, per_run
+from ._base.struct import AnyArray, PyTree, per_run
 from ._calls.minimize import minimize
 from ._core import generation
 from ._core.algorithm import Algorithm, domain_for
@@ -79,7 +80,7 @@ def _clause(algorithm: Algorithm, duty: str) -> Iterator[None]:
         raise AssertionError(f"{type(algorithm).__name__} must {duty}: {error}") from error
 
 
-def _bowl(x: PyTree, space: PyTree) -> Any:
+def _bowl(x: PyTree, space: PyTree) -> AnyArray:
     """Along the last axis. For a permutation, the minimum is at the falling order."""
     centre = np.arange(space.n)[::-1] if isinstance(space, Permutation) else _CENTRE
     return ((x.astype(np.float32) - np.broadcast_to(centre, x.shape).astype(np.float32)) ** 2).sum(
@@ -122,7 +123,7 @@ def _check_purity(algorithm: Algorithm, space: PyTree) -> None:
     def methods(algorithm: Algorithm, domain: Domain, state: State) -> Any:
         return algorithm.start(state.key, domain), _every_phase(algorithm, state)
 
-    def trace() -> Any:
+    def trace() -> ClosedJaxpr:
         fresh = jax.make_jaxpr(lambda *args: methods(*args))
         return fresh(cast(algorithm, dtype), domain, state)
 

@@ -1,11 +1,14 @@
 """What `least_squares` returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from . import _views
 from ._base.checks import is_traced
 from ._base.struct import PyTree
 from ._result import Result
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class FitResult(Result, eq=False):
@@ -38,7 +41,7 @@ class FitResult(Result, eq=False):
     covariance: Any = None
     residuals: PyTree = None
 
-    def table(self) -> Any:
+    def table(self) -> "DataFrame":
         """Make a pandas table with a row for each run.
 
         Returns:

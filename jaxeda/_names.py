@@ -25,7 +25,7 @@ _WORDS = {"true": True, "false": False, "none": None, "inf": float("inf")}
 _LONGEST_VALUE = 1000
 
 
-def algorithm_name(name: Any) -> str:
+def algorithm_name(name: object) -> str:
     """The key in `ALGORITHMS` for a key or a class name, in any letter case."""
     by_class = {kind.__name__.lower(): key for key, kind in ALGORITHMS.items()}
     if isinstance(name, str) and name.strip().lower() in by_class:

@@ -1,6 +1,6 @@
 """What `optima` returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,6 +9,10 @@ from . import _views
 from ._base.checks import is_traced
 from ._base.struct import is_array
 from ._result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 class OptimaResult(Result, eq=False):
@@ -44,7 +48,7 @@ class OptimaResult(Result, eq=False):
         first = jax.tree.map(lambda a: a[(slice(None),) * axes + (0,)] if is_array(a) else a, rows)
         return Result(**{k: v for k, v in vars(self).items() if k != "mask"} | first).best()
 
-    def table(self) -> Any:
+    def table(self) -> "DataFrame":
         """Make a pandas table with a row for each minimum.
 
         Returns:
@@ -52,7 +56,7 @@ class OptimaResult(Result, eq=False):
         """
         return _views.table_of_rows(self)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the minima of all runs.
 
         One variable is drawn against the value, and with two the colour shows the value. More give

@@ -1,15 +1,20 @@
 """What `pareto` returns."""
 
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from . import _views
 from ._base.checks import is_traced
 from ._base.extras import require
 from ._base.struct import is_array, static
 from ._result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 
 class ParetoResult(Result, eq=False):
@@ -64,7 +69,7 @@ class ParetoResult(Result, eq=False):
         at = tuple(rows[_undominated(fun[mask])].T)
         return jax.tree.map(lambda x: np.asarray(x)[at] if is_array(x) else x, self.x), fun[at]
 
-    def hypervolume(self, reference: Any = None) -> Any:
+    def hypervolume(self, reference: npt.ArrayLike | None = None) -> Any:
         """Measure the volume that each run's front dominates. More is better. It needs moocore.
 
         Args:
@@ -91,7 +96,7 @@ class ParetoResult(Result, eq=False):
         volumes = [moocore.hypervolume(own, ref=reference) if len(own) else 0.0 for own in fronts]
         return np.reshape(volumes, mask.shape[:-1])[()]
 
-    def table(self, front: bool | None = None) -> Any:
+    def table(self, front: bool | None = None) -> "DataFrame":
         """Make a pandas table with a row for each point on each run's front.
 
         Args:
@@ -109,7 +114,7 @@ class ParetoResult(Result, eq=False):
         """Refuse, since several objectives have no one best point."""
         raise TypeError("several objectives have no one best point; use result.front()")
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the front. Several runs are drawn in grey, behind the front of them all.
 
         Two objectives give a scatter plot, and with three the colour shows the third. More give a
@@ -140,7 +145,7 @@ class ParetoResult(Result, eq=False):
         )
 
 
-def checked_reference(reference: Any) -> tuple[float, ...]:
+def checked_reference(reference: npt.ArrayLike) -> tuple[float, ...]:
     try:
         values = np.asarray(reference, float)
     except (TypeError, ValueError):

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,6 +12,10 @@ from . import _views
 from ._base.checks import is_traced
 from ._base.numeric import arrays_for
 from ._base.struct import PyTree, Struct, is_array, static
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
 _PRINTED_NUMBERS = 50
 
@@ -214,7 +218,7 @@ class Result(Struct, eq=False):
     status: Any
     success: Any
     violation: Any
-    mean: Any
+    mean: PyTree
     model: dict[str, Any]
     history: History | FrontHistory | None
     maximized: bool = static(default=False)
@@ -231,7 +235,7 @@ class Result(Struct, eq=False):
     fun_error: Any = dataclasses.field(default=None, kw_only=True)
     noisy: bool = static(default=False, kw_only=True)
     hits: Any = dataclasses.field(default=None, kw_only=True)
-    at_bound: Any = dataclasses.field(default=None, kw_only=True)
+    at_bound: PyTree = dataclasses.field(default=None, kw_only=True)
     njev: Any = dataclasses.field(default=0, kw_only=True)
     warm_starts: Any = dataclasses.field(default=0, kw_only=True)
     tracked: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
@@ -318,7 +322,7 @@ class Result(Struct, eq=False):
         log = self.evaluations  # From the batch, whose arrays may hold arrays as objects.
         return one.replace(evaluations=_of_arrays(lambda leaf: leaf[index][: int(one.nfev)], log))
 
-    def table(self) -> Any:
+    def table(self) -> "DataFrame":
         """Make a pandas table with a row for each evaluation. It needs `record=True`.
 
         Returns:
@@ -335,7 +339,7 @@ class Result(Struct, eq=False):
         """
         return _views.table(self)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the best value so far against evaluations. It needs `history` or `record`.
 
         Several runs are drawn as their median, with a band between the quartiles.

@@ -8,10 +8,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from ._base import checks, nesting
 from ._base.numeric import arrays_for
 from ._base.struct import (
+    AnyArray,
     PerRun,
     PyTree,
     Struct,
@@ -296,7 +298,7 @@ def refuse_hidden_spaces(name: str, value: object) -> None:
             )
 
 
-def from_scipy_bounds(space: PyTree, x0: PyTree) -> Any:
+def from_scipy_bounds(space: PyTree, x0: PyTree) -> PyTree:
     """A `scipy.optimize.Bounds`, or (low, high) pairs, as a box. Any other space is unchanged."""
     if hasattr(space, "lb") and hasattr(space, "ub"):
         is_shared = np.size(space.lb) == np.size(space.ub) == 1 and x0 is not None
@@ -330,18 +332,18 @@ def is_number_list(node: object) -> bool:
     return bool(leaves) and all(np.isscalar(x) or _is_0d(x) for x in leaves)
 
 
-def is_half_precision(dtype: Any) -> bool:
+def is_half_precision(dtype: DTypeLike | None) -> bool:
     return dtype in (np.float16, jax.dtypes.bfloat16)
 
 
-def as_float_arrays(name: str, tree: PyTree) -> Any:
+def as_float_arrays(name: str, tree: PyTree) -> PyTree:
     """The tree with float arrays for leaves. A list of plain numbers counts as one array."""
 
     def is_array(node: object) -> bool:
         is_empty = node is tree and type(node) in (list, tuple) and not jax.tree.leaves(node)
         return is_number_list(node) or is_empty
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Any) -> AnyArray:
         try:
             xp = arrays_for(leaf)
             array = xp.asarray(leaf)
@@ -362,7 +364,7 @@ def _is_0d(leaf: object) -> bool:
     return getattr(leaf, "shape", None) == ()
 
 
-def spread_over(value: object, like: PyTree) -> Any:
+def spread_over(value: object, like: PyTree) -> PyTree:
     """A lone array repeated at every leaf of `like`; any other tree as it is."""
     if isinstance(value, np.ndarray | jax.Array):
         return jax.tree.map(lambda _: value, like)
@@ -381,7 +383,7 @@ def _shape(shape: Any) -> tuple[int, ...] | None:
     return sizes
 
 
-def _compact(array: Any) -> Any:
+def _compact(array: Any) -> np.ndarray:
     """With length 1 along the axes that only repeat, so that checking it takes no memory."""
     if not isinstance(array, np.ndarray):
         return array
@@ -399,14 +401,14 @@ def _pair_by_run(lower: Any, upper: Any, shape: Any) -> tuple[PerRun, PerRun]:
     if len(counts) > 1:
         raise ValueError(f"the per_run bounds have {counts} entries, and need as many each")
 
-    def for_all(values: Any, like: PyTree, is_by_run: bool) -> Any:
+    def for_all(values: AnyArray, like: PyTree, is_by_run: bool) -> AnyArray:
         if is_by_run:
             values = values.reshape(
                 len(values), *[1] * (like.ndim + 1 - values.ndim), *values.shape[1:]
             )
         return arrays_for(values).broadcast_to(values, (counts[0], *like.shape))
 
-    def whole(end: Any, like: PyTree) -> Any:
+    def whole(end: Any, like: PyTree) -> AnyArray:
         values = spread_over(end.values if is_per_run(end) else end, like)
         return jax.tree.map(lambda own, one: for_all(own, one, is_per_run(end)), values, like)
 
@@ -414,7 +416,7 @@ def _pair_by_run(lower: Any, upper: Any, shape: Any) -> tuple[PerRun, PerRun]:
     return PerRun(lower), PerRun(upper)
 
 
-def _pair(low_name: str, low: Any, high_name: str, high: Any, shape: Any) -> tuple[Any, Any]:
+def _pair(low_name: str, low: PyTree, high_name: str, high: PyTree, shape: Any) -> tuple[Any, Any]:
     """Two checked bounds of one structure and shape."""
     nesting.check_depth(**{low_name: low, high_name: high})
     low, high = as_float_arrays(low_name, low), as_float_arrays(high_name, high)

@@ -3,13 +3,16 @@
 import collections
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from ._base.extras import require
-from ._base.struct import PyTree
+from ._base.struct import AnyArray, PyTree
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _PLOTTED_POINTS = 1000
 _MOST_DOTS = 5000
@@ -23,7 +26,7 @@ def _best_so_far(result: Any) -> np.ndarray:
     return (np.fmax if result.maximized else np.fmin).accumulate(feasible, axis=-1)
 
 
-def table(result: Any) -> Any:
+def table(result: Any) -> "DataFrame":
     if result.evaluations is None:
         raise ValueError("a table needs the evaluations; pass record=True")
     log, shape = result.evaluations, np.shape(result.evaluations.violation)
@@ -37,7 +40,7 @@ def table(result: Any) -> Any:
     return _frame(columns, log, is_real)
 
 
-def table_of_rows(result: Any) -> Any:
+def table_of_rows(result: Any) -> "DataFrame":
     """Of the points that `result.mask` marks."""
     mask = np.asarray(result.mask)
     *runs, _ = np.nonzero(mask)
@@ -45,7 +48,7 @@ def table_of_rows(result: Any) -> Any:
     return _frame(columns | dict(_columns("fun", result.fun, mask)), result, mask)
 
 
-def table_of_fits(result: Any) -> Any:
+def table_of_fits(result: Any) -> "DataFrame":
     every = np.ones(np.shape(result.fun), bool)
     columns = {"run": np.arange(every.size)} if every.ndim else {}
     columns |= {name: np.ravel(getattr(result, name)) for name in ("fun", "success", "message")}
@@ -59,7 +62,7 @@ def _without_guesses(result: Any) -> Any:
     """Put NaN for the point of a fit that never had a finite value, since that is arbitrary."""
     has_value = np.isfinite(np.asarray(result.fun))
 
-    def masked(leaf: Any) -> Any:
+    def masked(leaf: AnyArray) -> Any:
         if not (_has_rows(leaf, has_value.shape) and leaf.dtype.kind in "fO"):
             return leaf
         extra = tuple(range(has_value.ndim, leaf.ndim))
@@ -82,7 +85,7 @@ def lines_with_errors(result: Any) -> list[str]:
     return lines + [f"and {len(columns) - len(lines):,} more"] * (len(columns) > len(lines))
 
 
-def _with_error(values: np.ndarray, errors: Any) -> str:
+def _with_error(values: np.ndarray, errors: np.ndarray | None) -> str:
     """The error has two digits, and the value ends where it does."""
     if values.dtype.kind != "f" or errors is None:
         return collections.Counter(map(str, values)).most_common(1)[0][0]
@@ -107,7 +110,7 @@ def _with_arrays(result: Any) -> Any:
     return result.replace(**jax.tree.map(lambda a: np.asarray(a) if np.isscalar(a) else a, parts))
 
 
-def _frame(columns: dict[str, Any], points: Any, is_real: np.ndarray) -> Any:
+def _frame(columns: dict[str, Any], points: Any, is_real: np.ndarray) -> "DataFrame":
     for name, column in [*_columns("x", points.x, is_real), *_columns("aux", points.aux, is_real)]:
         short = name.removeprefix("x.")
         columns[name if short in columns else short] = column

@@ -76,7 +76,7 @@ def nearest(points: Blocks, others: Blocks, measure: Measure | None) -> tuple[Ar
             best = choose(found < best[0], (found, start), best)
         return best[0], best[1] + lax.broadcasted_iota(jnp.int32, first.shape, 0)
 
-    def nearer(one: Any, other: Any) -> Any:
+    def nearer(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
         is_earlier = (other[0] == one[0]) & (other[1] < one[1])
         return choose((other[0] < one[0]) | is_earlier, other, one)
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.typing import DTypeLike
 
 _Elementwise = Callable[[Array], Array]
 _SIGN, _SIZE = np.int64(-(2**63)), np.int32(2**31 - 1)
@@ -43,7 +44,7 @@ def on_pairs(paired: _Elementwise, wide_result: Any = np.float64) -> Callable[..
 
 
 def elementwise_primitive(
-    name: str, usual: _Elementwise, dtype: Any = None, **by_platform: _Elementwise
+    name: str, usual: _Elementwise, dtype: DTypeLike | None = None, **by_platform: _Elementwise
 ) -> Primitive:
     """Unlike `lax.platform_dependent`, it traces only the form that is lowered."""
     primitive = Primitive(f"jaxeda_{name}")

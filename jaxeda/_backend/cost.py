@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import JaxprEqn, Literal
 
 from .jaxprs import AnyJaxpr, body_of, nested, once_per_jaxpr
@@ -56,7 +57,7 @@ def _nested_peak_bytes(jaxpr: AnyJaxpr) -> int:
     return peak_bytes(jaxpr, [True] * len(body_of(jaxpr).invars))
 
 
-def _bytes(aval: Any) -> int:
+def _bytes(aval: jax.core.ShapedArray) -> int:
     return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 

@@ -28,7 +28,7 @@ factorization = Primitive("jaxeda_factorization")
 factorization.multiple_results = True
 
 
-def wrapped(equation: JaxprEqn) -> Any:
+def wrapped(equation: JaxprEqn) -> JaxprEqn:
     """The equation, with our operation around it if it calls LAPACK."""
     primitive = equation.primitive
     if primitive.name not in _COSTS:
@@ -81,7 +81,7 @@ def _transposed(cotangents: Any, *arrays: Any, operation: Primitive, options: An
     return ad.get_primitive_transpose(operation)(*cotangents, *arrays, **dict(options))
 
 
-def _lowering(function: Callable[..., Any]) -> Any:
+def _lowering(function: Callable[..., Any]) -> Callable[..., Any]:
     def rule(context: Any, *args: Any, **params: Any) -> Any:
         # The caller's `jit` may lower outside our scope of float64.
         is_wide = jax.dtypes.canonicalize_dtype(float).itemsize == 8 or any(

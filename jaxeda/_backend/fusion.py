@@ -142,7 +142,7 @@ def _inlined(
     def read(atoms: Sequence[Any]) -> list[_Node]:
         return [_given(Value(a.val)) if isinstance(a, Literal) else known[a] for a in atoms]
 
-    def call(inner: Any, inputs: list[_Node]) -> list[_Node]:
+    def call(inner: AnyJaxpr, inputs: list[_Node]) -> list[_Node]:
         constants = [_given(Value(array)) for array in constants_of(inner)]
         return _inlined(inner, constants + inputs, operations)
 

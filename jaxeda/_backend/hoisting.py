@@ -19,7 +19,7 @@ from .lane_rules import bind
 _MOST_STORED = 20_000  # Entries, for all steps of one point.
 
 
-def with_draws_first(equation: JaxprEqn, carry: slice) -> Any:
+def with_draws_first(equation: JaxprEqn, carry: slice) -> AnyJaxpr | None:
     """A jaxpr that computes what the scan does, or None. `carry` is its place among the inputs."""
     params = equation.params
     if not draws_in_a_loop(params["jaxpr"], in_loop=True):
@@ -60,7 +60,7 @@ def with_draws_first(equation: JaxprEqn, carry: slice) -> Any:
 
 
 @once_per_jaxpr
-def _inlined(jaxpr: AnyJaxpr) -> Any:
+def _inlined(jaxpr: AnyJaxpr) -> AnyJaxpr:
     return jax.make_jaxpr(lambda *inputs: _call(jaxpr, inputs))(*_shapes(body_of(jaxpr).invars))
 
 

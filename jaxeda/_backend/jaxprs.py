@@ -29,7 +29,7 @@ def constants_of(jaxpr: AnyJaxpr) -> list[Any]:
     return list(getattr(jaxpr, "consts", ()))
 
 
-def rebuilt(jaxpr: AnyJaxpr, constants: list[Any] | None = None, **changes: Any) -> Any:
+def rebuilt(jaxpr: AnyJaxpr, constants: list[Any] | None = None, **changes: Any) -> AnyJaxpr:
     """A jaxpr of the same kind, with other constants, `eqns` or `outvars`."""
     body = body_of(jaxpr).replace(**changes)
     if not isinstance(jaxpr, ClosedJaxpr):

@@ -198,7 +198,7 @@ def _while(equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
     return _mark(lax.while_loop(lambda carry: jnp.any(goes_on(carry)), step, start), varies)
 
 
-def branch_for_cpu(equation: JaxprEqn) -> Any:
+def branch_for_cpu(equation: JaxprEqn) -> AnyJaxpr | None:
     """The jaxpr that a CPU takes of a `lax.platform_dependent`, or None for another operation."""
     if not (platforms := equation.params.get("branches_platforms")):
         return None

@@ -121,7 +121,7 @@ def each_on_its_device(function: Callable[..., _T], *args: Any) -> _T:
     return plain(*args)
 
 
-def _marked_type(given: Any, axes: Axes | None) -> Any:
+def _marked_type(given: jax.core.ShapedArray, axes: Axes | None) -> jax.core.ShapedArray:
     if axes is None:
         is_replicated = all(axis is None for axis in given.sharding.spec)
         return (

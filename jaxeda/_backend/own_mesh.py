@@ -62,10 +62,10 @@ def freed_from_mesh(jaxpr: AnyJaxpr) -> Any:
     return _freed(jaxpr, NamedSharding(nowhere, PartitionSpec()), context)
 
 
-def _freed(jaxpr: AnyJaxpr, nowhere: NamedSharding, context: Any) -> Any:
+def _freed(jaxpr: AnyJaxpr, nowhere: NamedSharding, context: Any) -> AnyJaxpr:
     body, renamed = body_of(jaxpr), dict[Any, Any]()
 
-    def freed(atom: Any) -> Any:
+    def freed(atom: Literal | Var) -> Literal | Var:
         plain = atom.aval.update(sharding=nowhere) if hasattr(atom.aval, "sharding") else atom.aval
         if isinstance(atom, Literal):
             return Literal(atom.val, plain)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from .._base.struct import PyTree
+from .._base.struct import AnyArray, PyTree
 
 _LARGEST_JOINED = 4096
 _FLOATS, _INTEGERS, _LARGE = range(3)  # The fields of `Packed`.
@@ -18,7 +18,7 @@ _FLOATS, _INTEGERS, _LARGE = range(3)  # The fields of `Packed`.
 
 class Packed(NamedTuple):
     floats: Any
-    integers: Any
+    integers: AnyArray
     large: Any  # A tuple of the others, and of those whose type is wider.
 
 

@@ -13,11 +13,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from .._base.checks import is_traced
 from .._base.numeric import is_key
-from .._base.struct import Hashed
+from .._base.struct import Hashed, PyTree
 from .jaxprs import (
     WITH_DERIVATIVE_RULES,
     AnyJaxpr,
@@ -37,7 +37,7 @@ def program_key(jaxpr: AnyJaxpr) -> Hashable:
     inputs = [*body.constvars, *body.invars]
     numbers = {variable: number for number, variable in enumerate(inputs)}
 
-    def operand(atom: Any) -> Hashable:
+    def operand(atom: Literal | Var) -> Hashable:
         return array_key(atom.val) if isinstance(atom, Literal) else numbers[atom]
 
     steps: list[Hashable] = [tuple(variable.aval for variable in inputs)]
@@ -107,7 +107,7 @@ def callbacks_in(jaxpr: AnyJaxpr) -> tuple[Any, ...]:
     return tuple(found)
 
 
-def callback_key(now: Any, again: Any, cached: Any, depth: int = 0) -> Hashable:
+def callback_key(now: PyTree, again: PyTree, cached: PyTree, depth: int = 0) -> Hashable:
     """Make the key of callbacks, given their copies in two fresh traces and in a usual one.
 
     JAX wraps a callback anew in each trace, so what counts is the objects inside that both fresh

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
+from .._base.struct import AnyArray
 from .bits import elementwise_primitive, float_bits, from_bits
 
 _T = TypeVar("_T")
@@ -173,7 +174,7 @@ def in_one_kernel(arrays: list[Array], takes_all: bool) -> list[Array]:
     lowest = [np.array(_lowest(array.dtype), array.dtype) for array in arrays]
     shape = tuple(length for length in arrays[0].shape if length != 1)
 
-    def twice(array: Array, low: Any) -> Array:
+    def twice(array: Array, low: np.ndarray) -> Array:
         if not takes_all:  # XLA keeps costly operations out of a kernel that repeats their results.
             return lax.broadcast(array.reshape(shape), (2,))
         return lax.pad(array.reshape(1, *shape), low, [(0, 1, 0), *[(0, 0, 0)] * len(shape)])
@@ -196,7 +197,7 @@ def _lowest(dtype: np.dtype) -> Any:
 def least_and_first(keys: Array, axis: int = 0) -> tuple[Array, Array]:
     """The minimum and its first index, in the one pass that suits an accelerator."""
 
-    def better(one: Any, other: Any) -> tuple[Array, Array]:
+    def better(one: tuple[Array, Array], other: tuple[Array, Array]) -> tuple[Array, Array]:
         wins = (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
         return lax.select(wins, one[0], other[0]), lax.select(wins, one[1], other[1])
 
@@ -222,7 +223,11 @@ def where_changed(function: Callable[[Any], Any], new: _T, old: _T) -> _T:
 
 
 def fold_blocks(
-    visit: Callable[[Array, Array, _T], _T], items: Array, size: int, value: _T, used: Any = None
+    visit: Callable[[Array, Array, _T], _T],
+    items: Array,
+    size: int,
+    value: _T,
+    used: Array | None = None,
 ) -> _T:
     """`value = visit(start, block, value)` over the last axis of `items`, a multiple of `size`.
 
@@ -264,7 +269,7 @@ def when_cheap(condition: Array, change: Callable[[_T], _T], value: _T) -> _T:
 def choose(condition: Array | bool, new: _T, old: _T) -> _T:
     """`new` if the scalar `condition` holds, else `old`, for pytrees of one structure."""
 
-    def pick(a: Any, b: Any) -> Any:
+    def pick(a: AnyArray, b: AnyArray) -> AnyArray:
         if a is b:
             return b
         are_alike = isinstance(a, Array) and isinstance(b, Array) and jax.typeof(a) == jax.typeof(b)

@@ -16,7 +16,7 @@ from jax.extend.core import Literal
 
 from .._base import exact
 from .._base.numeric import full_precision_products
-from .._base.struct import PerRun, Struct, is_numeric, is_per_run, static
+from .._base.struct import AnyArray, PerRun, Struct, is_numeric, is_per_run, static
 from . import factorizations
 from .cost import draws_per_batch, peak_bytes
 from .jaxprs import (
@@ -113,7 +113,7 @@ class Traced(Struct, eq=False):
         That suits evaluation outside any program, without derivatives.
         """
 
-        def earlier(inner: Any) -> Any:
+        def earlier(inner: AnyJaxpr) -> AnyJaxpr:
             return _first_equal(
                 Program(inner, None, (self.program.callbacks, nested_key(inner)))
             ).jaxpr
@@ -164,14 +164,14 @@ def _narrowed_if_used(numbers: Any, jaxpr: AnyJaxpr) -> Any:
 
 
 def _as_in_one_run(number: object) -> Any:
-    def one_entry(values: Any) -> Any:
+    def one_entry(values: AnyArray) -> jax.ShapeDtypeStruct:
         dtype = jax.dtypes.canonicalize_dtype(values.dtype, allow_extended_dtype=True)
         return jax.ShapeDtypeStruct(values.shape[1:], dtype)
 
     return jax.tree.map(one_entry, number.values) if isinstance(number, PerRun) else number
 
 
-def _prepared(jaxpr: AnyJaxpr, constants: list[Any]) -> Any:
+def _prepared(jaxpr: AnyJaxpr, constants: list[Any]) -> AnyJaxpr:
     """The jaxpr with its own copies of NumPy arrays, and with factorizations that cannot hang."""
 
     def copied(atoms: Any) -> list[Any]:
@@ -188,7 +188,7 @@ def _prepared(jaxpr: AnyJaxpr, constants: list[Any]) -> Any:
 
 
 @once_per_jaxpr
-def _nested_prepared(jaxpr: AnyJaxpr) -> Any:
+def _nested_prepared(jaxpr: AnyJaxpr) -> AnyJaxpr:
     return _prepared(jaxpr, list(map(_copy, constants_of(jaxpr))))
 
 

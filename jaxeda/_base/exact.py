@@ -9,7 +9,9 @@ REMEDY = 'pass dtype="float64", or make the numbers smaller'
 LEAST_GAP = 2.0**24  # Below this, every float type holds every whole number.
 
 
-def narrowed(name: str, array: np.ndarray | np.generic, dtype: Any = None, remedy: str = "") -> Any:
+def narrowed(
+    name: str, array: np.ndarray | np.generic, dtype: Any = None, remedy: str = ""
+) -> np.ndarray:
     """A copy in `dtype`, or in the type that JAX would give it. No integer may wrap around."""
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype) if dtype is None else dtype)
     if dtype.kind in "iu" and dtype != array.dtype and array.size:
@@ -64,7 +66,7 @@ def check_whole(what: str, value: Any, dtype: np.dtype) -> None:
         raise ValueError(rounding_complaint(f"{what}, about {float(value):.6g},", dtype))
 
 
-def check_least(name: str, values: Any, dtype: np.dtype) -> None:
+def check_least(name: str, values: np.ndarray, dtype: np.dtype) -> None:
     """Refuse whole numbers if the least of them, which may be the answer, would be rounded."""
     if values.size and (values.dtype == object or is_wide_integer(values.dtype, dtype)):
         least = np.min(np.asarray(values))

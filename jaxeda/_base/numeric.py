@@ -1,19 +1,21 @@
 """Precision and random keys, as the boundary of the library takes them."""
 
 import contextlib
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from ..kernels import random
 from .checks import is_traced
 from .exact import narrowed
-from .struct import PyTree, is_numeric
+from .struct import AnyArray, NumberLike, PyTree, is_numeric
 
 
-def float_dtype(dtype: Any) -> np.dtype:
+def float_dtype(dtype: DTypeLike | None) -> np.dtype:
     """The requested precision, or JAX's own if there is no request."""
     if dtype is None:
         return np.dtype(jax.dtypes.canonicalize_dtype(float))
@@ -47,7 +49,7 @@ def is_key(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def arrays_for(tree: PyTree) -> Any:
+def arrays_for(tree: PyTree) -> ModuleType:
     """`numpy`, which compiles nothing, unless the tree is traced."""
     return jnp if is_traced(tree) else np
 
@@ -67,7 +69,7 @@ def cast(tree: PyTree, dtype: np.dtype) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def key_words(seed: Any, name: str = "seed", batch: int = 0) -> Any:
+def key_words(seed: NumberLike, name: str = "seed", batch: int = 0) -> AnyArray:
     """An integer seed or a JAX key as a uint32 array of shape (2,), after `batch` leading axes."""
     if is_key(seed):
         seed = jax.random.key_data(seed)

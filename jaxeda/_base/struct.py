@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
+from types import UnionType
 from typing import Any, ClassVar, Self, dataclass_transform, get_args
 
 import jax
@@ -172,7 +173,7 @@ def _exactly(value: object) -> Any:
 class PerRun(Struct, eq=False):
     """A pytree of arrays whose leading axis counts the runs."""
 
-    values: Any
+    values: PyTree
 
     def __mul__(self, factor: float) -> "PerRun":
         """optax turns the sign of a learning rate as it makes an optimizer."""
@@ -189,7 +190,7 @@ class PerRun(Struct, eq=False):
         return self * -1
 
 
-def per_run(values: Any) -> Any:
+def per_run(values: PyTree) -> Any:
     """Give each run a value of its own: run i sees `values[i]`.
 
     Args:
@@ -235,7 +236,7 @@ def _without_rounding(numbers: Any) -> np.ndarray:
     return array
 
 
-def _stack(*leaves: Any) -> Any:
+def _stack(*leaves: Any) -> AnyArray:
     return (jax.numpy if isinstance(leaves[0], jax.Array) else np).stack(leaves)
 
 
@@ -244,10 +245,10 @@ def per_run_parts(tree: PyTree) -> list[PerRun]:
     return [leaf for leaf in leaves if isinstance(leaf, PerRun)]
 
 
-def of_run(tree: PyTree, run: Any) -> Any:
+def of_run(tree: PyTree, run: int | AnyArray) -> Any:
     """The tree as one run sees it."""
 
-    def pick(leaf: object) -> Any:
+    def pick(leaf: object) -> PyTree:
         if not isinstance(leaf, PerRun):
             return leaf
         as_array = jax.numpy.asarray if isinstance(run, jax.Array) else lambda values: values
@@ -260,7 +261,7 @@ def is_per_run(node: object) -> bool:
     return isinstance(node, PerRun)
 
 
-def parts_of(kind: Any, tree: PyTree) -> list[Any]:
+def parts_of(kind: type | UnionType, tree: PyTree) -> list[Any]:
     """The outermost nodes of this kind in an algorithm, or in another pytree."""
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
     return [part for part in parts if isinstance(part, kind)]

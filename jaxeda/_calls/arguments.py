@@ -8,7 +8,15 @@ import numpy as np
 
 from .._base import checks, nesting
 from .._base.numeric import cast, float_dtype, key_words, precision
-from .._base.struct import PerRun, PyTree, is_built_in, is_numeric, parts_of, per_run_parts
+from .._base.struct import (
+    NumberLike,
+    PerRun,
+    PyTree,
+    is_built_in,
+    is_numeric,
+    parts_of,
+    per_run_parts,
+)
 from .._constraints import Equality
 from .._core import own_code
 from .._core.algorithm import Algorithm, domain_for
@@ -189,7 +197,7 @@ def _seeded(
     return seeded, None if values is None and needs_calls else known
 
 
-def _key(seed: Any) -> Any:
+def _key(seed: NumberLike | PerRun) -> Any:
     return PerRun(key_words(seed.values, batch=1)) if isinstance(seed, PerRun) else key_words(seed)
 
 
@@ -274,7 +282,7 @@ def _constraint_entries(
     return inequalities, min(8 + domain.dim, _MOST_HOST_ROWS // 2) * (True in kinds)
 
 
-def _checked_algorithm(algorithm: Any) -> Algorithm:
+def _checked_algorithm(algorithm: Algorithm) -> Algorithm:
     checks.instance("algorithm", algorithm, Algorithm, "jaxeda.EMNA()")
     leaves = jax.tree.leaves_with_path(algorithm, is_leaf=lambda leaf: isinstance(leaf, PerRun))
     own = [(path, leaf) for path, leaf in leaves if not isinstance(leaf, PerRun)]

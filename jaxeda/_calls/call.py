@@ -3,7 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._base.struct import PyTree
+import numpy.typing as npt
+
+from .._base.struct import NumberLike, PyTree
+from .._core.algorithm import Algorithm
 from .._core.tracker import Tracker
 from .._driver.sizing import Runs
 from .._objective.residuals import Loss
@@ -22,8 +25,8 @@ class Inputs(NamedTuple):
     scale: PyTree = None
     dtype: Any = None
     initial: PyTree = None
-    initial_values: Any = None
-    shared_key: Any = None
+    initial_values: npt.ArrayLike | None = None
+    shared_key: bool | None = None
     warm_start: Any = None
     loss: Loss | None = None  # For `least_squares`.
     front: int = 0  # The number of points that a run of `pareto` keeps.
@@ -32,12 +35,12 @@ class Inputs(NamedTuple):
 class Ending(NamedTuple):
     """How a run ends."""
 
-    max_evals: Any = None
-    max_generations: Any = None
-    target: Any = None
-    tol: Any = None
+    max_evals: NumberLike | None = None
+    max_generations: NumberLike | None = None
+    target: NumberLike | None = None
+    tol: NumberLike | None = None
     polish: Any = None
-    reevaluate: Any = None
+    reevaluate: int | None = None
     has_deadline: bool = False
 
 
@@ -47,7 +50,7 @@ class Keeping(NamedTuple):
     history: bool | int = False
     record: bool = False
     states: bool = False  # For a checkpoint.
-    targets: Any = None
+    targets: npt.ArrayLike | None = None
     reference: tuple[float, ...] | None = None  # For the hypervolume of a front.
     trackers: tuple[Tracker, ...] = ()  # Beside those that the other arguments call for.
 
@@ -60,7 +63,9 @@ class Call(NamedTuple):
     keeping: Keeping
 
     @classmethod
-    def of(cls, fun: Callable[..., Any], space: PyTree, algorithm: Any, **keywords: Any) -> "Call":
+    def of(
+        cls, fun: Callable[..., Any], space: PyTree, algorithm: Algorithm | None, **keywords: Any
+    ) -> "Call":
         """Each keyword goes to the group that has a field of its name."""
 
         def taken(group: Any) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from .._driver.known import Known
 from .._objective.objective import UserProblem
 
 
-def by_variable(space: PyTree, initial: PyTree) -> Any:
+def by_variable(space: PyTree, initial: PyTree) -> PyTree:
     """The points as one pytree with a leading axis, even if they came as a list of dicts."""
     if per_run_parts(initial):
         raise TypeError("initial cannot vary by run; give each run its own x0 instead")
@@ -29,7 +29,7 @@ def by_variable(space: PyTree, initial: PyTree) -> Any:
     return with_constants(space, initial)
 
 
-def _stacked(space: PyTree, points: Any) -> Any:
+def _stacked(space: PyTree, points: Any) -> PyTree:
     if not (isinstance(space, dict | None) and points and all(isinstance(p, dict) for p in points)):
         return list(points)
     space = space or {}
@@ -50,7 +50,7 @@ def needs_start(space: PyTree) -> bool:
     )
 
 
-def _first_row(space: PyTree, rows: Any) -> Any:
+def _first_row(space: PyTree, rows: PyTree) -> Any:
     if isinstance(rows, dict):
         parts = space if isinstance(space, dict) else {}
         return {key: _first_row(parts.get(key), part) for key, part in rows.items()}

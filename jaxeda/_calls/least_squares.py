@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from .._base.struct import PyTree
+from .._base.struct import NumberLike, PyTree
 from .._core.algorithm import Algorithm
 from .._fit_result import FitResult
 from .._objective.residuals import Loss
@@ -20,7 +20,7 @@ def least_squares(
     algorithm: Algorithm | None = None,
     *,
     loss: str | Callable[[Any], Any] = "linear",
-    f_scale: Any = 1.0,
+    f_scale: NumberLike = 1.0,
     absolute_sigma: bool = False,
     **keywords: Any,
 ) -> FitResult:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.numeric import arrays_for
-from .._base.struct import PerRun, PyTree
+from .._base.struct import AnyArray, NumberLike, PerRun, PyTree
 from .._core.algorithm import Algorithm
 from .._core.limits import Limits
 from .._domain.domain import Domain
@@ -18,7 +18,7 @@ from .call import Ending
 _LARGEST_FIT = 1000  # Variables.
 
 
-def default_budget(dim: int, max_generations: Any) -> int:
+def default_budget(dim: int, max_generations: NumberLike | None) -> int:
     return (
         min(max(10_000 * dim, 20_000), 1_000_000) if max_generations is None else checks.MAX_COUNT
     )
@@ -64,10 +64,10 @@ def with_settling(limits: Limits, ending: Ending, descends: bool) -> Limits:
     return limits._replace(may_settle=may_settle, tol=_as(0, jax.tree.leaves(limits.tol)[0].dtype))
 
 
-def reachable(target: Any, dtype: np.dtype) -> Any:
+def reachable(target: NumberLike | PerRun, dtype: np.dtype) -> Any:
     """A whole number that `dtype` lacks is rounded down, so that no worse value meets it."""
 
-    def rounded(leaf: Any) -> Any:
+    def rounded(leaf: Any) -> AnyArray:
         if checks.is_traced(leaf):
             return leaf
         near = _as(leaf, dtype)

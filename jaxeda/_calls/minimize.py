@@ -4,7 +4,11 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._base.struct import PyTree
+import jax
+import numpy.typing as npt
+from jax.typing import DTypeLike
+
+from .._base.struct import NumberLike, PyTree
 from .._core.algorithm import Algorithm
 from .._result import Result
 from .solve import solve
@@ -17,31 +21,31 @@ def _optimizer(maximize: bool) -> Callable[..., Result]:
         algorithm: Algorithm | None = None,
         *,
         runs: int | None = None,
-        seed: Any = 0,
+        seed: NumberLike = 0,
         x0: PyTree = None,
         scale: PyTree = None,
-        args: Any = (),
-        dtype: Any = None,
-        max_evals: Any = None,
-        max_generations: Any = None,
-        target: Any = None,
-        tol: Any = None,
+        args: PyTree = (),
+        dtype: DTypeLike | None = None,
+        max_evals: NumberLike | None = None,
+        max_generations: NumberLike | None = None,
+        target: NumberLike | None = None,
+        tol: NumberLike | None = None,
         history: bool | int = False,
-        constraints: Any = None,
+        constraints: PyTree = None,
         polish: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         callback: Callable[[Result], Any] | None = None,
         progress: bool = False,
-        devices: Sequence[Any] | None = None,
+        devices: Sequence[jax.Device] | None = None,
         tile_size: int | None = None,
         max_seconds: float | None = None,
         has_aux: bool = False,
         record: bool = False,
         initial: PyTree = None,
-        initial_values: Any = None,
+        initial_values: npt.ArrayLike | None = None,
         shared_key: bool | None = None,
         reevaluate: int | None = None,
-        targets: Any = None,
+        targets: npt.ArrayLike | None = None,
         warm_start: Result | None = None,
     ) -> Result:
         """Search `space` for the {best} value of `fun(x, *args)`, in one run or in many.

@@ -1,7 +1,6 @@
 """What noise, `shared_key` and `reevaluate` make of a call, and their checks."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -64,7 +63,7 @@ def with_noise(job: Job, call: Call, constraint_entries: tuple[int, int]) -> Job
     return _with_room(job) if noise.reevaluates else job
 
 
-def _checked_repeats(repeats: Any) -> int | None:
+def _checked_repeats(repeats: object) -> int | None:
     if isinstance(repeats, bool):
         raise TypeError("reevaluate is the number of evaluations for each finalist, such as 100")
     if repeats is None:

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._base import checks, nesting
-from .._base.struct import PyTree
+from .._base.struct import NumberLike, PyTree
 from .._domain.labels import split_labels
 from .._optima_result import OptimaResult
 from .._spaces import from_scipy_bounds
@@ -24,17 +25,17 @@ def optima(
     space: PyTree = None,
     *,
     size: int = 100,
-    tol: Any = None,
+    tol: NumberLike | None = None,
     runs: int | None = None,
-    seed: Any = 0,
+    seed: NumberLike = 0,
     args: Any = (),
-    dtype: Any = None,
-    max_evals: Any = None,
+    dtype: DTypeLike | None = None,
+    max_evals: NumberLike | None = None,
     constraints: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[OptimaResult], Any] | None = None,
     progress: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     tile_size: int | None = None,
     max_seconds: float | None = None,
     record: bool = False,

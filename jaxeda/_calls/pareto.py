@@ -4,8 +4,12 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
+import numpy.typing as npt
+from jax.typing import DTypeLike
+
 from .._base import checks
-from .._base.struct import PyTree
+from .._base.struct import NumberLike, PyTree
 from .._core.algorithm import Algorithm
 from .._core.front import LARGEST_FRONT
 from .._pareto_result import ParetoResult, checked_reference
@@ -20,18 +24,18 @@ def pareto(
     *,
     size: int = 100,
     runs: int | None = None,
-    seed: Any = 0,
+    seed: NumberLike = 0,
     x0: PyTree = None,
     scale: PyTree = None,
     args: Any = (),
-    dtype: Any = None,
-    max_evals: Any = None,
-    max_generations: Any = None,
+    dtype: DTypeLike | None = None,
+    max_evals: NumberLike | None = None,
+    max_generations: NumberLike | None = None,
     constraints: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callable[[ParetoResult], Any] | None = None,
     progress: bool = False,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     tile_size: int | None = None,
     max_seconds: float | None = None,
     has_aux: bool = False,
@@ -40,8 +44,8 @@ def pareto(
     history: bool | int = False,
     shared_key: bool | None = None,
     reevaluate: int | None = None,
-    initial_values: Any = None,
-    reference: Any = None,
+    initial_values: npt.ArrayLike | None = None,
+    reference: npt.ArrayLike | None = None,
 ) -> ParetoResult:
     """Search `space` for the best trade-offs among several objectives, which are all minimized.
 

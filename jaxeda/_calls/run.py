@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -35,7 +36,7 @@ def run_job(
     job: Job,
     show: Callable[[float], None],
     callback: Callable[[Result], Any] | None = None,
-    path: Any = None,
+    path: Path | None = None,
     clock: Clock | None = None,
 ) -> Result:
     """The result, in NumPy arrays."""

@@ -1,5 +1,6 @@
 """Make a job of a call, run it, and give its result. Every entry point comes through here."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,7 @@ def solve(
     space: PyTree,
     algorithm: Algorithm | None,
     *,
-    checkpoint: Any,
+    checkpoint: str | os.PathLike[str] | None,
     callback: Callable[[Any], Any] | None,
     progress: bool,
     max_seconds: float | None,

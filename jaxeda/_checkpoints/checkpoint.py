@@ -14,6 +14,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.struct import of_run
+from .._core.algorithm import Algorithm
 from .._core.state import State, is_noisy
 from .._driver.job import Job
 from .._driver.run_queue import RunQueue, Saved, Totals, in_run_order, records_of_saved
@@ -232,7 +233,7 @@ def _can_go_on(job: Job, states: State, whole: Totals) -> bool:
 
 
 @jax.jit
-def _phases(algorithm: Any, states: State) -> jax.Array:
+def _phases(algorithm: Algorithm, states: State) -> jax.Array:
     def one(run: jax.Array, state: State) -> jax.Array:
         return of_run(algorithm, run).phase(state.domain, state.search)
 

@@ -8,7 +8,7 @@ import collections
 import dataclasses
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -173,7 +173,9 @@ def constraints_probe(job: Job) -> list[str] | None:
     return steady(values_now) if places else None
 
 
-def evaluated(job: Job, run: int, x: list[np.ndarray], key: Any) -> tuple[np.ndarray, bool]:
+def evaluated(
+    job: Job, run: int, x: list[np.ndarray], key: np.ndarray | None
+) -> tuple[np.ndarray, bool]:
     """One point's signed values, and whether it is feasible."""
     problem, fun = job.context.problem, job.context.problem.fun
     assert isinstance(fun, Host)

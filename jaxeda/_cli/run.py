@@ -196,7 +196,11 @@ def run(
 
 
 def _for_front(
-    size: int | None, reference: Any, target: float | None, tol: float | None, maximize: bool
+    size: int | None,
+    reference: list[float] | None,
+    target: float | None,
+    tol: float | None,
+    maximize: bool,
 ) -> Callable[..., Any]:
     require("sweep", "moocore")
     if maximize:

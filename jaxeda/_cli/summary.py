@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
+from .._base.struct import PyTree
 from .._domain.codes import plain
 from .._pareto_result import ParetoResult
 from .._result import CAVEATS, Result, Status
@@ -15,7 +17,9 @@ _QUANTILES = {"min": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "max": 1}
 _MOST_NAMED = 5
 
 
-def summarize(result: Result, seconds: float, reference: Any = None) -> dict[str, Any]:
+def summarize(
+    result: Result, seconds: float, reference: npt.ArrayLike | None = None
+) -> dict[str, Any]:
     evaluations = int(np.sum(result.nfev, dtype=np.int64))
     codes, counts = np.unique(result.status, return_counts=True)
     return {
@@ -81,7 +85,7 @@ def _of_fronts(result: ParetoResult, reference: Any) -> dict[str, Any]:
     }
 
 
-def _hypervolumes(result: ParetoResult, reference: Any) -> np.ndarray:
+def _hypervolumes(result: ParetoResult, reference: npt.ArrayLike | None) -> np.ndarray:
     return np.zeros(len(result.nfev)) if reference is None else result.hypervolume(reference)
 
 
@@ -97,7 +101,7 @@ def print_json(summary: dict[str, Any], result: Result) -> None:
     print(json.dumps(_plain(summary | {"results": each}), default=repr))
 
 
-def _plain(value: object) -> Any:
+def _plain(value: object) -> PyTree:
     """Values that strict JSON can hold: NaN and the infinities become null."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
@@ -108,7 +112,7 @@ def _plain(value: object) -> Any:
 
 
 def print_summary(summary: dict[str, Any]) -> None:
-    def row(label: str, cells: Any, form: str) -> str:
+    def row(label: str, cells: PyTree, form: str) -> str:
         return f"{label:<12}" + "".join(f" {format(cell, form):>12}" for cell in cells)
 
     runs, target, has_front = summary["runs"], summary["target"], "front" in summary

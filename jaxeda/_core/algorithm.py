@@ -6,12 +6,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+from jax.typing import DTypeLike
 
 from .._backend import meshes
 from .._backend.retracing import inside_transformation
 from .._base import checks, exact, nesting
 from .._base.numeric import cast, float_dtype, key_words, precision
-from .._base.struct import PyTree, parts_of
+from .._base.struct import NumberLike, PyTree, parts_of
 from .._domain.boxes_by_run import flatten_by_run, has_boxes_by_run
 from .._domain.domain import Domain
 from .._domain.flatten import flatten
@@ -60,12 +62,12 @@ class Algorithm(AlgorithmProtocol[Search]):
 
     def init(
         self,
-        key: Any,
+        key: NumberLike,
         space: PyTree = None,
         *,
         x0: PyTree = None,
         scale: PyTree = None,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         inequalities: int = 0,
         equalities: int = 0,
         objectives: int | None = None,
@@ -121,7 +123,11 @@ class Algorithm(AlgorithmProtocol[Search]):
             return own_loop.ask(self, state), state
 
     def tell(
-        self, state: State[Search], batch: Batch, values: Any, violations: Any = None
+        self,
+        state: State[Search],
+        batch: Batch,
+        values: npt.ArrayLike,
+        violations: npt.ArrayLike | None = None,
     ) -> State[Search]:
         """Learn from evaluated points.
 
@@ -179,7 +185,9 @@ class Algorithm(AlgorithmProtocol[Search]):
             if not inside_transformation():
                 objective = objective.with_earlier_calls()
 
-            def step(algorithm: Algorithm, state: State, objective: Objective) -> Any:
+            def step(
+                algorithm: Algorithm, state: State, objective: Objective
+            ) -> tuple[State, Info]:
                 axes = meshes.varying_axes((algorithm, state)) | objective.varies
                 evaluate = functools.partial(_in_jax, objective)
                 inputs = meshes.marked((algorithm, state))

@@ -93,7 +93,7 @@ def feedback_on(state: State, batch: Candidates, evaluated: Evaluated, best: Bat
     )
 
 
-def usable(mask: Array, numbers: Any) -> Any:
+def usable(mask: Array, numbers: Array | None) -> Any:
     """Put +inf in place of NaN and outside the mask, which lies along the last axis."""
     if numbers is None:
         return None

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base.struct import parts_of
+from .._base.struct import Number, parts_of
 from .._domain.domain import Domain
 from .algorithm import Algorithm
 from .phase import Phase
@@ -95,7 +95,7 @@ class Combinator(Algorithm[Search], kw_only=True):
     def separates_constraints(self) -> bool:  # type: ignore[override]
         return self._any("separates_constraints")
 
-    def for_call(self, budget: Any, noisy: bool) -> Self:
+    def for_call(self, budget: Number, noisy: bool) -> Self:
         adapted = jax.tree.map(
             lambda part: part.for_call(budget, noisy) if isinstance(part, Algorithm) else part,
             self._holders(),

@@ -1,6 +1,6 @@
 """What takes the place of the best point when there are several objectives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,12 @@ def empty_front(domain: Domain, objectives: int, size: int, aux: PyTree = None) 
 
 
 def with_batch(
-    front: Front, points: Array, mask: Array, objectives: Array, violations: Any, aux: PyTree = None
+    front: Front,
+    points: Array,
+    mask: Array,
+    objectives: Array,
+    violations: Array | None,
+    aux: PyTree = None,
 ) -> tuple[Front, Array]:
     """The best of a front and a batch, and the ranks of the batch's points among them all."""
     if len(objectives) != len(front.objectives):

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from .._backend.gathers import take_column
 from .._backend.layouts import runs_in_lanes
@@ -218,7 +219,7 @@ def _across_seams(domain: Domain, feedback: Feedback) -> Feedback:
     return feedback.replace(points=domain.turned(feedback.points, centre), best_point=best)
 
 
-def _check_unchanged_types(old: Any, new: Any) -> None:
+def _check_unchanged_types(old: PyTree, new: PyTree) -> None:
     structure: Any = jax.tree.structure(old)
     if structure != jax.tree.structure(new):
         raise TypeError(
@@ -235,6 +236,6 @@ def _check_unchanged_types(old: Any, new: Any) -> None:
             )
 
 
-def _strongly_typed(leaf: Any) -> Array:
+def _strongly_typed(leaf: ArrayLike) -> Array:
     """A weakly typed leaf would make the second step compile again."""
     return lax.convert_element_type(leaf, jnp.result_type(leaf))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._base import checks
+from .._base.struct import AnyArray
 from .._domain.domain import Domain
 from .._result import Status
 from .protocol import AlgorithmProtocol
@@ -19,9 +20,9 @@ _FAILED_BATCHES = 100  # Longer, since a small valid region takes a while to hit
 
 class Limits(NamedTuple):
     max_evals: Any
-    max_generations: Any
-    target: Any  # Signed so that less is better; NaN if there is none.
-    tol: Any
+    max_generations: AnyArray
+    target: AnyArray  # Signed so that less is better; NaN if there is none.
+    tol: AnyArray
     final_evals: Any  # Set aside beyond `max_evals`, for polishing or for the errors of a fit.
     point_count: Any = None  # With a cache, the `nfev` at which every point has been evaluated.
     fresh_evals: Any = None  # Set aside within `max_evals`, if the run's values are noisy.

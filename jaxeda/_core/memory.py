@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-from typing import Any
 
 import jax
 import numpy as np
@@ -61,13 +60,17 @@ def check_space(space: PyTree, dtype: np.dtype, algorithm: AlgorithmProtocol | N
     _check(algorithm, dim, needed, available, counts.most_common(1)[0][0])
 
 
-def check_run(algorithm: AlgorithmProtocol, domain: Domain, device: Any = None) -> None:
+def check_run(
+    algorithm: AlgorithmProtocol, domain: Domain, device: jax.Device | None = None
+) -> None:
     needed, available = run_bytes(algorithm, domain), device_bytes(device or jax.local_devices()[0])
     largest = max(domain.blocks, key=lambda block: math.prod(block.shape))
     _check(algorithm, domain.dim, needed, available, largest.kind)
 
 
-def _check(algorithm: Any, dim: int, needed: int, available: int, kind: str) -> None:
+def _check(
+    algorithm: AlgorithmProtocol | None, dim: int, needed: int, available: int, kind: str
+) -> None:
     if needed <= available:
         return
     remedy = {

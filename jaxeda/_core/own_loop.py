@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax import Array, lax
 
 from .._backend import meshes
@@ -18,7 +19,7 @@ from .._backend.ranking import invert
 from .._backend.reductions import choose, count, first_true, pinned, running_count
 from .._base import checks, exact, nesting
 from .._base.numeric import arrays_for, cast
-from .._base.struct import PyTree
+from .._base.struct import AnyArray, PyTree
 from .._domain.domain import Domain
 from .._objective.noise import Noise
 from .._objective.objective import Evaluated
@@ -142,7 +143,11 @@ def _ask(algorithm: AlgorithmProtocol, state: State) -> tuple[list[Array], _Aske
 
 
 def tell(
-    algorithm: AlgorithmProtocol, state: State, batch: Batch, values: Any, violations: Any
+    algorithm: AlgorithmProtocol,
+    state: State,
+    batch: Batch,
+    values: npt.ArrayLike,
+    violations: npt.ArrayLike | None,
 ) -> State:
     checks.instance("batch", batch, Batch, "jaxeda.Batch(x)")
     leaves = checked_leaves(state.domain, batch.x, "batch.x")
@@ -225,11 +230,11 @@ def checked_leaves(domain: Domain, x: PyTree, name: str) -> list[Any]:
     return exact.for_jax(name, leaves)
 
 
-def _as_array(values: Any) -> Any:
+def _as_array(values: Any) -> AnyArray:
     return values if isinstance(values, jax.Array) else arrays_for(values).asarray(values)
 
 
-def _one_per_row(name: str, values: Any, rows: int, dtype: np.dtype) -> Any:
+def _one_per_row(name: str, values: Any, rows: int, dtype: np.dtype) -> AnyArray:
     values = arrays_for(values).asarray(values)
     if values.shape not in ((rows,), (rows, 1)):
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar, Generic, Self
+from typing import ClassVar, Generic, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._base import checks
-from .._base.struct import PyTree, Struct, checked, of_run
+from .._base.struct import Number, PyTree, Struct, checked, of_run
 from .._domain.domain import Domain
 from .phase import Phase, usual_width, widest
 from .state import Feedback, Search
@@ -123,7 +123,7 @@ class AlgorithmProtocol(Struct, Generic[Search], abc.ABC):
             domain: the search space.
         """
 
-    def for_call(self, budget: Any, noisy: bool) -> Self:
+    def for_call(self, budget: Number, noisy: bool) -> Self:
         """Adapt the settings to a call of `minimize`.
 
         Args:

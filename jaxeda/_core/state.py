@@ -1,6 +1,7 @@
 """What `init`, `ask`, `tell` and `step` pass around."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -103,7 +104,7 @@ class State(Struct, Generic[Search], eq=False):
         return self.tracked.get("repeats")
 
     @property
-    def best_x(self) -> Any:
+    def best_x(self) -> PyTree:
         """The best point so far, in the structure of the space."""
         return self.domain.point_of(self._leaves(Domain.decode_one, self.best_point))
 
@@ -116,12 +117,12 @@ class State(Struct, Generic[Search], eq=False):
         return dict(summary)
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> PyTree:
         """The centre of the model, in the structure of the space."""
         return self.domain.point_of(self._leaves(Domain.decode_centre, self.model["mean"]))
 
     @property
-    def std(self) -> Any:
+    def std(self) -> PyTree:
         """The model's standard deviations, in the structure of the searched variables."""
         return self.domain.structure.unflatten(self._leaves(Domain.split, self.model["std"]))
 
@@ -143,7 +144,7 @@ class State(Struct, Generic[Search], eq=False):
         x = self.domain.point_of([leaf[rows] for leaf in leaves], rows.shape)
         return x, front.objectives.T[rows]
 
-    def _leaves(self, of_one_run: Any, vectors: Array) -> list[Array]:
+    def _leaves(self, of_one_run: Callable[..., Any], vectors: Array) -> list[Array]:
         for _ in range(vectors.ndim - 1):
             of_one_run = jax.vmap(of_one_run)
         with precision(self.domain.dtype):

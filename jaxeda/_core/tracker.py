@@ -37,7 +37,7 @@ class Record(NamedTuple):
     nfev: Array
     nit: Array
     status: Array
-    mean: Any
+    mean: PyTree
     model: dict[str, Array]
     aux: PyTree
     is_noisy: Array

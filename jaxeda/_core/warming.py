@@ -52,7 +52,12 @@ def _checked_scales(domain: Domain, scale: PyTree) -> Any:
 
 
 @jax.jit
-def restarted(algorithm: AlgorithmProtocol, state: State, starts: Any, scales: Any) -> State:
+def restarted(
+    algorithm: AlgorithmProtocol,
+    state: State,
+    starts: list[Array] | None,
+    scales: list[Array] | None,
+) -> State:
     domain = state.domain
     algorithm = cast(algorithm, domain.dtype)
     old = checked_summary(algorithm, domain, state.search)

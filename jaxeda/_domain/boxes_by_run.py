@@ -1,5 +1,6 @@
 """The domain of a space in which each run has a `Box` of its own."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ def flatten_by_run(
 ) -> Domain:
     """The box that holds all the runs' boxes gets the checks, and gives the structure."""
 
-    def changed(change: Any) -> Any:
+    def changed(change: Callable[..., Any]) -> PyTree:
         return jax.tree.map(lambda p: change(p) if _is_by_run(p) else p, space, is_leaf=_is_box)
 
     def with_bounds(box: Box, lower: Any, upper: Any) -> Box:

@@ -54,8 +54,8 @@ def _ends_walk(node: object) -> bool:
     return is_switch(node) or is_part(node)
 
 
-def with_switches(space: PyTree) -> Any:
-    def opened(part: object) -> Any:
+def with_switches(space: PyTree) -> PyTree:
+    def opened(part: object) -> PyTree:
         if not (isinstance(part, Choice) and holds_spaces(part.values)):
             return part
         return Switch(Choice(range(len(part.values))), tuple(map(with_switches, part.values)))
@@ -67,19 +67,19 @@ def has_switches(space: PyTree) -> bool:
     return any(map(is_switch, jax.tree.leaves(space, is_leaf=_ends_walk)))
 
 
-def at_switches(space: PyTree, change: Callable[..., Any], *points: Any) -> Any:
+def at_switches(space: PyTree, change: Callable[..., Any], *points: Any) -> PyTree:
     """The first point, with `change(switch, *parts)` in the place of each outermost switch."""
 
-    def each(part: object, *own: Any) -> Any:
+    def each(part: object, *own: Any) -> PyTree:
         return change(part, *own) if is_switch(part) else own[0]
 
     return jax.tree.map(each, space, *points, is_leaf=_ends_walk)
 
 
-def chosen(space: PyTree, point: Any) -> Any:
+def chosen(space: PyTree, point: PyTree) -> PyTree:
     """One point, with each switch's value in its place."""
 
-    def value(switch: Switch, own: Switch) -> Any:
+    def value(switch: Switch, own: Switch) -> PyTree:
         if not is_traced(own.choice):
             return chosen(switch.values[int(own.choice)], own.values[int(own.choice)])
         values = list(map(chosen, switch.values, own.values))
@@ -100,10 +100,10 @@ def _arrays(value: object) -> Any:
     return jax.tree.map(jnp.asarray, value)
 
 
-def unchosen(space: PyTree, point: Any, rows: int = 0) -> Any:
+def unchosen(space: PyTree, point: PyTree, rows: int = 0) -> PyTree:
     """The inverse of `chosen`, for so many leading axes. Unused variables get any valid value."""
 
-    def switched(switch: Switch, value: Any, rows: int = rows) -> Any:
+    def switched(switch: Switch, value: PyTree, rows: int = rows) -> Switch:
         if rows:
             each = [switched(switch, item, rows - 1) for item in value]
             return jax.tree.map(lambda _, *items: list(items), switch, *each, is_leaf=is_part)
@@ -132,7 +132,7 @@ def _fits(space: PyTree, value: object) -> bool:
         return False
 
 
-def _fits_part(part: Any, value: Any) -> bool:
+def _fits_part(part: PyTree, value: PyTree) -> bool:
     if is_switch(part):
         return _number_of(part, value) is not None
     if isinstance(part, Choice):
@@ -156,7 +156,7 @@ def _fits_part(part: Any, value: Any) -> bool:
     )
 
 
-def _any_value(part: object) -> Any:
+def _any_value(part: object) -> PyTree:
     match part:
         case Box():
             return (part.lower + part.upper) / 2

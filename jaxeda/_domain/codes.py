@@ -11,7 +11,7 @@ from .._backend.platforms import float_limits
 from .._base import exact
 from .._base.nesting import fresh_copy, same_content
 from .._base.numeric import arrays_for
-from .._base.struct import Hashed, PyTree, is_array
+from .._base.struct import AnyArray, Hashed, PyTree, is_array
 from .._spaces import Choice, Integer, frozen
 
 _FINEST = 17  # Bits within a doubling. With 31 doublings, the numbers still fit float32.
@@ -69,10 +69,10 @@ class Steps(NamedTuple):
     low: Any  # Nested tuples, so that the code has a hash.
     step: int
 
-    def value_of(self, number: Any) -> Any:
+    def value_of(self, number: Any) -> AnyArray:
         return _like(self.low, number) + _like(self.step, number) * number
 
-    def number_of(self, value: Any, rows: int = 0) -> Any:
+    def number_of(self, value: Any, rows: int = 0) -> np.ndarray:
         value = arrays_for(value).asarray(value)
         number, rest = divmod(value - _like(self.low, value), self.step)
         return arrays_for(value).where(rest == 0, number, -1)
@@ -88,7 +88,7 @@ class Doublings(NamedTuple):
     high: Any
     bits: int
 
-    def value_of(self, number: Any) -> Any:
+    def value_of(self, number: Any) -> AnyArray:
         xp, size = arrays_for(number), np.int32(2**self.bits)
         shift, digits = number // size - self.bits, size + number % size
         value = (digits << xp.maximum(shift, 0)) >> xp.maximum(-shift, 0)
@@ -114,7 +114,7 @@ class Doublings(NamedTuple):
         """The first number, and the last that stands for `high`."""
         return self.number_of(self.low), self.last_like(self.number_of(self.high))
 
-    def last_like(self, first: Any) -> Any:
+    def last_like(self, first: np.ndarray) -> np.ndarray:
         """The last number with the same value."""
         return first + (1 << arrays_for(first).maximum(self.bits - first // 2**self.bits, 0)) - 1
 
@@ -162,7 +162,7 @@ def plain(leaf: Any) -> Any:
     return leaf.item() if is_array(leaf) and leaf.ndim == 0 else leaf
 
 
-def _survives(value: Any, found: Any) -> bool:
+def _survives(value: Any, found: np.ndarray) -> bool:
     """Whole numbers must stay exact. Others may be rounded, but not to 0 or infinity."""
     if np.asarray(value).dtype.kind != "f":
         return np.asarray(value).tolist() == found.tolist()
@@ -189,6 +189,6 @@ def _same(own: Any, value: Any) -> bool:
     return same_content(own.astype(value.dtype) if value.dtype.kind == "f" else own, value)
 
 
-def _like(constant: Any, array: Any) -> np.ndarray:
+def _like(constant: Any, array: AnyArray) -> np.ndarray:
     """The constant with the array's dtype and number of axes."""
     return np.array(constant, array.dtype, ndmin=array.ndim)

@@ -314,7 +314,7 @@ class Domain(Struct, eq=False):
             for kind, shape, dtype, *_ in self.blocks
         ]
 
-    def point_of(self, leaves: list[Any], rows: tuple[int, ...] = ()) -> Any:
+    def point_of(self, leaves: list[Any], rows: tuple[int, ...] = ()) -> PyTree:
         """The user's pytree around the searched leaves, which have the leading axes `rows`."""
         if self.held is None:
             return jax.tree.unflatten(self.structure, leaves)
@@ -326,7 +326,7 @@ class Domain(Struct, eq=False):
             return self.held.searched(x, rows)
         return self.structure.flatten_up_to(x) if self.held is None else self.held.searched(x)
 
-    def decode(self, points: Array, axis: int = 0) -> Any:
+    def decode(self, points: Array, axis: int = 0) -> PyTree:
         """(dim, n) points as a pytree of the searched leaves, with the n points along `axis`."""
         leaves, points = [], self._in_one_form(points)
         for (kind, shape, dtype, *_), rows in zip(self.blocks, self._rows(), strict=True):
@@ -341,7 +341,7 @@ class Domain(Struct, eq=False):
             leaves.append(jnp.moveaxis(values.reshape(*shape, points.shape[1]), -1, axis))
         return jax.tree.unflatten(self.structure, leaves)
 
-    def split(self, vector: Array) -> Any:
+    def split(self, vector: Array) -> PyTree:
         """(..., dim) numbers, one for each coordinate, as a pytree like the searched leaves."""
         pairs = zip(self.blocks, self._rows(), strict=True)
         leaves = (vector[..., rows].reshape(vector.shape[:-1] + b.shape) for b, rows in pairs)
@@ -353,15 +353,15 @@ class Domain(Struct, eq=False):
         slopes = jnp.concatenate([leaf.reshape(-1, n).astype(self.dtype) for leaf in leaves])
         return jnp.where(logs, slopes * jnp.exp(points), slopes) if logs.any() else slopes
 
-    def from_prior(self, name: str, usual: Any) -> Any:
+    def from_prior(self, name: str, usual: Array) -> Array:
         """That array of the old model during a warm start, and otherwise the usual one."""
         found = (self.prior or {}).get(name)
         return found if found is not None and found.shape == usual.shape else usual
 
-    def decode_one(self, point: Array) -> Any:
+    def decode_one(self, point: Array) -> PyTree:
         return jax.tree.map(lambda leaf: leaf[0], self.decode(point[:, None]))
 
-    def decode_centre(self, mean: Array) -> Any:
+    def decode_centre(self, mean: Array) -> PyTree:
         """A model's mean may lie outside the box."""
         return self.decode_one(jnp.clip(mean, self.lower, self.upper))
 

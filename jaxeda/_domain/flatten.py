@@ -14,7 +14,7 @@ from jax.tree_util import PyTreeDef
 from .._backend.platforms import float_limits
 from .._base.checks import is_traced, warn
 from .._base.numeric import arrays_for
-from .._base.struct import PerRun, PyTree, per_run_parts
+from .._base.struct import AnyArray, PerRun, PyTree, per_run_parts
 from .._spaces import (
     Binary,
     Box,
@@ -43,7 +43,7 @@ MAX_LEVELS = 4096
 class _Variable:
     """One array of the user's point, with its bounds."""
 
-    def __init__(self, kind: str, lower: Any, upper: Any, unit: float = 1) -> None:
+    def __init__(self, kind: str, lower: AnyArray, upper: AnyArray, unit: float = 1) -> None:
         self.kind, self.lower, self.upper, self.unit = kind, lower, upper, unit
         self.dtype: np.dtype | None = None  # Set for a start of half precision.
         self.items, self.periodic = 0, np.zeros((), bool)
@@ -146,7 +146,7 @@ def variable_counts(space: PyTree) -> collections.Counter[str]:
     return counts
 
 
-def _numbered(labels: Labels, x0: PyTree, run_axes: int) -> Any:
+def _numbered(labels: Labels, x0: PyTree, run_axes: int) -> PyTree:
     given = _leaves("x0", labels.unchosen(x0, run_axes), labels.structure)
     numbered = labels.numbered(labels.structure.unflatten(given), run_axes)
     numbers = labels.structure.flatten_up_to(numbered)
@@ -195,10 +195,10 @@ def _refuse_pairs(space: PyTree, x0: PyTree, run_axes: int) -> None:
             )
 
 
-def _variables(space: PyTree, x0: PyTree, run_axes: int) -> Any:
+def _variables(space: PyTree, x0: PyTree, run_axes: int) -> PyTree:
     """The point's pytree, with a `_Variable` for each array."""
 
-    def expand(leaf: Any, start: Any = None) -> Any:
+    def expand(leaf: Any, start: PyTree = None) -> PyTree:
         if isinstance(leaf, Binary):
             return _Variable("categorical", np.zeros(leaf.n), np.ones(leaf.n))
         if isinstance(leaf, Permutation):
@@ -239,7 +239,7 @@ def _variables(space: PyTree, x0: PyTree, run_axes: int) -> Any:
     return jax.tree.unflatten(structure, map(expand, leaves, starts))
 
 
-def _shaped_like(tree: PyTree, bound: Any, run_axes: int) -> Any:
+def _shaped_like(tree: PyTree, bound: AnyArray, run_axes: int) -> PyTree:
     broadcast = arrays_for(bound).broadcast_to
     return jax.tree.map(lambda leaf: broadcast(bound, leaf.shape[run_axes:]), tree)
 
@@ -257,7 +257,12 @@ def _leaves(name: str, tree: PyTree, structure: PyTreeDef) -> list[Any]:
 
 
 def _check(
-    variable: _Variable, start: Any, scale: PyTree, dtype: np.dtype, path: str, run_axes: int
+    variable: _Variable,
+    start: AnyArray | None,
+    scale: PyTree,
+    dtype: np.dtype,
+    path: str,
+    run_axes: int,
 ) -> None:
     lower, upper, shape = variable.lower, variable.upper, variable.lower.shape
     for name, value in ("x0", start), ("scale", scale):
@@ -313,7 +318,7 @@ def _warn_if_too_fine(variable: _Variable, flat: _Coordinates, dtype: np.dtype, 
 
 
 def _coordinates(
-    xp: ModuleType, variable: _Variable, start: Any, scale: PyTree, dtype: np.dtype
+    xp: ModuleType, variable: _Variable, start: AnyArray | None, scale: PyTree, dtype: np.dtype
 ) -> _Coordinates:
     shape = variable.lower.shape
     lower, upper = variable.lower.ravel(), variable.upper.ravel()
@@ -341,7 +346,7 @@ def _coordinates(
     return _Coordinates(lower, upper, start, scale.astype(dtype), xp.stack(edges))
 
 
-def round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
+def round_inward(lower: AnyArray, upper: AnyArray, dtype: np.dtype) -> tuple[Any, Any]:
     """The bounds in `dtype`, never outside those given unless no number lies between them."""
     xp = arrays_for((lower, upper))
     low, high = lower.astype(dtype), upper.astype(dtype)

@@ -11,7 +11,7 @@ from jax import Array
 from .._base import checks
 from .._base.nesting import fresh_copy
 from .._base.numeric import arrays_for, is_key
-from .._base.struct import Hashed, PyTree, Struct, is_array, static
+from .._base.struct import AnyArray, Hashed, PyTree, Struct, is_array, static
 from .._spaces import is_number_list
 
 _MODULE_LIBRARIES = "equinox.", "flax.nnx."
@@ -26,10 +26,10 @@ class Held(Struct, eq=False):
     # A leaf that is no array stands for itself, and a number for that one of the searched leaves.
     roles: tuple[str | int | Hashed, ...] = static()
 
-    def fill(self, searched: list[Any], rows: tuple[int, ...] = ()) -> Any:
+    def fill(self, searched: list[Any], rows: tuple[int, ...] = ()) -> PyTree:
         """The whole point. With `rows`, the fixed arrays get those leading axes too."""
 
-        def repeated(array: Array) -> Any:
+        def repeated(array: Array) -> AnyArray:
             xp = np if isinstance(array, np.ndarray | np.generic) else jnp
             return xp.broadcast_to(array, (*rows, *array.shape)) if rows else fresh_copy(array)
 
@@ -42,7 +42,7 @@ class Held(Struct, eq=False):
 
         return self.structure.unflatten(map(leaf, self.roles))
 
-    def marks(self, searched: list[Any], others: Any = False) -> Any:
+    def marks(self, searched: list[Any], others: Any = False) -> PyTree:
         """Something for each searched leaf, in the structure of a point."""
         found = iter(searched)
         return self.structure.unflatten(
@@ -95,7 +95,7 @@ def split_start(
 
     hidden = fixed | tied
 
-    def blank(tree: PyTree) -> Any:
+    def blank(tree: PyTree) -> PyTree:
         return jax.tree.map_with_path(
             lambda keys, leaf: None if jax.tree_util.keystr(keys) in hidden else leaf,
             tree,

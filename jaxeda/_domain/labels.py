@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from types import UnionType
 from typing import Any
 
 import jax
@@ -35,7 +36,7 @@ class Labels(Struct, eq=False):
         """Whether a point's scalars are Python's own, as in a dict of settings."""
         return any(isinstance(role, Choices | Hashed) for role in self.roles)
 
-    def fill(self, searched: list[Any], rows: tuple[int, ...] = ()) -> Any:
+    def fill(self, searched: list[Any], rows: tuple[int, ...] = ()) -> PyTree:
         if self.switches is None:
             return self._fill(searched, rows)
         space = self.switches.value
@@ -51,7 +52,7 @@ class Labels(Struct, eq=False):
 
         return branches.at_switches(space, as_objects, self._fill(searched, rows), *each)
 
-    def marks(self, searched: list[Any], others: Any = False) -> Any:
+    def marks(self, searched: list[Any], others: Any = False) -> PyTree:
         """Something for each searched leaf, in the structure of a point.
 
         A `Choice` that holds spaces has one boolean for all, or else a list for its values.
@@ -72,7 +73,7 @@ class Labels(Struct, eq=False):
 
         return branches.at_switches(self.switches.value, joined, point)
 
-    def _fill(self, searched: list[Any], rows: tuple[int, ...]) -> Any:
+    def _fill(self, searched: list[Any], rows: tuple[int, ...]) -> PyTree:
         if self.is_plain and not is_traced(searched):
             searched = jax.device_get(searched)
         point = self.searched_structure.unflatten(searched)
@@ -86,7 +87,7 @@ class Labels(Struct, eq=False):
                 else leaf
             )
 
-        def shown(role: Code | Hashed | None, part: object) -> Any:
+        def shown(role: Code | Hashed | None, part: object) -> PyTree:
             if isinstance(role, Hashed):
                 if is_traced(searched):  # JAX itself refuses a Python integer that is too large.
                     arrays = list(filter(is_array, jax.tree.leaves(role.value)))
@@ -100,7 +101,7 @@ class Labels(Struct, eq=False):
 
         return self.structure.unflatten(map(shown, self.roles, self.structure.flatten_up_to(point)))
 
-    def numbered(self, x: PyTree, rows: int) -> Any:
+    def numbered(self, x: PyTree, rows: int) -> PyTree:
         """A point, or so many axes of them, with numbers for values and None for constants."""
         parts = self.structure.flatten_up_to(x)
         return self.structure.unflatten(
@@ -112,7 +113,7 @@ class Labels(Struct, eq=False):
             for role, part in zip(self.roles, parts, strict=True)
         )
 
-    def unchosen(self, x: PyTree, rows: int) -> Any:
+    def unchosen(self, x: PyTree, rows: int) -> PyTree:
         return x if self.switches is None else branches.unchosen(self.switches.value, x, rows)
 
     def searched(self, x: PyTree, rows: int) -> list[Any]:
@@ -139,7 +140,9 @@ class Labels(Struct, eq=False):
         """For numbers that are the first to stand for their values, the last that do."""
         return self._changed(searched, Doublings, Doublings.last_like)
 
-    def _changed(self, searched: list[Any], kind: Any, change: Callable[..., Any]) -> list[Any]:
+    def _changed(
+        self, searched: list[Any], kind: type | UnionType, change: Callable[..., Any]
+    ) -> list[Any]:
         parts = self.structure.flatten_up_to(self.searched_structure.unflatten(searched))
         pairs = zip(self.roles, parts, strict=True)
         return jax.tree.leaves(
@@ -177,7 +180,7 @@ def split_labels(space: PyTree) -> tuple[Any, Labels | None]:
     return searched, Labels(None, None, structure, roles, switches)
 
 
-def with_constants(space: PyTree, x: PyTree) -> Any:
+def with_constants(space: PyTree, x: PyTree) -> PyTree:
     """A point may leave out the constants of a dict. This gives it a place for each."""
     if not (isinstance(space, dict) and isinstance(x, dict)):
         return x

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend.packing import Packed
 from .._base.numeric import precision
-from .._base.struct import of_run
+from .._base.struct import AnyArray, of_run
 from .._core.state import Candidates
 from .._objective.answers import SEEN, Answers, Asked, objectives_in
 from .._objective.host_batches import HostObjective
@@ -64,7 +64,7 @@ class HostRunner(SplitRunner):
                     turns = self._turns_apart if apart else self._turns_together
                     progress = yield from turns(progress)
 
-    def _turns_together(self, progress: Progress) -> Any:
+    def _turns_together(self, progress: Progress) -> Generator[float, None, Progress]:
         """Each phase gets a turn, so every run gets at least one."""
         for phase, kind in enumerate(self.job.phases):
             if phase in progress.phases:
@@ -78,7 +78,7 @@ class HostRunner(SplitRunner):
                     yield progress.done
         return progress
 
-    def _turns_apart(self, progress: Progress) -> Any:
+    def _turns_apart(self, progress: Progress) -> Generator[float, None, Progress]:
         """Each run goes on as soon as its own batch is whole, so a slow point stalls no other."""
         running = [slot for slot, phase in enumerate(progress.phases) if phase >= 0]
         due = [slot for slot in running if not self._is_open(slot)]
@@ -142,7 +142,7 @@ class HostRunner(SplitRunner):
     def finish(self, change: Callable[..., RunQueue]) -> None:
         """`change` also gets a function that evaluates, in place of the job's objective."""
 
-        def measure(runs: Any, batch: Candidates, nfev: Any) -> Evaluated:
+        def measure(runs: AnyArray, batch: Candidates, nfev: AnyArray) -> Evaluated:
             x = _decoded(self.job, runs, batch.points)
             x, mask, keys, runs, nfev = jax.device_get((x, batch.mask, batch.keys, runs, nfev))
             left = np.full_like(runs, mask.shape[1]) if self.job.spares_calls else None

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._base.struct import AnyArray, PyTree
 from .._core.algorithm import Algorithm
 from .._core.front import least_values
 from .._core.limits import Limits
@@ -21,7 +22,7 @@ from ..kernels.pareto import hypervolume
 
 class Note(NamedTuple):
     places: Array  # (n,): where each entry goes in the row. One past the row's end is dropped.
-    entries: Any  # With a leading axis of n.
+    entries: PyTree  # With a leading axis of n.
 
 
 class HistoryRecorder(NamedTuple):
@@ -84,7 +85,7 @@ class Recorders(NamedTuple):
         return self.history is not None and self.history.every_generation
 
 
-def written(kept: Any, rows: Any, notes: Note | None) -> Any:
+def written(kept: PyTree, rows: AnyArray, notes: Note | None) -> PyTree:
     """The table of all rows, with the notes of a tile in it."""
     if notes is None:
         return kept

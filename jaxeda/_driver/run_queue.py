@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from .._backend.reductions import choose
 from .._backend.tiles import over_runs
@@ -134,13 +135,13 @@ def _queue_shapes(signature: Signature, default_dtype: np.dtype) -> RunQueue:
     """`default_dtype` is only part of the cache's key."""
     job = abstract_job(signature)
 
-    def index(shape: tuple[int, ...], dtype: Any = jnp.int32) -> Any:
+    def index(shape: tuple[int, ...], dtype: DTypeLike = jnp.int32) -> Any:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     def stacked(tree: PyTree, *sizes: int) -> Any:
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*sizes, *a.shape), a.dtype), tree)
 
-    def in_lanes(tree: PyTree, size: int) -> Any:
+    def in_lanes(tree: PyTree, size: int) -> Slot:
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, size), a.dtype), tree)
 
     with own_code.scope(job.code):

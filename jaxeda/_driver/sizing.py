@@ -12,7 +12,7 @@ import numpy as np
 from .._backend.platforms import has_float64
 from .._base import checks
 from .._base.numeric import host_devices
-from .._base.struct import per_run_parts
+from .._base.struct import NumberLike, per_run_parts
 from .._core import memory, own_code
 from .._core.phase import possible, widest, width_by_values
 from .job import Job, Tiling
@@ -47,7 +47,7 @@ class Runs(NamedTuple):
     """How many runs there are, and where they go."""
 
     runs: int | None = None
-    seed: Any = 0
+    seed: NumberLike = 0
     devices: Sequence[Any] | None = None
     tile_size: int | None = None
     together: bool = False  # Whether they should all advance at once, as for a callback.
@@ -76,7 +76,7 @@ def local_devices(devices: Any, on_host: bool = False) -> tuple[Any, ...]:
     return tuple(devices)
 
 
-def _check_precision(dtype: np.dtype, device: Any) -> None:
+def _check_precision(dtype: np.dtype, device: jax.Device) -> None:
     if dtype == np.float64 and not has_float64(device.platform):
         raise ValueError(
             f'a {device.platform} device has no float64; pass dtype="float32", or run on the CPU '

@@ -53,7 +53,9 @@ def visit(
     is_read = job.code or job.recorders.states  # A checkpoint or the user's code may read a search.
     job = job.replace(renews_batch=job.algorithm.stores_batch and not is_read)
 
-    def one_run(served: tuple[int, ...], index: Array | int, own: list[Any], slot: Slot) -> Any:
+    def one_run(
+        served: tuple[int, ...], index: Array | int, own: list[Any], slot: Slot
+    ) -> tuple[Slot, Report, Array]:
         alone, copy = job.with_own(own), slot.state.domain
         # A slot's domain is a copy of the job's, which all runs can read from one place.
         leaves = jax.tree.leaves(alone.domain.replace(prior=None))

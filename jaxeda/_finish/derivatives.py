@@ -21,7 +21,7 @@ from .._backend.refusal import refused
 from .._backend.retracing import trace_cached
 from .._backend.tracing import Traced
 from .._base.numeric import precision
-from .._base.struct import PyTree, of_run
+from .._base.struct import AnyArray, PyTree, of_run
 from .._domain.domain import Domain
 from .._driver.job import Job
 from .._driver.traced_runs import searched
@@ -82,7 +82,7 @@ def _differentiable(job: Job) -> Result:
     settings = Traced.of(search, None, (value,), reusable=False, trace=trace_cached)
 
     @jax.custom_jvp
-    def solve(settings: Traced, value: Traced, domain: Any) -> tuple[Result, Array]:
+    def solve(settings: Traced, value: Traced, domain: Domain) -> tuple[Result, Array]:
         return meshes.each_on_its_device(Traced.__call__, settings, value)
 
     # The rule outlives this trace, so it may hold none of its tracers.
@@ -119,13 +119,15 @@ def _tangents(
         jumps = _jumps(of_run(domain, run), lambda at: sensitivity(at, inputs), point)
         return change * jnp.where(jumps, jnp.nan, -1 if traits.maximize else 1).astype(point.dtype)
 
-    def change_of_point(gradient: Callable[..., Any], run: Array, point: Array) -> Any:
+    def change_of_point(
+        gradient: Callable[..., Any], run: Array, point: Array
+    ) -> tuple[PyTree, Array]:
         own, slope = of_run(domain, run), gradient(functools.partial(objective, run))
         drift = jax.jvp(functools.partial(slope, point), (inputs,), (directions,))[1]
         step = _newton_step(own, lambda at: slope(at, inputs), point, drift)
         return jax.jvp(own.decode_one, (point,), (step,))[1], step
 
-    def unbatched(tree: PyTree) -> Any:
+    def unbatched(tree: PyTree) -> tuple[PyTree, Array]:
         return tree if traits.batched else jax.tree.map(_first_row, tree)
 
     def derivative(
@@ -191,7 +193,7 @@ def _jumps(domain: Domain, function: Callable[[Array], Any], point: Array) -> Ar
     return (short > long / 2) & (short > _STATIONARY * size)
 
 
-def _first_row(tangent: Any) -> Any:
+def _first_row(tangent: Array) -> Any:
     return tangent[0] if _moves(tangent) else np.zeros(tangent.shape[1:], jax.dtypes.float0)
 
 
@@ -235,10 +237,10 @@ def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
-def _like(tree: PyTree, of_float: Callable[[Array], Array]) -> Any:
+def _like(tree: PyTree, of_float: Callable[[Array], Array]) -> PyTree:
     """Tangents for a tree: `of_float` of each float leaf, and none for the others."""
 
-    def tangent(leaf: Array) -> Any:
+    def tangent(leaf: Array) -> AnyArray:
         if jnp.issubdtype(leaf.dtype, jnp.floating):
             return of_float(leaf)
         return jax.custom_derivatives.zero_from_primal(leaf)

@@ -1,6 +1,7 @@
 """What `least_squares` adds to a job: a last pass for each run's errors."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -169,7 +170,7 @@ def _table(found: Evaluated, counts: np.ndarray, like: np.ndarray) -> np.ndarray
     return table if found.constraints is None else np.concatenate([table, found.constraints], 1)
 
 
-def _for_each_run(function: Any) -> Any:
+def _for_each_run(function: Callable[..., Any]) -> jax.stages.Wrapped:
     """`function(job, domain, ...)` of one run, compiled for arrays with a row for each."""
 
     def one(job: Job, run: Array, *rows: Any) -> Any:
@@ -192,7 +193,9 @@ def _fits(job: Job, domain: Domain, record: Record, *found: Array) -> Fit:
 
 
 @functools.partial(jax.jit, static_argnums=5)
-def _batches(job: Job, runs: Array, x: Array, is_due: Array, points: Array, first: int) -> Any:
+def _batches(
+    job: Job, runs: Array, x: Array, is_due: Array, points: Array, first: int
+) -> Candidates:
     """After so many `first` points, one that has not moved needs no call."""
     is_first = jnp.arange(points.shape[2], dtype=jnp.int32)[None, :] < first
     mask = is_due[:, None] & (is_first | jnp.any(points != x[:, :, None], axis=1))

@@ -28,7 +28,7 @@ def with_worst_constraints(job: Job, result: Result) -> Result:
         (leaf if job.context.batched else leaf[None])[runs] for leaf in jax.tree.leaves(result.x)
     ]
 
-    def aux_of(index: Any) -> Any:
+    def aux_of(index: int | np.ndarray) -> Any:
         if job.context.batched:
             return jax.tree.map(lambda leaf: leaf[index], result.aux)
         return jax.tree.map(lambda leaf: leaf[None], result.aux) if np.ndim(index) else result.aux

@@ -21,6 +21,7 @@ from .._core.tracker import Record
 from .._domain.domain import Domain
 from .._driver.job import Job
 from .._driver.run_queue import RunQueue
+from .._objective.objective import UserProblem
 from .._result import History, Status
 from ..kernels.feasibility import feasible_first
 from ..kernels.selection import arg_least
@@ -43,7 +44,7 @@ def _lbfgs() -> Any:
     return optax.lbfgs()
 
 
-def checked_optimizer(polish: Any, problem: Any, on_host: bool) -> Any:
+def checked_optimizer(polish: Any, problem: UserProblem, on_host: bool) -> Any:
     if polish is None or polish is False:
         return None
     if on_host or problem.noisy:

@@ -18,7 +18,7 @@ from .._backend.masking import any_in_batch
 from .._backend.reductions import choose, count
 from .._base import streams
 from .._base.numeric import arrays_for
-from .._base.struct import PyTree, of_run
+from .._base.struct import AnyArray, PyTree, of_run
 from .._core.front import Front
 from .._core.phase import width_by_values
 from .._core.protocol import AlgorithmProtocol
@@ -27,7 +27,7 @@ from .._core.tracker import Record, Tracker
 from .._driver.job import Job
 from .._driver.run_queue import RunQueue, logged
 from .._objective.objective import Evaluated
-from .._result import Status
+from .._result import Evaluations, Status
 from ..kernels import random
 from ..kernels.feasibility import feasible_first
 from ..kernels.pareto import pareto_ranks
@@ -127,7 +127,7 @@ class Round(NamedTuple):
 Measure = Callable[[Any, Candidates, Any], Evaluated]
 
 
-def set_aside(job: Job, budget: Any) -> Any:
+def set_aside(job: Job, budget: Any) -> AnyArray:
     """The part of a budget that the search leaves for the end."""
     points, xp = _points_counted(job), arrays_for(budget)
     if job.noise.repeats:
@@ -232,7 +232,9 @@ def _in_jax(job: Job, runs: Array, rounds: Round) -> Evaluated:
 
 
 @jax.jit
-def _told(job: Job, runs: Array, rounds: Round, log: Any, found: Evaluated) -> tuple[Round, Any]:
+def _told(
+    job: Job, runs: Array, rounds: Round, log: Evaluations | None, found: Evaluated
+) -> tuple[Round, Any]:
     batch = _batches(rounds, found.values.shape[1])
     return jax.vmap(Round.told)(rounds, found), logged(job, log, runs, rounds.nfev, batch, found)
 

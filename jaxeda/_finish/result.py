@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import exact
 from .._base.numeric import arrays_for
+from .._base.struct import AnyArray, PyTree
 from .._core.best import blank
 from .._core.front import Front
 from .._core.state import has_started
@@ -125,7 +126,7 @@ def _with_errors(job: Job, result: Result, fit: Fit | None, xp: ModuleType) -> F
     return FitResult(**vars(result) | own, residuals=residuals)
 
 
-def _with_minima(result: Result, minima: Any, xp: ModuleType) -> OptimaResult:
+def _with_minima(result: Result, minima: tuple[AnyArray, AnyArray], xp: ModuleType) -> OptimaResult:
     x, values = minima
     mask = (values < np.inf) & has_started(result)[:, None]
     own = {"x": x, "fun": xp.where(mask, values, np.inf), "mask": mask, "at_bound": None}
@@ -133,12 +134,12 @@ def _with_minima(result: Result, minima: Any, xp: ModuleType) -> OptimaResult:
     return OptimaResult(**vars(result) | own | {"success": result.success & mask[:, 0]})
 
 
-def _up_to(nfev: Any, log: Evaluations, xp: Any) -> Evaluations:
+def _up_to(nfev: AnyArray, log: Evaluations, xp: ModuleType) -> Evaluations:
     """As long as the longest run, unless that is traced, and blank after each run's end."""
     length = int(nfev.max()) if xp is np else log.fun.shape[1]
     is_real = xp.arange(length, dtype=np.int32)[None, :] < nfev[:, None]
 
-    def cut(leaf: Any, filler: Any) -> Any:
+    def cut(leaf: AnyArray, filler: Any) -> AnyArray:
         shown = xp.expand_dims(is_real, tuple(range(2, leaf.ndim)))
         return xp.where(shown, leaf[:, :length], xp.asarray(filler, leaf.dtype))
 
@@ -151,7 +152,7 @@ def _up_to(nfev: Any, log: Evaluations, xp: Any) -> Evaluations:
 def _with_host_aux(result: Result, ledger: Ledger) -> Result:
     """The devices know each evaluation's number, and the ledger has its aux."""
 
-    def auxes(numbers: np.ndarray, batched: bool) -> Any:
+    def auxes(numbers: np.ndarray, batched: bool) -> PyTree:
         runs = np.indices(numbers.shape)[0] if batched else np.zeros_like(numbers)
         entries = map(ledger.get, runs.ravel().tolist(), numbers.ravel().tolist())
         found = [entry and entry.aux for entry in entries]
@@ -200,7 +201,7 @@ def as_shown(job: Job, result: Result) -> Result:
     if job.context.held is None:
         return result
 
-    def shown(point: Any, values: Any) -> Any:
+    def shown(point: PyTree, values: AnyArray) -> PyTree:
         return job.users_domain.point_of(jax.tree.leaves(point), values.shape)
 
     log, held, marks = result.evaluations, job.context.held, jax.tree.leaves(result.at_bound)

@@ -3,14 +3,13 @@
 import functools
 import operator
 from types import ModuleType
-from typing import Any
 
 import jax
 import numpy as np
 
 from .._backend.platforms import float_limits
 from .._base import exact
-from .._base.struct import of_run
+from .._base.struct import AnyArray, PyTree, of_run
 from .._core.tracker import Record
 from .._domain.blocks import rows_of
 from .._domain.domain import Domain
@@ -22,21 +21,21 @@ _COLLAPSED = Status.CONVERGED, Status.FLAT
 _AT_BOUND, _OVERFLOWN = 1e-4, 1e6  # Distances, in initial standard deviations.
 
 
-def converged_before_limit(record: Record, status: Any) -> Any:
+def converged_before_limit(record: Record, status: AnyArray) -> AnyArray:
     """A search that restarts, or that refines without end, goes on until a limit stops it."""
     return record.has_converged & _is_one_of(status, _LIMITS + _COLLAPSED)
 
 
-def _is_one_of(status: Any, codes: tuple[Status, ...]) -> Any:
+def _is_one_of(status: AnyArray, codes: tuple[Status, ...]) -> AnyArray:
     return functools.reduce(operator.or_, (status == int(code) for code in codes))
 
 
-def _by_run(part: object, xp: ModuleType) -> Any:
+def _by_run(part: object, xp: ModuleType) -> AnyArray:
     """A domain's (dim,) array, with a row for each run or one for all."""
     return xp.atleast_2d(xp.asarray(jax.tree.leaves(part)[0]))
 
 
-def is_empty(domain: Domain, xp: ModuleType) -> Any:
+def is_empty(domain: Domain, xp: ModuleType) -> AnyArray:
     """For traced bounds, which cannot be refused."""
     lower, upper = _by_run(domain.lower, xp), _by_run(domain.upper, xp)
     has_points = (lower <= upper) & xp.isfinite(_by_run(domain.start, xp))
@@ -46,7 +45,9 @@ def is_empty(domain: Domain, xp: ModuleType) -> Any:
     return ~xp.all(has_points & (edges[:, 0] <= edges[:, 1]), axis=1)
 
 
-def judged(job: Job, record: Record, status: Any, value: Any, is_integer: bool, xp: Any) -> Any:
+def judged(
+    job: Job, record: Record, status: AnyArray, value: AnyArray, is_integer: bool, xp: ModuleType
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """`success`, `improved` and `caveat`. `is_integer` says that the values were whole numbers."""
     domain = job.domain
     start, scale = _by_run(domain.start, xp), _by_run(domain.scale, xp)
@@ -83,7 +84,7 @@ def judged(job: Job, record: Record, status: Any, value: Any, is_integer: bool, 
     return success & (caveat == int(Caveat.NONE)), improved, caveat
 
 
-def held_by_bounds(domain: Domain, record: Record, xp: ModuleType) -> Any:
+def held_by_bounds(domain: Domain, record: Record, xp: ModuleType) -> PyTree:
     """Booleans like `record.x`. A search may end within its deviation of a bound."""
     point, eps = record.point, float(np.finfo(domain.dtype).eps)
     lower, upper, scale = (_by_run(part, xp) for part in (domain.lower, domain.upper, domain.scale))

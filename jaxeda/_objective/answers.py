@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._base.struct import of_run
+from .._base.struct import AnyArray, PyTree, of_run
 from .._constraints import Measured
 from .._domain.domain import Domain
 from .objective import Evaluated, UserProblem, check_scalar, checked_objectives, may_be_array
@@ -24,13 +24,13 @@ class Asked(NamedTuple):
     """One batch for each slot. Every array has a leading axis of slots."""
 
     x: list[np.ndarray]
-    keys: Any
+    keys: AnyArray | None
     mask: Any
-    runs: Any
+    runs: AnyArray
     nfev: Any
-    left: Any = None  # The budget, if the mask is not yet cut to it.
+    left: AnyArray | None = None  # The budget, if the mask is not yet cut to it.
     known: Any = None  # The values that `initial_values` gave, and NaN elsewhere.
-    best: Any = None  # The number of each run's best evaluation, with `has_aux`.
+    best: AnyArray | None = None  # The number of each run's best evaluation, with `has_aux`.
 
 
 class Answers:
@@ -90,11 +90,11 @@ class Answers:
                 gradients=gradients.astype(dtype), curvature=curvature.astype(dtype)
             )
 
-    def run_of(self, row: Any) -> int:
+    def run_of(self, row: int) -> int:
         return int(self.asked.runs[row // self.width])
 
 
-def _is_usable(residuals: Any) -> bool:
+def _is_usable(residuals: PyTree) -> bool:
     return residuals is not None and bool(np.isfinite(flattened(residuals, np)).all())
 
 

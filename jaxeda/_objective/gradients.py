@@ -1,6 +1,7 @@
 """The gradient of a traced objective, or the Jacobian of a fit, if JAX can take it."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -45,7 +46,7 @@ def _derived(program: Program, constants: int, data: Any, x: PyTree, is_x64: boo
     def value(data: Any, x: list[Array]) -> Any:
         return Traced(program, tuple(data[:constants]), tuple(data[constants:]))(x, None)
 
-    def both(mode: Any, data: Any, x: list[Array]) -> Any:
+    def both(mode: Callable[..., Any], data: Any, x: list[Array]) -> Any:
         def of_reals(reals: dict[int, Array]) -> tuple[Array, Any]:
             found = value(data, [reals.get(*item) for item in enumerate(x)])
             return found[2].flat if is_fit else found[0], found

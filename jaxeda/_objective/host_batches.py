@@ -9,7 +9,7 @@ import operator
 import signal
 import time
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ import numpy as np
 
 from .. import _constraints
 from .._base import checks, exact
-from .._base.struct import PyTree, of_run
+from .._base.struct import AnyArray, PyTree, of_run
 from .._constraints import Measured
 from .._domain.domain import Domain
 from . import remote, row_filters, workers
@@ -208,16 +208,16 @@ class HostObjective:
             calls[:1] = np.split(calls[0], [1])
         return calls
 
-    def _call(self, answers: Answers, index: Any) -> Call:
+    def _call(self, answers: Answers, index: int | np.ndarray) -> Call:
         run = answers.run_of(index if isinstance(index, int) else index[0])
         noise = {} if answers.keys is None else {"key": answers.keys[index]}
         return Call(run, self._points(answers, index), noise, (answers, index))
 
-    def _points(self, answers: Answers, index: Any) -> Any:
+    def _points(self, answers: Answers, index: int | np.ndarray) -> PyTree:
         # Copies, since an objective may write to its argument.
         return self._domain.point_of([leaf[index].copy() for leaf in answers.x], np.shape(index))
 
-    def _finish(self, answers: Answers, index: Any, outcome: remote.Outcome) -> None:
+    def _finish(self, answers: Answers, index: int | np.ndarray, outcome: remote.Outcome) -> None:
         (kind, content), rows = outcome, [index] if isinstance(index, int) else index.tolist()
         residuals = [None] * len(rows)
         if kind == remote.RETURNED:
@@ -328,7 +328,9 @@ class HostObjective:
         each = answers.guards[row] = self._measure(answers, row, places, None)
         return bool(each) and _constraints.summed(list(each.values())) != 0
 
-    def _measure(self, answers: Answers, row: int, places: Any, aux: PyTree) -> dict[int, Measured]:
+    def _measure(
+        self, answers: Answers, row: int, places: Sequence[int], aux: PyTree
+    ) -> dict[int, Measured]:
         own = self.problem.constraints
         own = of_run(own, answers.run_of(row)) if self._per_run and places else own
         return {
@@ -355,7 +357,12 @@ class HostObjective:
 
 
 def one_batch(
-    problem: UserProblem, domain: Domain, x: PyTree, mask: Any, keys: Any, objectives: int = 0
+    problem: UserProblem,
+    domain: Domain,
+    x: PyTree,
+    mask: AnyArray,
+    keys: AnyArray | None,
+    objectives: int = 0,
 ) -> Evaluated:
     """Evaluate a batch outside a job, such as that of a `step`."""
     if checks.is_traced((x, mask)):

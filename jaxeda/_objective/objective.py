@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from .. import _constraints
@@ -24,7 +25,7 @@ from .._backend.reductions import choose, pinned, when_cheap
 from .._backend.tiles import by_tile
 from .._backend.tracing import Program, Traced
 from .._base import exact, nesting
-from .._base.struct import PyTree, Struct, is_numeric, per_run_parts, static
+from .._base.struct import AnyArray, PyTree, Struct, is_numeric, per_run_parts, static
 from .._constraints import Measured, leaves_unfilled, summed
 from .._domain.domain import Domain
 from ..kernels.regression import row_products
@@ -63,7 +64,7 @@ def check_scalar(value: Any) -> None:
         raise TypeError(f"the objective must return a real number, got {value.dtype}")
 
 
-def checked_objectives(values: Any, xp: ModuleType, has_aux: bool) -> Any:
+def checked_objectives(values: PyTree, xp: ModuleType, has_aux: bool) -> AnyArray:
     """What the objective of `pareto` returned, as a vector."""
     is_list = isinstance(values, tuple | list)
     parts = list(values) if is_list else [values]
@@ -119,7 +120,7 @@ class Evaluated(NamedTuple):
     curvature: Any = None
     residuals: Any = None  # For the errors of a host function's fit, (n,) objects.
 
-    def counted(self, mask: Array) -> Any:
+    def counted(self, mask: Array) -> Array:
         """Those of these points at which the objective was called."""
         return mask if self.called is None else mask & self.called
 
@@ -141,8 +142,8 @@ class UserProblem(NamedTuple):
     def of(
         cls,
         fun: Callable[..., Any],
-        args: Any,
-        constraints: Any,
+        args: PyTree,
+        constraints: PyTree,
         maximize: bool = False,
         has_aux: bool = False,
     ) -> Self:
@@ -176,7 +177,7 @@ class UserProblem(NamedTuple):
 
     def measure(
         self, place: int, constraints: Any, x: PyTree, aux: PyTree, xp: ModuleType, dtype: DTypeLike
-    ) -> Any:
+    ) -> Measured:
         """`constraints` are the problem's own, as one run sees them."""
         extra = {"aux": aux} if self.readers[place] else {}
         return _constraints.measure(constraints[place], x, xp, dtype, **extra)
@@ -258,7 +259,7 @@ class Objective(Struct, eq=False):
             found = found if found.dtype == dtype and not found.weak_type else found.astype(dtype)
             return -found if problem.maximize else found, jax.tree.map(_aux_array, aux)
 
-        def measure(constraints: Any, leaves: list[Array], aux: PyTree) -> Any:
+        def measure(constraints: Any, leaves: list[Array], aux: PyTree) -> list[Measured]:
             x, places = domain.point_of(leaves), range(len(constraints))
             return _trace(
                 "a constraint",
@@ -313,7 +314,7 @@ class Objective(Struct, eq=False):
     def _parts(self) -> list[Traced]:
         return [self.value] if self.constraints is None else [self.value, self.constraints]
 
-    def mesh(self) -> Any:
+    def mesh(self) -> Mesh | None:
         """The user's, if it spreads its own data. Its arrays must not be traced."""
         return mesh_of([part.program.jaxpr for part in self._parts], self._parts)
 
@@ -364,7 +365,7 @@ class Objective(Struct, eq=False):
         return self.value.output_shapes()[0].shape
 
     @property
-    def aux_shapes(self) -> Any:
+    def aux_shapes(self) -> PyTree:
         return self.value.output_shapes()[1]
 
     def measure(self, x: PyTree, aux: PyTree = None) -> tuple[list[Measured], Array | None]:
@@ -508,7 +509,7 @@ def _typed(key: Array) -> Array:
     return jax.random.wrap_key_data(key, impl="threefry2x32")
 
 
-def _trace(what: str, call: Callable[[], Any], has_args: bool = False) -> Any:
+def _trace(what: str, call: Callable[[], Any], has_args: bool = False) -> PyTree:
     try:
         return call()
     except (TypeError, ValueError, IndexError) as error:

@@ -60,10 +60,10 @@ class Optimizer(Struct):
             given = given.gradient_transformation()
         return optax.with_extra_args_support(given)
 
-    def traced(self, params: Any, trace: Callable[..., Trace] = trace_afresh) -> Traced:
+    def traced(self, params: PyTree, trace: Callable[..., Trace] = trace_afresh) -> Traced:
         """Its first state and one update, for parameters of these shapes."""
 
-        def step(own: Optimizer, params: Any, value: object) -> Any:
+        def step(own: Optimizer, params: PyTree, value: object) -> Any:
             optimizer = own.built()
             with jax.numpy_dtype_promotion("standard"):
                 return optimizer.update(params, optimizer.init(params), params, value=value)
@@ -72,7 +72,7 @@ class Optimizer(Struct):
         return Traced.of(step, self, (params, value), reusable=False, trace=trace)
 
 
-def parameter_shapes(domain: Domain) -> Any:
+def parameter_shapes(domain: Domain) -> PyTree:
     """Give the shapes of what an optimizer gets."""
     shapes = (jax.ShapeDtypeStruct(block.shape, domain.dtype) for block in domain.blocks)
     return domain.structure.unflatten(shapes)
@@ -102,7 +102,7 @@ def checked_optimizer(given: object) -> Optimizer | None:
     return Optimizer(tuple(numbers), template)
 
 
-def _contents(cell: types.CellType) -> Any:
+def _contents(cell: types.CellType) -> PyTree:
     try:
         return cell.cell_contents
     except ValueError:  # A variable that was never assigned, and so is never read.
@@ -132,7 +132,9 @@ def _with_children(node: Any, children: list[Any]) -> Any:
     return type(node)(*children) if hasattr(node, "_fields") else type(node)(children)
 
 
-def _replaced(node: Any, kind: Any, change: Callable[[Any], Any], outer: tuple[int, ...]) -> Any:
+def _replaced(
+    node: PyTree, kind: Any, change: Callable[[Any], Any], outer: tuple[int, ...]
+) -> PyTree:
     if isinstance(node, kind):
         return change(node)
     old = [] if id(node) in outer else _children(node)

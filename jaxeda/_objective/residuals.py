@@ -6,20 +6,21 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from .._base import checks
-from .._base.struct import Number, PyTree, Struct, static
+from .._base.struct import AnyArray, Number, NumberLike, PyTree, Struct, static
 
 # Far from the minimum, the true curvature of a robust loss would allow steps of any length.
 _LEAST_CURVATURE = 0.25  # As a share of the loss's slope.
 
 
-def _soft_l1(z: Any, xp: ModuleType) -> Any:
+def _soft_l1(z: AnyArray, xp: ModuleType) -> tuple[AnyArray, AnyArray, AnyArray]:
     root = xp.sqrt(1 + z)
     return 2 * z / (root + 1), 1 / root, -0.5 / root**3
 
 
-def _huber(z: Any, xp: ModuleType) -> Any:
+def _huber(z: AnyArray, xp: ModuleType) -> tuple[AnyArray, AnyArray, AnyArray]:
     root = xp.sqrt(xp.where(z <= 1, 1, z))
     return xp.where(z <= 1, z, 2 * root - 1), 1 / root, xp.where(z <= 1, 0, -0.5 / root**3)
 
@@ -38,11 +39,13 @@ class Terms(NamedTuple):
 
     tree: PyTree  # As the function gave them.
     flat: Any  # (m,)
-    slopes: Any  # Half the loss's derivative in each.
+    slopes: AnyArray  # Half the loss's derivative in each.
     weights: Any = None  # Half its second derivative, or None if that is 1.
     safe_weights: Any = None  # The same, raised where a step could not trust it.
 
-    def normal_equations(self, jacobian: Any, products: Callable[[Any, Any], Any]) -> Any:
+    def normal_equations(
+        self, jacobian: AnyArray, products: Callable[[Any, Any], Any]
+    ) -> tuple[AnyArray, AnyArray]:
         """The loss's gradient and its Gauss-Newton Hessian, for a (k, m) Jacobian.
 
         `products(a, b)` is `a @ b.T`.
@@ -59,7 +62,9 @@ class Loss(Struct, eq=False):
     absolute_sigma: bool = static()
 
     @classmethod
-    def checked(cls, loss: Any, f_scale: Any, absolute_sigma: Any) -> Self:
+    def checked(
+        cls, loss: str | Callable[[Any], Any], f_scale: NumberLike, absolute_sigma: bool
+    ) -> Self:
         f_scale = checks.number("f_scale", f_scale, 0, np.finfo(float).max, above=True)
         if np.ndim(f_scale):
             raise ValueError(
@@ -88,14 +93,14 @@ class Loss(Struct, eq=False):
         return scale * scale * xp.sum(values), Terms(residuals, flat, first * flat, weights, safe)
 
 
-def flattened(residuals: PyTree, xp: ModuleType) -> Any:
+def flattened(residuals: PyTree, xp: ModuleType) -> AnyArray:
     return xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(residuals)])
 
 
-def as_arrays(returned: PyTree, xp: ModuleType, dtype: Any) -> PyTree:
+def as_arrays(returned: PyTree, xp: ModuleType, dtype: DTypeLike) -> PyTree:
     """What the user's function returned, with a new array of floats for each leaf."""
 
-    def checked(leaf: Any) -> Any:
+    def checked(leaf: Any) -> AnyArray:
         leaf = leaf.compressed() if isinstance(leaf, np.ma.MaskedArray) else leaf
         array = xp.asarray(leaf if hasattr(leaf, "dtype") else np.asarray(leaf))
         if array.dtype.kind == "c":

@@ -42,7 +42,7 @@ class Schedule:
         traces = self._traces.values()
         self._key = tuple(trace.key() if trace else Hashed(function) for trace in traces)
 
-    def __call__(self, generation: Any) -> Any:
+    def __call__(self, generation: Array) -> Any:
         trace = self._traces[jax.dtypes.canonicalize_dtype(float) == np.float64]
         return trace(jnp.asarray(generation, np.int32)) if trace else self._function(generation)
 

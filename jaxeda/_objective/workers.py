@@ -67,7 +67,7 @@ class Pool(abc.ABC):
     def _tokens(self, call: Call) -> list[Token]:
         return [(self._name, part) for part in [remote.SHARED, call.run][: 1 + bool(self._own)]]
 
-    def _parcel(self, token: Token) -> Any:
+    def _parcel(self, token: Token) -> PyTree:
         return self._shared if token[1] == remote.SHARED else of_run(self._own, token[1])
 
     def _task(self, call: Call, enclosed: Iterable[Token] = ()) -> tuple[Any, ...]:

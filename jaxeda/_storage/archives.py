@@ -29,7 +29,7 @@ _OTHER_KIND = {
 }
 
 
-def save(path: str | os.PathLike[str], state: Any) -> None:
+def save(path: str | os.PathLike[str], state: PyTree) -> None:
     """Write a state to a file. The write is atomic.
 
     Args:
@@ -131,7 +131,7 @@ def _is_storable(dtype: np.dtype) -> bool:
     return dtype.kind in "biuf" and dtype.type.__module__ == "numpy" and dtype.itemsize <= 8
 
 
-def fill(like: PyTree, arrays: dict[str, np.ndarray], complaint: str) -> Any:
+def fill(like: PyTree, arrays: dict[str, np.ndarray], complaint: str) -> PyTree:
     """The arrays in the structure of `like`, whose names, shapes and dtypes they must have."""
     expected = named_arrays(like)
 

@@ -1,7 +1,7 @@
 """A search of today's default, for a stored run whose own method has been replaced."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -67,7 +67,7 @@ def stored_summary(arrays: Arrays, place: Place) -> Arrays:
     return blank(like, f"{place.prefix}.summary") | named(shown, f"{place.prefix}.summary")
 
 
-def _begun(search: AutoSearch, key: Any, domain: Domain, model: Arrays) -> Arrays:
+def _begun(search: AutoSearch, key: np.ndarray, domain: Domain, model: Arrays) -> Arrays:
     """A first search around the model's mean."""
     centre = np.where(np.isnan(model["mean"]), domain.start, model["mean"])
     around = domain.replace(start=np.clip(centre, domain.lower, domain.upper), warm=True)

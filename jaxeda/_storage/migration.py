@@ -6,6 +6,7 @@ replace it: `carrying_over` then begins today's from the stored model. Nothing o
 files knows of earlier forms.
 """
 
+import os
 from typing import Any
 
 import jax
@@ -52,7 +53,7 @@ def drew_other_numbers(notes: dict[str, Any]) -> bool:
 
 
 def migrated(
-    arrays: Arrays, like: PyTree, source: Any, notes: dict[str, Any]
+    arrays: Arrays, like: PyTree, source: str | os.PathLike[str], notes: dict[str, Any]
 ) -> tuple[Arrays, bool]:
     """Also whether a run will now ask for other points than it would have.
 
@@ -83,7 +84,7 @@ def _without(arrays: Arrays, *prefixes: str) -> Arrays:
 
 
 def _todays_auto(
-    arrays: Arrays, place: Place, tag: str | None, version: int, source: Any
+    arrays: Arrays, place: Place, tag: str | None, version: int, source: str | os.PathLike[str]
 ) -> Arrays | None:
     """All arrays, with today's search in this place. None if the stored one is no earlier Auto."""
     (prefix, state, name, search), old = place, under(arrays, place.name)

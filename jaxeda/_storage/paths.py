@@ -1,6 +1,7 @@
 """The parts of a pytree by their paths, which are the names of a file's arrays."""
 
 import re
+from types import UnionType
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ def name_of(path: jax.tree_util.KeyPath) -> str:
     return re.sub(r"\.tracked\['(\w+)'\]", r".\1", jax.tree_util.keystr(path))
 
 
-def nodes(kind: Any, tree: PyTree, prefix: str = "") -> dict[str, Any]:
+def nodes(kind: type | UnionType, tree: PyTree, prefix: str = "") -> dict[str, Any]:
     """The outermost nodes of this kind."""
     found = jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, kind))
     return {prefix + name_of(k): node for k, node in found if isinstance(node, kind)}

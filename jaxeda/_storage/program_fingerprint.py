@@ -12,6 +12,7 @@ import numpy as np
 
 from .._backend.program_digest import program_digest
 from .._backend.tracing import Traced
+from .._base.struct import PyTree
 from .._domain.domain import Domain
 from .._objective.objective import Objective
 from .._objective.optimizer import optimizers_in, parameter_shapes
@@ -24,7 +25,7 @@ def program_fingerprint(objective: Objective) -> dict[str, Any]:
     return _fingerprint_of(filter(None, (objective.value, objective.constraints)))
 
 
-def optimizers_fingerprint(algorithm: Any, domain: Domain) -> dict[str, Any] | None:
+def optimizers_fingerprint(algorithm: PyTree, domain: Domain) -> dict[str, Any] | None:
     """That of the optax optimizers in an algorithm, if it has any."""
     own = [part.traced(parameter_shapes(domain)) for part in optimizers_in(algorithm)]
     return _fingerprint_of(own) if own else None

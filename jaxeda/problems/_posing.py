@@ -73,7 +73,7 @@ def reference_point(name: str, value: object) -> list[float] | None:
 
 
 def pose(
-    fun: Any, usual: Any, dim: int | None, lower: Any, upper: Any, x0: PyTree, maximize: bool
+    fun: Any, usual: PyTree, dim: int | None, lower: Any, upper: Any, x0: PyTree, maximize: bool
 ) -> Posed:
     """`usual` is the function's own space, or None."""
     space = _space(usual, dim, lower, upper)
@@ -82,7 +82,7 @@ def pose(
     return Posed(space, x0, _optimum(unwrapped(fun), usual, space, maximize), maximize)
 
 
-def _space(usual: Any, dim: int | None, lower: Any, upper: Any) -> Any:
+def _space(usual: PyTree, dim: int | None, lower: Any, upper: Any) -> PyTree:
     if usual is not None and not isinstance(usual, Box):
         if lower is not None or upper is not None:
             raise ValueError("this problem's space takes no lower or upper")
@@ -98,7 +98,7 @@ def _space(usual: Any, dim: int | None, lower: Any, upper: Any) -> Any:
     )
 
 
-def _optimum(fun: Callable[..., Any], usual: Any, space: PyTree, maximize: bool) -> float | None:
+def _optimum(fun: Callable[..., Any], usual: PyTree, space: PyTree, maximize: bool) -> float | None:
     optimum = getattr(fun, "optimum", None)
     if optimum is None or (maximize and isinstance(fun, Problem)):  # A Problem has only a minimum.
         return None

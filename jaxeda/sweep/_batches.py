@@ -9,10 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from .._base import checks, reads
 from .._base.numeric import host_devices, key_words, precision
-from .._base.struct import Hashed, PerRun, PyTree
+from .._base.struct import AnyArray, Hashed, PerRun, PyTree
 from .._calls import Call, Job, PartSize, confirmed_part, default_budget, make_job, part_size
 from .._objective.host import unwrapped
 from .._objective.objective import UntraceableError
@@ -35,11 +36,11 @@ _SHAPE_SETTINGS = "dtype", "history", "maximize"
 _BOX_SETTINGS = "lower", "upper", "x0", "scale", "reference"
 
 
-def _one_instance(x: PyTree, instances: Any, index: Any) -> Any:
+def _one_instance(x: PyTree, instances: Any, index: AnyArray) -> Array:
     return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf)[index], instances)(x)
 
 
-def _in_precision(dtype: str, fun: Callable[..., Any], x: PyTree, *args: Any) -> Any:
+def _in_precision(dtype: str, fun: Callable[..., Any], x: PyTree, *args: Any) -> np.ndarray:
     """A named problem is JAX code, which on the host would round to the global precision."""
     with precision(np.dtype(dtype)), jax.default_device(host_devices()[0]):
         return np.asarray(fun(x, *args))

@@ -223,7 +223,7 @@ def _with_hits(table: pa.Table) -> pa.Table:
     return table
 
 
-def _checksum(data: Any) -> str:
+def _checksum(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
 
 

@@ -100,7 +100,7 @@ class Auto(Wrapper, kw_only=True):
     restarts_itself: ClassVar[bool] = True
     separates_constraints: ClassVar[bool] = True
 
-    def for_call(self, budget: Any, noisy: bool) -> Self:
+    def for_call(self, budget: Number, noisy: bool) -> Self:
         return self.replace(
             budget=budget if self.budget is None else self.budget,
             noisy=noisy if self.noisy is None else self.noisy,
@@ -132,7 +132,7 @@ class Auto(Wrapper, kw_only=True):
     def member_view(self, domain: Domain, search: PyTree, member: int = 0) -> tuple[Domain, Any]:
         return self._as_seen(domain, member), search.searches[member]
 
-    def start(self, key: Array, domain: Domain) -> Any:
+    def start(self, key: Array, domain: Domain) -> AutoSearch:
         members = self._members(domain)
         keys = key, *(random.substream(key, _MEMBER_STREAM + n) for n in range(len(members) - 1))
         searches = tuple(
@@ -142,7 +142,7 @@ class Auto(Wrapper, kw_only=True):
         turns = _turns.first(members) if len(members) > 1 else None
         return AutoSearch(searches, turns, self.population_size, bool(self.noisy))
 
-    def active_member(self, search: PyTree) -> Any:
+    def active_member(self, search: PyTree) -> Array | int:
         return 0 if search.turns is None else search.turns.holder
 
     def phase(self, domain: Domain, search: PyTree) -> Array:
@@ -152,7 +152,7 @@ class Auto(Wrapper, kw_only=True):
             search = search.replace(turns=turns._replace(holder=active))
         return super().phase(domain, search)
 
-    def update(self, key: Array, domain: Domain, search: PyTree, feedback: Feedback) -> Any:
+    def update(self, key: Array, domain: Domain, search: PyTree, feedback: Feedback) -> AutoSearch:
         members, searches = self._members(domain), list(search.searches)
         index, phase = self.member_phase(domain, feedback.phase)
         searches[index] = members[index].algorithm.update(

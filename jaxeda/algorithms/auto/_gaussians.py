@@ -81,7 +81,7 @@ def _begun(gaussians: Gaussians, kind: Array, mean: Array, size: Array) -> Gauss
     )
 
 
-def _of_kind(column: Any, kind: Array, dtype: DTypeLike) -> Array:
+def _of_kind(column: np.ndarray, kind: Array, dtype: DTypeLike) -> Array:
     return jnp.asarray(column, dtype)[kind]
 
 

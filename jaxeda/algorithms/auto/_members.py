@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._base import checks
-from ..._base.struct import static
+from ..._base.struct import Number, static
 from ..._core.algorithm import Algorithm
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
@@ -38,7 +38,7 @@ class Wishes(NamedTuple):
     """The settings of `Auto`."""
 
     size: int | None
-    budget: Any  # None if it is unknown.
+    budget: Number | None  # None if it is unknown.
     noisy: bool
     gradients: bool
 
@@ -101,7 +101,7 @@ def members_for(domain: Domain, requested: Wishes) -> list[Member]:
     return [*members, _annealing(domain, size, budget, len(members))]
 
 
-def _without_part(budget: Any, parts: int) -> Any:
+def _without_part(budget: Number, parts: int) -> Any:
     return jax.tree.map(lambda total: total - total // parts, budget)
 
 
@@ -112,7 +112,7 @@ def _with_size(algorithm: Algorithm, domain: Domain, size: int | None) -> Algori
     )
 
 
-def _sharing(domain: Domain, size: int | None, budget: Any, noisy: bool) -> list[Member]:
+def _sharing(domain: Domain, size: int | None, budget: Number, noisy: bool) -> list[Member]:
     has_numbers = domain.of_kind("real", "log", "integer").any()
     if (domain.permutations or domain.subsets) and not (noisy and has_numbers):
         is_wide = size is None or size >= SMALLEST_BATCH
@@ -143,7 +143,7 @@ def _suits_tuning(domain: Domain, requested: Wishes) -> bool:
     return domain.is_conditional or bool(has_settings and is_costly)
 
 
-def _tuning(domain: Domain, size: int | None, budget: Any) -> Member:
+def _tuning(domain: Domain, size: int | None, budget: Number) -> Member:
     """A Parzen estimator has a whole small budget, or the beginning on a conditional space."""
 
     def claim(turns: Turns, searches: Sequence[Any]) -> Array:
@@ -152,7 +152,7 @@ def _tuning(domain: Domain, size: int | None, budget: Any) -> Member:
     return Member(Parzen(size, workers=domain.workers), claim=claim)
 
 
-def _annealing(domain: Domain, size: int | None, budget: Any, index: int) -> Member:
+def _annealing(domain: Domain, size: int | None, budget: Number, index: int) -> Member:
     """It has the second half of the budget, unless that proves not to pay."""
 
     def claim(turns: Turns, searches: Sequence[Any]) -> Array:

@@ -1,10 +1,11 @@
 """Decides when one attempt of a restarting algorithm has converged or stalled."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ..._base.struct import Number
 from ..._core.state import Feedback
 from ..._domain.domain import Domain
 from ...kernels.selection import best_mask
@@ -47,7 +48,7 @@ def observe(attempt: Attempt, feedback: Feedback, ends_generation: bool = True) 
 
 
 def is_over(
-    attempt: Attempt, spread: Array, domain: Domain, width: int, patience: Any = None
+    attempt: Attempt, spread: Array, domain: Domain, width: int, patience: Number | None = None
 ) -> Array:
     collapse = 1e-13 if domain.dtype.itemsize == 8 else 1e-8
     patience = 40 + int(20 * domain.dim**1.5 / width) if patience is None else patience

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._backend.platforms import float_limits
 from ..._base import checks
-from ..._base.struct import checked, static
+from ..._base.struct import PyTree, checked, static
 from ..._core.algorithm import Algorithm
 from ..._core.combinator import Wrapper
 from ..._core.protocol import Summary
@@ -75,7 +75,7 @@ def _centre_and_scatter(rows: Array) -> tuple[Array, Array]:
 
 
 class Search(NamedTuple):
-    inner: Any
+    inner: PyTree
     prices: Prices
 
 

@@ -22,7 +22,7 @@ _THINNEST = 0.01  # A widened deviation, as a share of the widest one.
 
 
 class Search(NamedTuple):
-    inner: Any
+    inner: PyTree
     start: Array
     has_begun: Array  # Whether the given points are past.
     scale: Array | None = None  # The inner algorithm's, if it is not the domain's.

@@ -1,11 +1,11 @@
 """Model predictive path integral control, which averages its samples by their costs."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..._base.struct import NumberOrSchedule, checked
+from ..._base.struct import Number, NumberOrSchedule, checked
 from ..._objective.schedule import at_generation, number_or_schedule
 from ...kernels.selection import best_mask
 from ...models import Model
@@ -66,7 +66,7 @@ class MPPI(Planner, kw_only=True):
     temperature: NumberOrSchedule | None = checked(number_or_schedule, 0, above=True, default=None)
     std_smoothing: NumberOrSchedule | None = checked(number_or_schedule, 0, 1, default=None)
 
-    def for_call(self, budget: Any, noisy: bool) -> Self:
+    def for_call(self, budget: Number, noisy: bool) -> Self:
         return self.replace(std_smoothing=_STD_SMOOTHING) if self.std_smoothing is None else self
 
     def _parts(self) -> tuple[Selection, Model]:

@@ -77,7 +77,7 @@ class HillValley(Algorithm[Search], kw_only=True):
     def default_population(self, dim: int) -> int:
         return 32
 
-    def for_call(self, budget: Any, noisy: bool) -> Self:
+    def for_call(self, budget: Number, noisy: bool) -> Self:
         if noisy:
             raise TypeError(
                 "noise would hide where basins end, so optima takes no objective with a key"
@@ -177,7 +177,7 @@ class HillValley(Algorithm[Search], kw_only=True):
         share = jnp.where(has_room, 1, _SELECTED).astype(jnp.float32)
         return (share * _sample_count(search).astype(jnp.float32)).astype(jnp.int32)
 
-    def _strategy(self, domain: Domain, level: Any) -> PooledCMAES:
+    def _strategy(self, domain: Domain, level: Array | int) -> PooledCMAES:
         n = domain.fitted(max(8, CMAES().default_population(domain.dim)))
         return PooledCMAES(n, sizes=_POPULATIONS, level=level)
 

@@ -27,7 +27,7 @@ class Pool(NamedTuple):
 
 class PooledCMAES(CMAES, kw_only=True):
     sizes: tuple[int, ...] = static()  # In batches.
-    level: Any  # An index into `sizes`, which may be traced.
+    level: Array | int  # An index into `sizes`, which may be traced.
 
     @property
     def batches(self) -> Array:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from ..._backend.reductions import sum_rows
 from ..._base import checks, streams
 from ..._base.numeric import float_dtype, key_words
-from ..._base.struct import Number, NumberOrSchedule, checked, static
+from ..._base.struct import Number, NumberLike, NumberOrSchedule, checked, static
 from ..._core.algorithm import domain_for
 from ..._domain.domain import Domain
 from ..._objective.schedule import at_generation, number_or_schedule
@@ -131,7 +131,7 @@ def step_size_bounds(
     population_size: int = 1000,
     runs: int = 10,
     generations: int = 100,
-    seed: Any = 0,
+    seed: NumberLike = 0,
     selection: Selection | None = None,
 ) -> tuple[Array, Array]:
     """Find by simulation the range of `k` in which `StepSizeEDA` works.

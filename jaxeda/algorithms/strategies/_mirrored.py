@@ -105,7 +105,7 @@ class Mirrored(Algorithm[Search], kw_only=True):
                 f"this one failed: {error}"
             ) from error
 
-    def for_call(self, budget: Any, noisy: bool) -> Self:
+    def for_call(self, budget: Number, noisy: bool) -> Self:
         return self.replace(budget=budget if self.budget is None else self.budget)
 
     def start(self, key: Array, domain: Domain) -> Search:
