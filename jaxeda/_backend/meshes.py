@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, PartitionSpec
 
-from .._base.struct import PyTree
+from .._base.struct import AnyArray, PyTree
 
 _T = TypeVar("_T")
 Axes = frozenset[Hashable]
@@ -74,6 +74,14 @@ def gathered(array: Array) -> Array:
     place = jax.typeof(array).sharding
     is_split = any(axis is not None for axis in place.spec)
     return jax.sharding.reshard(array, place.update(spec=PartitionSpec())) if is_split else array
+
+
+def for_any_device(leaf: AnyArray) -> AnyArray:
+    """Take an array off its explicit mesh, or if it is traced, gather it there."""
+    if isinstance(leaf, jax.core.Tracer):
+        return gathered(leaf)
+    has_mesh = any(one.sharding.mesh.explicit_axes for one in _types(leaf))
+    return jax.device_get(leaf) if has_mesh else leaf
 
 
 def unmarked_call(function: Callable[..., _T], *args: Any, more: Axes = frozenset()) -> _T:

@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 from .._base import exact
 from .._base.numeric import full_precision_products
 from .._base.struct import AnyArray, PerRun, Struct, is_numeric, is_per_run, static
-from . import factorizations
+from . import factorizations, meshes
 from .cost import draws_per_batch, peak_bytes
 from .jaxprs import (
     AnyJaxpr,
@@ -79,7 +79,7 @@ class Traced(Struct, eq=False):
         """
         leaves, structure = jax.tree.flatten(data, is_leaf=is_per_run)
         traced = [is_per_run(leaf) or (reusable and is_numeric(leaf)) for leaf in leaves]
-        numbers = tuple(itertools.compress(leaves, traced))
+        numbers = tuple(map(_with_all_runs, itertools.compress(leaves, traced)))
         exact.for_jax("args", [number for number in numbers if type(number) is int])
 
         def call(numbers: Any, inputs: Any) -> Any:
@@ -163,8 +163,15 @@ def _narrowed_if_used(numbers: Any, jaxpr: AnyJaxpr) -> Any:
     return jax.tree.unflatten(structure, narrowed)
 
 
+def _with_all_runs(number: object) -> Any:
+    """Any device may take any run, so each needs the data of all."""
+    return jax.tree.map(meshes.for_any_device, number) if is_per_run(number) else number
+
+
 def _as_in_one_run(number: object) -> Any:
     def one_entry(values: AnyArray) -> jax.ShapeDtypeStruct:
+        if isinstance(values, jax.Array) and meshes.varying_axes(values):
+            return meshes.shape_of(values, skipped_axes=1)
         dtype = jax.dtypes.canonicalize_dtype(values.dtype, allow_extended_dtype=True)
         return jax.ShapeDtypeStruct(values.shape[1:], dtype)
 

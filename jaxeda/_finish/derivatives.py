@@ -124,7 +124,10 @@ def _tangents(
     ) -> tuple[PyTree, Array]:
         own, slope = of_run(domain, run), gradient(functools.partial(objective, run))
         drift = jax.jvp(functools.partial(slope, point), (inputs,), (directions,))[1]
-        step = _newton_step(own, lambda at: slope(at, inputs), point, drift)
+        step, is_known = _newton_step(own, lambda at: slope(at, inputs), point, drift)
+        # At a kink the slope has no drift at all, along which reverse mode could pass the NaN back.
+        change = jax.jvp(functools.partial(objective, run, point), (inputs,), (directions,))[1]
+        step += jnp.where(is_known, 0, jnp.nan).astype(point.dtype) * change
         return jax.jvp(own.decode_one, (point,), (step,))[1], step
 
     def unbatched(tree: PyTree) -> tuple[PyTree, Array]:
@@ -199,17 +202,21 @@ def _first_row(tangent: Array) -> Any:
 
 def _newton_step(
     domain: Domain, slope: Callable[[Array], Array], point: Array, drift: Array
-) -> Array:
-    """The step that undoes a drift of the slope. As a linear solve, it has derivatives itself."""
+) -> tuple[Array, Array]:
+    """The step that undoes a drift of the slope, and whether there is one.
+
+    As a linear solve, it has derivatives itself.
+    """
     hessian = jax.jacfwd(slope)(point)
     inverse, free = _inverse_hessian(*lax.stop_gradient((domain, slope(point), hessian, point)))
     hessian = jnp.where(free[:, None] & free[None, :], hessian, 0)
-    return lax.custom_linear_solve(
+    step = lax.custom_linear_solve(
         functools.partial(linalg.matmul, hessian),
         -drift,
         lambda _, right: linalg.matmul(inverse, right),
         symmetric=True,
     )
+    return step, ~jnp.isnan(inverse[0, 0])
 
 
 def _inverse_hessian(

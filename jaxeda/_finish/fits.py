@@ -53,7 +53,7 @@ def with_traced_errors(job: Job, queue: RunQueue) -> RunQueue:
 def _has_jacobian(job: Job) -> bool:
     """The constraints' own derivatives always come from differences."""
     assert job.objective is not None
-    return job.objective.derivative is not None and job.objective.constraints is None
+    return job.objective.has_true_derivative() and job.objective.constraints is None
 
 
 def _with_errors(job: Job, queue: RunQueue, by_differences: bool = False) -> RunQueue:
@@ -61,7 +61,7 @@ def _with_errors(job: Job, queue: RunQueue, by_differences: bool = False) -> Run
         alone = job.with_own(own)
         objective, domain, linear = alone.objective, alone.measured_domain, None
         assert objective is not None
-        if objective.derivative is not None:
+        if objective.has_true_derivative():
             linear = _by_jax(objective, domain, record)
         if by_differences or not _has_jacobian(job):
             rough = _by_differences(objective, domain, record.point, key)

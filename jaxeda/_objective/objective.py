@@ -18,7 +18,7 @@ from .. import _constraints
 from .._backend import meshes
 from .._backend.batching import by_platform, by_vmap, lanes_are_on
 from .._backend.cost import has_effects, operation_names, operations
-from .._backend.jaxprs import used_inputs
+from .._backend.jaxprs import has_users_derivatives, used_inputs
 from .._backend.masking import only_where
 from .._backend.own_mesh import mesh_of
 from .._backend.reductions import choose, pinned, when_cheap
@@ -326,6 +326,12 @@ class Objective(Struct, eq=False):
         """Whether it calls back to Python, for example to log."""
         return any(has_effects(part.program.jaxpr) for part in self._parts)
 
+    def has_true_derivative(self) -> bool:
+        """Whether its `derivative` follows from its operations alone. A rule may clip it, say."""
+        may_differ = has_users_derivatives(self.value.program.jaxpr)
+        may_differ |= "stop_gradient" in self._operation_names
+        return self.derivative is not None and not may_differ
+
     def is_costly(self) -> bool:
         """Whether evaluations matter more than the search's own time."""
         return self.has_effects() or self.operations() >= _COSTLY
@@ -501,7 +507,7 @@ def _jacobian(domain: Domain, point: Array, slopes: list[Array]) -> Array:
 def _aux_array(leaf: object) -> Array:
     if not (is_numeric(leaf) or isinstance(leaf, bool)):
         raise TypeError(f"a JAX objective's aux must hold numbers and arrays, got {leaf!r}")
-    array = jnp.asarray(exact.for_jax("aux", leaf))
+    array = meshes.gathered(jnp.asarray(exact.for_jax("aux", leaf)))
     return array.astype(array.dtype)  # A loop cannot carry a weak type.
 
 

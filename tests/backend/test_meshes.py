@@ -107,6 +107,30 @@ def test_the_default_takes_gradients_inside_shard_map_without_vmap(call):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("algorithm", [None, CEM], ids=["default", "cem"])
+@pytest.mark.parametrize("way", ["python", "jit", "shard_map"])
+def test_runs_whose_own_data_is_spread(way, algorithm):
+    def by_run(centres):
+        data = {"args": jaxeda.per_run(centres), "runs": len(centres)}
+        return jaxeda.minimize(bowl, BOX, algorithm, max_evals=960, **data).x
+
+    mesh, call = mesh_of(), by_run
+    if way == "shard_map":
+        call = jax.shard_map(by_run, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT)
+    x = (call if way == "python" else jax.jit(call))(spread(CENTRES, mesh))
+    np.testing.assert_allclose(x, np.stack([CENTRES] * 2, axis=1), atol=0.05)
+
+
+@pytest.mark.long
+def test_an_aux_that_is_spread():
+    def fun(x, rows):
+        return jnp.sum((x - rows) ** 2), x - rows
+
+    result = jaxeda.minimize(fun, jaxeda.Box(-5, 5), args=spread(CENTRES, mesh_of()), has_aux=True)
+    np.testing.assert_allclose(result.aux, CENTRES.mean() - CENTRES, atol=2e-3)
+
+
+@pytest.mark.long
 @both_kinds
 def test_a_fit_to_data_that_is_spread(kind):
     mesh, ys = mesh_of(kind), CENTRES + CENTRES**2

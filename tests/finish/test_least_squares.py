@@ -274,6 +274,23 @@ def test_a_small_budget_reaches_the_answer_where_derivatives_are_nan(model):
     assert fit.success.all()
 
 
+@jax.custom_jvp
+def with_a_clipped_slope(x):
+    return x
+
+
+with_a_clipped_slope.defjvps(lambda tangent, *_: tangent / 4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("alter", [jax.lax.stop_gradient, with_a_clipped_slope])
+def test_the_errors_do_not_rest_on_an_altered_derivative(alter):
+    y = (1 + 2 * T + NOISE[0]).astype("f")
+    fit = least_squares(lambda x: alter(x[0]) * T + x[1] - y, Box(-5, 5, shape=2))
+    x, covariance = np.polyfit(T, y, 1, cov=True)
+    np.testing.assert_allclose([fit.x, fit.stderr], [x, np.diag(covariance) ** 0.5], rtol=0.01)
+
+
 @jax.custom_vjp
 def backward_only(x):
     return jnp.exp(x)

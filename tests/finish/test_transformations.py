@@ -129,3 +129,19 @@ def test_a_second_derivative_under_constraints_is_refused():
     for second in jax.hessian(least), jax.grad(jax.grad(least)):
         with pytest.raises(TypeError, match="there are constraints"):
             jax.jit(second)(2.0)
+
+
+@pytest.mark.long
+def test_reverse_mode_gives_nan_at_a_kink_and_spoils_no_other_run():
+    def answers(centres):
+        def fun(x, centre, has_kink):
+            return jnp.where(has_kink > 0, jnp.abs(x - centre), (x - centre) ** 2)
+
+        data = jaxeda.per_run(centres), jaxeda.per_run([1.0, 0.0])
+        return jaxeda.minimize(fun, jaxeda.Box(-5, 5), args=data, runs=2, max_evals=100).x.sum()
+
+    def median(y):
+        return jaxeda.minimize(lambda x: jnp.sum(jnp.abs(x - y)), jaxeda.Box(-5, 5), max_evals=99).x
+
+    np.testing.assert_allclose(jax.grad(answers)(jnp.array([1.0, 2.0])), [np.nan, 1], rtol=1e-3)
+    assert np.isnan(jax.grad(median)(jnp.array([0.0, 1, 3]))).all()
