@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 
 from ._base import checks
 from ._base.numeric import cast, float_dtype, precision
@@ -123,7 +122,7 @@ def _check_purity(algorithm: Algorithm, space: PyTree) -> None:
     def methods(algorithm: Algorithm, domain: Domain, state: State) -> Any:
         return algorithm.start(state.key, domain), _every_phase(algorithm, state)
 
-    def trace() -> ClosedJaxpr:
+    def trace() -> Any:
         fresh = jax.make_jaxpr(lambda *args: methods(*args))
         return fresh(cast(algorithm, dtype), domain, state)
 

@@ -360,6 +360,16 @@ def as_float_arrays(name: str, tree: PyTree) -> PyTree:
     return jax.tree.map(convert, tree, is_leaf=lambda node: tree is None or is_array(node))
 
 
+def as_float_parts(name: str, tree: PyTree, like: PyTree) -> PyTree:
+    """The same, except that a list stays one where `like` has a list of spaces or of leaves."""
+    structure: Any = jax.tree.structure(like, is_leaf=lambda node: isinstance(node, Space))
+    try:
+        parts = structure.flatten_up_to(tree)
+    except (TypeError, ValueError):  # It may be one number for all. If not, the caller refuses it.
+        return as_float_arrays(name, tree)
+    return structure.unflatten(None if p is None else as_float_arrays(name, p) for p in parts)
+
+
 def _is_0d(leaf: object) -> bool:
     return getattr(leaf, "shape", None) == ()
 

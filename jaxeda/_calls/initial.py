@@ -1,5 +1,6 @@
 """`initial` and `initial_values`: points to begin with, and values that need no evaluation."""
 
+from collections.abc import Sized
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from .._domain.domain import Domain
 from .._domain.labels import Labels, split_labels, with_constants
 from .._driver.known import Known
 from .._objective.objective import UserProblem
+from .._spaces import holds_spaces
 
 
 def by_variable(space: PyTree, initial: PyTree) -> PyTree:
@@ -30,6 +32,11 @@ def by_variable(space: PyTree, initial: PyTree) -> PyTree:
 
 
 def _stacked(space: PyTree, points: Any) -> PyTree:
+    if isinstance(space, list | tuple) and holds_spaces(space):
+        if any(not isinstance(point, Sized) or len(point) != len(space) for point in points):
+            raise ValueError(f"the points of initial must have {len(space)} entries for {space}")
+        parts = map(_stacked, space, zip(*points, strict=True))
+        return jax.tree.unflatten(jax.tree.structure(space, lambda node: node is not space), parts)
     if not (isinstance(space, dict | None) and points and all(isinstance(p, dict) for p in points)):
         return list(points)
     space = space or {}

@@ -116,8 +116,7 @@ def print_summary(summary: dict[str, Any]) -> None:
         return f"{label:<12}" + "".join(f" {format(cell, form):>12}" for cell in cells)
 
     runs, target, has_front = summary["runs"], summary["target"], "front" in summary
-    answer = "a front" if has_front else "a finite value"
-    goal = f"ended with {answer}" if target is None else f"reached {target:.12g}"
+    goal = "converged" if target is None else f"reached {target:.12g}"
     measure, key = ("hypervolume", "hypervolume") if has_front else ("value", "fun")
     counted = f"{runs:,} run{'s' * (runs > 1)}"
     print(f"{summary['algorithm']} on {summary['problem']}: {counted}, {summary['dtype']}\n")

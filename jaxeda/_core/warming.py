@@ -11,7 +11,7 @@ from .._base import checks, streams
 from .._base.numeric import arrays_for, cast
 from .._base.struct import PyTree
 from .._domain.domain import Domain
-from .._spaces import as_float_arrays, spread_over
+from .._spaces import as_float_parts, spread_over
 from ..kernels import random
 from ..kernels.selection import arg_least
 from . import own_loop
@@ -41,7 +41,7 @@ def _checked_scales(domain: Domain, scale: PyTree) -> Any:
         return None
     like = domain.structure.unflatten(range(len(domain.blocks)))
     try:
-        scale = spread_over(as_float_arrays("scale", scale), like)
+        scale = spread_over(as_float_parts("scale", scale, like), like)
         pairs = zip(domain.structure.flatten_up_to(scale), domain.blocks, strict=True)
         leaves = [arrays_for(a).broadcast_to(a, (1, *block.shape)) for a, block in pairs]
     except ValueError:

@@ -120,14 +120,24 @@ def unchosen(space: PyTree, point: PyTree, rows: int = 0) -> PyTree:
 
 
 def _number_of(switch: Switch, value: object) -> int | None:
-    return next((i for i, space in enumerate(switch.values) if _fits(space, value)), None)
+    """Of the values that fit, one with the same types comes first, since 1 may not mean 1.0."""
+    fitting = [i for i, space in enumerate(switch.values) if _fits(space, value, _fits_part)]
+    typed = (i for i in fitting if _fits(switch.values[i], value, _has_type_of))
+    return next(typed, fitting[0] if fitting else None)
 
 
-def _fits(space: PyTree, value: object) -> bool:
+def _has_type_of(part: PyTree, value: PyTree) -> bool:
+    if is_switch(part):
+        return _fits(part.values[_number_of(part, value)], value, _has_type_of)
+    is_number = isinstance(part, Space) and not isinstance(part, Choice)
+    return not is_number or (np.asarray(value).dtype.kind == "f") == isinstance(part, Box)
+
+
+def _fits(space: PyTree, value: object, test: Callable[[PyTree, PyTree], bool]) -> bool:
     structure: Any
     parts, structure = jax.tree.flatten(space, is_leaf=_ends_walk)
     try:
-        return all(map(_fits_part, parts, structure.flatten_up_to(value)))
+        return all(map(test, parts, structure.flatten_up_to(value)))
     except (TypeError, ValueError):
         return False
 

@@ -23,7 +23,7 @@ from .._spaces import (
     Permutation,
     Space,
     Subset,
-    as_float_arrays,
+    as_float_parts,
     from_scipy_bounds,
     is_half_precision,
     is_number_list,
@@ -77,7 +77,7 @@ def flatten(space: PyTree, x0: PyTree, scale: PyTree, dtype: np.dtype, discrete:
     if not (x0 is None or by_run or isinstance(x0, np.ndarray | jax.Array)):
         x0, scale, held = split_start(x0, scale, _declared_paths(space))
     halves = _half_precision_leaves(x0)
-    x0 = None if x0 is None else as_float_arrays("x0", x0)
+    x0 = None if x0 is None else as_float_parts("x0", x0, space)
     _refuse_pairs(space, x0, int(by_run))
     tree = _variables(space, x0, int(by_run))
     paths_and_variables, structure = jax.tree.flatten_with_path(tree)
@@ -86,7 +86,7 @@ def flatten(space: PyTree, x0: PyTree, scale: PyTree, dtype: np.dtype, discrete:
     starts = _leaves("x0", x0, structure)
     scales = _leaves(
         "scale",
-        None if scale is None else spread_over(as_float_arrays("scale", scale), tree),
+        None if scale is None else spread_over(as_float_parts("scale", scale, tree), tree),
         structure,
     )
 

@@ -1,12 +1,13 @@
 """The leaves of a start that are not searched, such as a module's functions and keys."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import KeyPath
 
 from .._base import checks
 from .._base.nesting import fresh_copy
@@ -64,8 +65,14 @@ def split_start(
 
     A leaf whose path is `declared` has bounds or values in the space, and is always searched.
     """
-    named, structure = jax.tree.flatten_with_path(x0, is_leaf=is_number_list)
-    owners = list(_owners(x0, ()))
+
+    def is_one_array(keys: KeyPath, node: object) -> bool:
+        """A list of numbers is, unless the space has a part for each of them."""
+        inside = jax.tree_util.keystr(keys) + "["
+        return is_number_list(node) and not any(path.startswith(inside) for path in declared)
+
+    named, structure = jax.tree.flatten_with_path(x0, is_one_array, is_leaf_takes_path=True)
+    owners = list(_owners(x0, (), (), is_one_array))
     has_weights = any(_is_float_array(leaf) for _, leaf in named)
     fixed, tied, first_paths = {}, {}, dict[tuple[int, int], str]()
     has_params = any(_nnx_variable(parents, "Param") is not None for parents in owners)
@@ -121,14 +128,16 @@ def dtype_of_module(x0: PyTree) -> np.dtype | None:
     return np.dtype(np.float32) if 0 < max(sizes, default=0) <= 4 else None
 
 
-def _owners(node: object, parents: tuple[Any, ...]) -> Iterator[tuple[Any, ...]]:
+def _owners(
+    node: object, keys: KeyPath, parents: tuple[Any, ...], is_leaf: Callable[[KeyPath, Any], bool]
+) -> Iterator[tuple[Any, ...]]:
     """For each leaf, the nodes above it."""
-    if is_number_list(node) or jax.tree_util.all_leaves([node]):
+    if is_leaf(keys, node) or jax.tree_util.all_leaves([node]):
         yield parents
         return
     entered = iter([False])  # Flatten this node alone.
-    for child in jax.tree.leaves(node, is_leaf=lambda _: next(entered, True)):
-        yield from _owners(child, (*parents, node))
+    for key, child in jax.tree.leaves_with_path(node, is_leaf=lambda _: next(entered, True)):
+        yield from _owners(child, (*keys, *key), (*parents, node), is_leaf)
 
 
 def _nnx_variable(parents: tuple[Any, ...], name: str) -> Any:

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._backend.reductions import first_true
 from .._core.state import State, has_started
+from ..kernels import bounds
 
 
 class Known(NamedTuple):
@@ -21,11 +22,17 @@ class Known(NamedTuple):
         The search starts at the best of the points, so the value that the run found for it counts.
         """
 
+        def is_within(points: Array) -> Array:
+            points = points[..., None]
+            return (self.points[:, None] <= points) & (points <= self.ends[:, None])
+
         def matches(points: Array) -> Array:
-            points = state.domain.rounded(points)[..., None]
-            return jnp.all(
-                (self.points[:, None] <= points) & (points <= self.ends[:, None]), axis=0
-            )
+            domain, points = state.domain, state.domain.rounded(points)
+            found = is_within(points)
+            if domain.of_kind("log").any():  # The logarithm of a value need not be its coordinate.
+                again = jnp.log(bounds.clip(jnp.exp(points), *domain.edges))
+                found |= domain.of_kind("log")[:, None, None] & is_within(again)
+            return jnp.all(found, axis=0)
 
         if self.values.ndim == 2:
             found = matches(points) & ~jnp.isnan(self.values[None, :, 0])
