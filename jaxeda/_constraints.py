@@ -65,7 +65,7 @@ class Equality(Struct, eq=False):
     args: tuple[Any, ...] = ()
 
 
-def normalize(constraints: PyTree, tol: Any = Equality.tol) -> tuple[Inequality | Equality, ...]:
+def normalize(constraints: Any, tol: Any = Equality.tol) -> tuple[Inequality | Equality, ...]:
     """`tol` is for SciPy's equalities, which have none of their own."""
     if constraints is None:
         return ()
@@ -80,7 +80,7 @@ def normalize(constraints: PyTree, tol: Any = Equality.tol) -> tuple[Inequality 
     return tuple(item.replace(args=as_arguments(item.args)) for item in items)
 
 
-def _converted(item: PyTree, tol: float) -> list[Any]:
+def _converted(item: Any, tol: float) -> list[Any]:
     """A bare function, or one of SciPy's dicts and objects, in our form."""
     if callable(item):
         return [Inequality(item)]
@@ -148,9 +148,8 @@ class Measured(NamedTuple):
 
     violation: AnyArray  # By how much the point misses it, summed over its entries.
     size: AnyArray  # The summed size of the function's values.
-    excess: (
-        AnyArray  # (1, entries), at most 0 where it holds. For an equality (2, entries), by side.
-    )
+    # (1, entries), at most 0 where it holds. For an equality (2, entries), by side.
+    excess: AnyArray
 
 
 def measure(

@@ -13,7 +13,7 @@ import jax
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from .._base.struct import AnyArray, PyTree
 
@@ -27,6 +27,11 @@ def _types(tree: PyTree) -> list[Any]:
 
 def _union(types: list[Any]) -> Axes:
     return frozenset().union(*(one.manual_axis_type.varying for one in types))
+
+
+def is_split(place: NamedSharding) -> bool:
+    """Whether the sharding in a type divides any axis among the devices."""
+    return any(axis is not None for axis in place.spec)
 
 
 def is_in_shard_map() -> bool:
@@ -72,8 +77,9 @@ def shape_of(array: Array, skipped_axes: int = 0) -> jax.ShapeDtypeStruct:
 def gathered(array: Array) -> Array:
     """Give every device the whole of an array that its type splits, since that cannot be sliced."""
     place = jax.typeof(array).sharding
-    is_split = any(axis is not None for axis in place.spec)
-    return jax.sharding.reshard(array, place.update(spec=PartitionSpec())) if is_split else array
+    if not is_split(place):
+        return array
+    return jax.sharding.reshard(array, place.update(spec=PartitionSpec()))
 
 
 def for_any_device(leaf: AnyArray) -> AnyArray:
@@ -131,7 +137,7 @@ def each_on_its_device(function: Callable[..., _T], *args: Any) -> _T:
 
 def _marked_type(given: jax.core.ShapedArray, axes: Axes | None) -> jax.core.ShapedArray:
     if axes is None:
-        is_replicated = all(axis is None for axis in given.sharding.spec)
+        is_replicated = not is_split(given.sharding)
         return (
             given.update(sharding=given.sharding.update(mesh=AbstractMesh((), ())))
             if is_replicated

@@ -7,6 +7,7 @@ import jax
 from jax.extend.core import JaxprEqn, Literal, Var
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from . import meshes
 from .jaxprs import AnyJaxpr, body_of, constants_of, map_nested, nested, rebuilt
 
 _SPREADING = "shard_map", "sharding_constraint", "reshard"
@@ -46,16 +47,16 @@ def _only_names_the_mesh(equation: JaxprEqn) -> bool:
 
 
 def _is_split(atom: Any) -> bool:
-    return any(axis is not None for axis in atom.aval.sharding.spec)
+    return meshes.is_split(atom.aval.sharding)
 
 
 def freed_from_mesh(jaxpr: AnyJaxpr) -> Any:
     """Without an explicit mesh that it does not use, so that it can also run inside `shard_map`."""
     body = body_of(jaxpr)
     ends = *body.constvars, *body.invars, *body.outvars
-    meshes = jax.sharding.get_abstract_mesh(), *(atom.aval.sharding.mesh for atom in ends)
+    named = jax.sharding.get_abstract_mesh(), *(atom.aval.sharding.mesh for atom in ends)
     is_split = any(map(_is_split, ends))
-    if is_split or not any(mesh.explicit_axes for mesh in meshes) or any(_meshes(jaxpr)):
+    if is_split or not any(mesh.explicit_axes for mesh in named) or any(_meshes(jaxpr)):
         return jaxpr
     with jax.sharding.use_abstract_mesh(nowhere := AbstractMesh((), ())):
         context = body_of(jax.make_jaxpr(jax.lax.neg)(0)).eqns[0].ctx

@@ -17,7 +17,7 @@ from jax.extend.core import JaxprEqn, Literal, Var
 
 from .._base.checks import is_traced
 from .._base.numeric import is_key
-from .._base.struct import Hashed, PyTree
+from .._base.struct import Hashed
 from .jaxprs import (
     WITH_DERIVATIVE_RULES,
     AnyJaxpr,
@@ -107,7 +107,7 @@ def callbacks_in(jaxpr: AnyJaxpr) -> tuple[Any, ...]:
     return tuple(found)
 
 
-def callback_key(now: PyTree, again: PyTree, cached: PyTree, depth: int = 0) -> Hashable:
+def callback_key(now: Any, again: Any, cached: Any, depth: int = 0) -> Hashable:
     """Make the key of callbacks, given their copies in two fresh traces and in a usual one.
 
     JAX wraps a callback anew in each trace, so what counts is the objects inside that both fresh

@@ -21,7 +21,7 @@ def _raise(*_: object, reason: str) -> Any:
     )
 
 
-def _transpose(cotangent: Array, _: object, reason: str) -> list[None]:
+def _transpose(cotangent: Array | ad.Zero, _: object, reason: str) -> list[None]:
     return [None] if type(cotangent) is ad.Zero else _raise(reason=reason)
 
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 import numpy.typing as npt
 
-from .._base.struct import PyTree
 from .._domain.codes import plain
 from .._pareto_result import ParetoResult
 from .._result import CAVEATS, Result, Status
@@ -101,7 +100,7 @@ def print_json(summary: dict[str, Any], result: Result) -> None:
     print(json.dumps(_plain(summary | {"results": each}), default=repr))
 
 
-def _plain(value: object) -> PyTree:
+def _plain(value: object) -> Any:
     """Values that strict JSON can hold: NaN and the infinities become null."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
@@ -112,7 +111,7 @@ def _plain(value: object) -> PyTree:
 
 
 def print_summary(summary: dict[str, Any]) -> None:
-    def row(label: str, cells: PyTree, form: str) -> str:
+    def row(label: str, cells: Any, form: str) -> str:
         return f"{label:<12}" + "".join(f" {format(cell, form):>12}" for cell in cells)
 
     runs, target, has_front = summary["runs"], summary["target"], "front" in summary

@@ -487,10 +487,8 @@ class Domain(Struct, eq=False):
 
 def part_of(domain: Domain, *kinds: str) -> Domain:
     """Give the domain of the variables of these kinds alone."""
-    rows, names = (
-        np.flatnonzero(domain.of_kind(*kinds)),
-        ("lower", "upper", "start", "scale", "edges"),
-    )
+    rows = np.flatnonzero(domain.of_kind(*kinds))
+    names = "lower", "upper", "start", "scale", "edges"
     arrays = {name: getattr(domain, name)[..., rows] for name in names}
     blocks = tuple(block._replace(conditions=()) for block, _ in domain.blocks_of(*kinds))
     structure = jax.tree.structure([0] * len(blocks))

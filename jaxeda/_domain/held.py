@@ -68,8 +68,10 @@ def split_start(
 
     def is_one_array(keys: KeyPath, node: object) -> bool:
         """A list of numbers is, unless the space has a part for each of them."""
+        if not is_number_list(node):
+            return False
         inside = jax.tree_util.keystr(keys) + "["
-        return is_number_list(node) and not any(path.startswith(inside) for path in declared)
+        return not any(path.startswith(inside) for path in declared)
 
     named, structure = jax.tree.flatten_with_path(x0, is_one_array, is_leaf_takes_path=True)
     owners = list(_owners(x0, (), (), is_one_array))

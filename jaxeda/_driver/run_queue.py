@@ -141,7 +141,7 @@ def _queue_shapes(signature: Signature, default_dtype: np.dtype) -> RunQueue:
     def stacked(tree: PyTree, *sizes: int) -> Any:
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*sizes, *a.shape), a.dtype), tree)
 
-    def in_lanes(tree: PyTree, size: int) -> Slot:
+    def in_lanes(tree: PyTree, size: int) -> PyTree:
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape, size), a.dtype), tree)
 
     with own_code.scope(job.code):

@@ -32,7 +32,7 @@ def in_pieces(tree: PyTree, width: int, count: int = 0) -> Any:
     return jax.tree.map(cut, tree)
 
 
-def joined(tree: PyTree, n: int) -> Evaluated:
+def joined(tree: PyTree, n: int) -> PyTree:
     """The inverse of `in_pieces`, for n points."""
 
     def join(array: Array) -> Array:

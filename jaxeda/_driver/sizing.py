@@ -313,11 +313,8 @@ def check_results_fit(job: Job) -> None:
         return
     long = total_bytes(shapes.history) > size / 2
     fix = "a shorter history, such as history=20, or fewer runs" if long else "fewer runs per call"
-    fix = (
-        "a lower max_evals or fewer runs, or no record"
-        if total_bytes(shapes.log) > size / 2
-        else fix
-    )
+    if total_bytes(shapes.log) > size / 2:
+        fix = "a lower max_evals or fewer runs, or no record"
     raise MemoryError(
         f"the results of {runs:,} runs need about {memory.format_bytes(needed)}, and there is "
         f"{memory.format_bytes(min(available, queues * on_device))}; use {fix}"

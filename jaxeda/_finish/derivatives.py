@@ -113,8 +113,11 @@ def _tangents(
         now = jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
         return of_run(now, run)(of_run(domain, run).decode_one(point), None)[0]
 
+    def change_at(run: Array, point: Array) -> Array:
+        return jax.jvp(functools.partial(objective, run, point), (inputs,), (directions,))[1]
+
     def change_of_fun(gradient: Callable[..., Any], run: Array, point: Array) -> Array:
-        change = jax.jvp(functools.partial(objective, run, point), (inputs,), (directions,))[1]
+        change = change_at(run, point)
         sensitivity = gradient(functools.partial(objective, run), 1)
         jumps = _jumps(of_run(domain, run), lambda at: sensitivity(at, inputs), point)
         return change * jnp.where(jumps, jnp.nan, -1 if traits.maximize else 1).astype(point.dtype)
@@ -126,11 +129,10 @@ def _tangents(
         drift = jax.jvp(functools.partial(slope, point), (inputs,), (directions,))[1]
         step, is_known = _newton_step(own, lambda at: slope(at, inputs), point, drift)
         # At a kink the slope has no drift at all, along which reverse mode could pass the NaN back.
-        change = jax.jvp(functools.partial(objective, run, point), (inputs,), (directions,))[1]
-        step += jnp.where(is_known, 0, jnp.nan).astype(point.dtype) * change
+        step += jnp.where(is_known, 0, jnp.nan).astype(point.dtype) * change_at(run, point)
         return jax.jvp(own.decode_one, (point,), (step,))[1], step
 
-    def unbatched(tree: PyTree) -> tuple[PyTree, Array]:
+    def unbatched(tree: PyTree) -> PyTree:
         return tree if traits.batched else jax.tree.map(_first_row, tree)
 
     def derivative(

@@ -142,8 +142,8 @@ class UserProblem(NamedTuple):
     def of(
         cls,
         fun: Callable[..., Any],
-        args: PyTree,
-        constraints: PyTree,
+        args: Any,
+        constraints: Any,
         maximize: bool = False,
         has_aux: bool = False,
     ) -> Self:
@@ -328,9 +328,9 @@ class Objective(Struct, eq=False):
 
     def has_true_derivative(self) -> bool:
         """Whether its `derivative` follows from its operations alone. A rule may clip it, say."""
-        may_differ = has_users_derivatives(self.value.program.jaxpr)
-        may_differ |= "stop_gradient" in self._operation_names
-        return self.derivative is not None and not may_differ
+        if self.derivative is None or "stop_gradient" in self._operation_names:
+            return False
+        return not has_users_derivatives(self.value.program.jaxpr)
 
     def is_costly(self) -> bool:
         """Whether evaluations matter more than the search's own time."""

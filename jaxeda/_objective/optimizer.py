@@ -102,7 +102,7 @@ def checked_optimizer(given: object) -> Optimizer | None:
     return Optimizer(tuple(numbers), template)
 
 
-def _contents(cell: types.CellType) -> PyTree:
+def _contents(cell: types.CellType) -> Any:
     try:
         return cell.cell_contents
     except ValueError:  # A variable that was never assigned, and so is never read.
@@ -132,9 +132,7 @@ def _with_children(node: Any, children: list[Any]) -> Any:
     return type(node)(*children) if hasattr(node, "_fields") else type(node)(children)
 
 
-def _replaced(
-    node: PyTree, kind: Any, change: Callable[[Any], Any], outer: tuple[int, ...]
-) -> PyTree:
+def _replaced(node: Any, kind: Any, change: Callable[[Any], Any], outer: tuple[int, ...]) -> Any:
     if isinstance(node, kind):
         return change(node)
     old = [] if id(node) in outer else _children(node)

@@ -8,7 +8,7 @@ import json
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def entries_in(lines: bytes) -> Iterator[tuple[int, int, Entry]]:
             yield run, number, Entry(bytes.fromhex(point), value, *map(_decoded, rest))
 
 
-def _encoded(aux: PyTree) -> PyTree:
+def _encoded(aux: PyTree) -> Any:
     """Containers and arrays become dicts with one key, which names their kind."""
     if isinstance(aux, np.ndarray | np.generic) and aux.dtype.kind in "biufcU":
         kind = "array" if isinstance(aux, np.ndarray) else "scalar"
@@ -50,7 +50,7 @@ def _encoded(aux: PyTree) -> PyTree:
     )
 
 
-def _decoded(data: PyTree) -> PyTree:
+def _decoded(data: Any) -> PyTree:
     if not isinstance(data, dict):
         return data
     ((kind, content),) = data.items()

@@ -214,9 +214,13 @@ def complete(spec: Spec, out: Path, progress: bool, place: Place | None = None) 
 def _warn_of_older_methods(cells: list[Cell], store: Store) -> None:
     """Any release but a patch may change how an algorithm searches."""
     releases, series = store.releases_by_label(), __version__.rpartition(".")[0] + "."
-    continued = {c.method.label for c in cells if len(store.missing(c.key, c.task.runs))}
+    continued = {
+        cell.method.label
+        for cell in cells
+        if releases.get(cell.method.label) and len(store.missing(cell.key, cell.task.runs))
+    }
     for label in sorted(continued):
-        if others := [own for own in releases.get(label, ()) if not own.startswith(series)]:
+        if others := [own for own in releases[label] if not own.startswith(series)]:
             checks.warn(
                 f"the rows of {label!r} in {store.folder} come from release {min(others)}, whose "
                 "algorithms may search otherwise than today's. The column `version` tells them "

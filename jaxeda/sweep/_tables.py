@@ -12,7 +12,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from .._base.struct import PyTree
 from .._storage.files import atomic_write
 
 _HEADINGS = {"success_rate": "success", "ert": "ERT", "std": "deviation", "mean_rank": "mean rank"}
@@ -155,7 +154,7 @@ def _as_cell(value: object) -> Any:
     return f"'{value}" if is_formula else value
 
 
-def _with_lists(value: object) -> PyTree:
+def _with_lists(value: object) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, dict):
         return {key: _with_lists(item) for key, item in value.items()}

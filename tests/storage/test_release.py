@@ -93,6 +93,13 @@ def test_rows_that_release_0_2_made_with_the_earlier_auto_count_as_its(tmp_path)
     assert versions.to_dict() == {"auto": ["0.1.0"], "=EMNA": ["0.2.0"]}
 
 
+def test_a_label_that_may_have_rows_of_the_old_cegna_warns(tmp_path):
+    folder = shutil.copytree(FOLDER / "sweep", tmp_path / "sweep")
+    cegna = {"name": "clustering", "form": "cegna", "label": "cem"}  # A label of that release.
+    with pytest.warns(UserWarning, match="rows of 'cem' .* from release 0.1"):
+        sweep.plan({"runs": 1, "dims": 2, "problems": "sphere", "algorithms": [cegna]}, folder)
+
+
 def test_a_state_of_another_algorithm_is_not_taken_for_an_old_auto():
     with pytest.raises(ValueError, match="does not match `like`"):
         jaxeda.load(FOLDER / "states/restarts", like=blank(jaxeda.Auto(), released.BOX))
